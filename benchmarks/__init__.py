@@ -1,0 +1,1 @@
+"""Speed, memory and tightness, beside peers. Run `python -m benchmarks`."""

@@ -1,0 +1,28 @@
+"""Run the benchmarks named on the command line, or all of them."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from . import batches, peer
+
+BENCHMARKS = {"batches": batches.run}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    print(f"JAX {jax.__version__}, float64, {os.cpu_count()} cores, {platform.machine()}")
+    if not peer.HAS_IMMRAX:
+        print(peer.MISSING)
+    for name in names:
+        BENCHMARKS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Interval arithmetic on JAX functions. This layer knows nothing of dynamical systems."""

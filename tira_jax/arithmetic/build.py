@@ -1,0 +1,222 @@
+"""Make nodes. Equal nodes are merged, constants folded and identities applied."""
+
+from __future__ import annotations
+
+import hashlib
+import weakref
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .graph import Node, Program
+from .operations import ELEMENTWISE, PARTIAL, PREDICATES, apply_now
+
+_nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+
+_LARGEST_BRANCH = 40
+"""`substitute` gives up beyond this many nodes, or nested branches would double in size."""
+
+
+def variable(shape: Sequence[int], dtype: Any) -> Node:
+    return Node("variable", (), tuple(shape), dtype)
+
+
+def constant(value: Any, dtype: Any = None, shape: Sequence[int] | None = None) -> Node:
+    """A constant; a uniform array is stored as one number."""
+    value = np.asarray(value)
+    shape = value.shape if shape is None else tuple(shape)
+    if value.size and (not any(value.strides) or (value == value.flat[0]).all()):
+        value = value.flat[0]
+    value = np.array(value, dtype)
+    key = (shape, value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest())
+    node = _nodes.get(key)
+    if node is None:
+        partial = bool(value.dtype.kind == "f" and np.isnan(value).any())
+        params = {"value": np.broadcast_to(value, shape)}
+        node = _nodes[key] = Node("constant", (), shape, value.dtype, params, partial=partial)
+    return node
+
+
+def value_of(node: Node) -> np.ndarray | None:
+    return node.params["value"] if node.op == "constant" else None
+
+
+def number(node: Node) -> Any:
+    """The value of a constant whose entries are all equal, or None."""
+    value = value_of(node)
+    uniform = value is not None and value.size and not any(value.strides)
+    return value.flat[0].item() if value is not None and uniform else None
+
+
+def is_float(node: Node) -> bool:
+    return node.dtype is not None and jnp.issubdtype(node.dtype, jnp.floating)
+
+
+def emit(
+    op: str,
+    args: Sequence[Node],
+    shape: Sequence[int],
+    dtype: Any,
+    params: Mapping[str, Any] | None = None,
+    primitive: Any = None,
+    source: Any = None,
+) -> Node:
+    """The node for any operation whose shape and dtype are known."""
+    args, shape, params = tuple(args), tuple(shape), params or {}
+    # Serial numbers, unlike nodes, do not keep the arguments alive through the key.
+    key = (op, tuple(arg.serial for arg in args), shape, dtype, primitive, _hashable(params))
+    node = _nodes.get(key)
+    if node is not None:
+        return node
+    partial = any(arg.partial for arg in args) or _is_partial(op, args, params)
+    node = Node(op, args, shape, dtype, params, primitive, source, partial)
+    values = [value_of(arg) for arg in args]
+    if isinstance(dtype, np.dtype) and all(value is not None for value in values):
+        return constant(apply_now(node, *values), dtype, shape)  # pyright: ignore[reportArgumentType]
+    _nodes[key] = node
+    return node
+
+
+def results(node: Node, like: Sequence[Any]) -> list[Node]:
+    """The results of a node that has several, with the shapes and dtypes of `like`."""
+    values = [value_of(arg) for arg in node.args]
+    if all(v is not None for v in values) and all(isinstance(r.dtype, np.dtype) for r in like):
+        return [constant(value) for value in apply_now(node, *values)]  # pyright: ignore[reportArgumentType]
+    return [emit("pick", [node], r.shape, r.dtype, {"index": k}) for k, r in enumerate(like)]
+
+
+def elementwise(op: str, *operands: Node | float, source: Any = None, **params: Any) -> Node:
+    """An operation on each entry. Operands broadcast; a number takes the last node's dtype."""
+    nodes = [operand for operand in operands if isinstance(operand, Node)]
+    args = [x if isinstance(x, Node) else constant(x, nodes[-1].dtype) for x in operands]
+    shape = np.broadcast_shapes(*(arg.shape for arg in args))
+    args = [_unbroadcast(arg) for arg in args]
+    dtype = np.dtype(bool) if op in PREDICATES else params.get("new_dtype", args[-1].dtype)
+    node = _identity(op, args, dtype, params)
+    if node is None:
+        inner = np.broadcast_shapes(*(arg.shape for arg in args))
+        node = emit(op, args, inner, dtype, params, source=source)
+    return broadcast(node, shape)
+
+
+def convert(node: Node, dtype: Any) -> Node:
+    return elementwise("convert_element_type", node, new_dtype=np.dtype(dtype))
+
+
+def broadcast(node: Node, shape: Sequence[int]) -> Node:
+    shape = tuple(shape)
+    if node.shape == shape:
+        return node
+    axes = tuple(range(len(shape) - len(node.shape), len(shape)))
+    return emit("broadcast_in_dim", [node], shape, node.dtype, {"broadcast_dimensions": axes})
+
+
+def rebuild(node: Node, *args: Node) -> Node:
+    """`node` on other arguments: the arithmetic that copies one program into another."""
+    if args == node.args:
+        return node
+    if node.op in ELEMENTWISE and node.primitive is None:
+        return elementwise(node.op, *args, source=node.source, **node.params)
+    return emit(node.op, args, node.shape, node.dtype, node.params, node.primitive, node.source)
+
+
+def splice(program: Program, args: Sequence[Node]) -> list[Node]:
+    return program.evaluate(rebuild, args)
+
+
+def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    """`root` with nodes replaced wherever each of its entries sees only the same entry of them.
+
+    That is, along chains of elementwise operations. Other uses stay as they are.
+    """
+    oldest = min(node.serial for node in replacements)
+    cone: set[Node] = set()
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        passable = node.op in ELEMENTWISE or _unbroadcast(node) is not node
+        if node in cone or node in replacements or node.serial < oldest or not passable:
+            continue
+        cone.add(node)
+        pending.extend(node.args)
+        if len(cone) > _LARGEST_BRANCH:
+            return root
+    values = dict(replacements)
+    for node in sorted(cone, key=lambda node: node.serial):
+        args = [values.get(arg, arg) for arg in node.args]
+        if node.op == "broadcast_in_dim":
+            values[node] = broadcast(args[0], np.broadcast_shapes(node.shape, args[0].shape))
+        else:
+            values[node] = rebuild(node, *args)
+    return values.get(root, root)
+
+
+def _unbroadcast(node: Node) -> Node:
+    if node.op == "broadcast_in_dim" and not node.args[0].shape:
+        return node.args[0]
+    if node.shape and number(node) is not None:
+        return constant(node.params["value"].flat[0])
+    return node
+
+
+def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) -> Node | None:
+    """A simpler node with the same value, if there is one. A possible NaN is never dropped."""
+    a, b = args[0], args[-1]
+    if op == "convert_element_type" and a.dtype == dtype:
+        return a
+    if op == "integer_pow" and params["y"] in (0, 1, 2):
+        return (constant(1, dtype), a, elementwise("square", a))[params["y"]]
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    if op in ("is_nan", "varies") and (not a.partial if op == "is_nan" else a.op == "constant"):
+        return constant(False)
+    if op == "select_n":
+        if number(a) is not None:
+            return args[1 + min(max(int(number(a)), 0), len(args) - 2)]
+        return b if all(case is b for case in args[1:]) else None
+    if op == "kink" and args[1] is b:
+        return b
+    if op == "jump" and (number(a) is False or number(b) == 0):
+        return constant(0, dtype)
+    if len(args) != 2:
+        return None
+    if a is b:
+        if op in ("max", "min", "and", "or", "at_least", "at_most"):
+            return a
+        if op == "mul" and a.dtype != bool:
+            return elementwise("square", a)
+        if op == "sub" and not a.partial:
+            return constant(0, dtype)
+        if op in ("ne", "eq"):
+            missing = elementwise("is_nan", a)
+            return missing if op == "ne" else elementwise("not", missing)
+    if op in ("at_least", "at_most") and a.op == "constant":
+        return a
+    for x, y in ((a, b), (b, a)) if op in ("add", "mul") else ((a, b),):
+        if number(y) == {"add": 0, "sub": 0, "mul": 1, "div": 1}.get(op, "none"):
+            return x
+        if op == "mul" and number(y) == 0 and not x.partial:
+            return y
+    return None
+
+
+def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> bool:
+    if op in ("div", "rem", "mod", "floor_divide"):
+        divisor = value_of(args[1])
+        return divisor is None or not divisor.all()
+    if op == "integer_pow":
+        return params["y"] < 0
+    if op in ("scan", "while"):
+        return params["body"].partial
+    return op in PARTIAL or op == "custom"
+
+
+def _hashable(params: Mapping[str, Any]) -> Hashable:
+    items = tuple(params.items())
+    try:
+        hash(items)
+    except TypeError:
+        return object()
+    return items

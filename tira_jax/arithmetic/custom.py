@@ -1,0 +1,82 @@
+"""Rules that users register."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .graph import Node
+from .jax_internals import Primitive, source_line
+from .operations import NATIVE_PREFIX, named
+
+OP = "custom"
+
+
+class Rule(NamedTuple):
+    name: str
+    enclosure: Callable[..., Any]
+    slopes: Callable[..., Any] | None
+
+
+RULES: dict[Any, Rule] = {}
+"""By primitive, or by the label of a wrapped function."""
+
+_labels = itertools.count()
+
+
+class UnsupportedOperationError(NotImplementedError, TypeError):
+    """A function applies an operation with no interval rule to a value that is not exact."""
+
+
+def register_rule(
+    target: Any, enclosure: Callable[..., Any], *, slopes: Callable[..., Any] | None = None
+) -> Any:
+    """Say how to bound a JAX primitive or a function of your own.
+
+    The library trusts the rule: results are sound only if it is.
+
+    Args:
+        target: a primitive, or a function from arrays to one array.
+        enclosure: takes one `Interval` for each argument, and a primitive's parameters as
+            keywords. Returns an `Interval` that holds every value of `target` on them.
+        slopes: for an elementwise `target` that Jacobian bounds pass through. Takes the same
+            arguments and returns an `Interval` around the derivative, or a tuple of them
+            with one for each argument. Where `target` jumps, it must be the whole line.
+
+    Returns:
+        For a function, the function to call in its place; the rule applies to that one
+        alone. For a primitive, the primitive; the rule applies wherever it is used.
+    """
+    if not callable(enclosure) or not (slopes is None or callable(slopes)):
+        raise TypeError("enclosure and slopes must be functions from Intervals to an Interval.")
+    if isinstance(target, Primitive):
+        RULES[target] = Rule(target.name, enclosure, slopes)
+        return target
+    if not callable(target):
+        raise TypeError(f"register_rule takes a JAX primitive or a function, not {target!r}.")
+    name = getattr(target, "__name__", "function")
+    label = f"{name}#{next(_labels)}"
+    RULES[NATIVE_PREFIX + label] = Rule(name, enclosure, slopes)
+    return named(label, target)
+
+
+def primitive_rules() -> tuple[Any, ...]:
+    """The rules that change how an unchanged function is read."""
+    return tuple(item for item in RULES.items() if not isinstance(item[0], str))
+
+
+def rule_of(node: Node) -> tuple[Rule, dict[str, Any]]:
+    """The rule of a custom node, and the keywords it is called with."""
+    if node.primitive in RULES:
+        return RULES[node.primitive], dict(node.params)
+    return RULES[node.params["name"]], {}
+
+
+def unsupported(node: Node, problem: str = "has no interval rule") -> UnsupportedOperationError:
+    name = rule_of(node)[0].name if node.op == OP else node.op
+    line = source_line(node.source)
+    return UnsupportedOperationError(
+        f"The primitive '{name}'{f' at {line}' if line else ''} {problem}. Write that step with "
+        "supported operations, or bound it yourself with tira_jax.register_rule."
+    )

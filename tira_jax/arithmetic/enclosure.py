@@ -1,0 +1,46 @@
+"""`enclose`: the interval extension of a JAX function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .graph import Program
+from .interval import Interval, lift
+from .rules import enclosing
+from .tracing import trace
+
+
+def enclose(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a JAX function into one that bounds its range over boxes.
+
+    The new function takes an `Interval` wherever `fn` takes an array, and takes plain
+    arrays as exact values. It returns an `Interval` in place of each array that `fn`
+    returns. Rounding error is neglected.
+
+    A box partly outside a function's domain is clipped to it, and one wholly outside gives
+    NaN. An operation with no rule raises `UnsupportedOperationError`.
+    """
+    if not callable(fn):
+        raise TypeError(f"enclose takes a function, but got {fn!r}. Write enclose(fn)(box).")
+
+    def enclosure(*args: Any, **kwargs: Any) -> Any:
+        program, inputs, outputs = trace(_call, (), (fn, args, kwargs))
+        return jax.tree.unflatten(jax.tree.structure(outputs), bound(program, inputs))
+
+    return enclosure
+
+
+def _call(_: Any, code: Any) -> Any:
+    fn, args, kwargs = code
+    return fn(*args, **kwargs)
+
+
+@partial(jax.jit, static_argnums=0)
+def bound(program: Program, inputs: Sequence[Any]) -> list[Interval]:
+    """The outputs of a program in interval arithmetic."""
+    return [lift(jax.tree.map(jnp.asarray, x)) for x in program.evaluate(enclosing, inputs)]

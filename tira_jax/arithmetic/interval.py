@@ -1,0 +1,208 @@
+"""The `Interval` type."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Interval:
+    """The closed set of arrays between `lower` and `upper`, entry by entry.
+
+    The last axis is one box, and leading axes are a batch of boxes. Bounds may be
+    infinite. Lists, tuples and NumPy arrays are converted, and integers become floats.
+    A bound that lacks leading axes is repeated along them.
+
+    Raises:
+        ValueError: if the shapes differ, a bound is NaN or `lower` exceeds `upper`.
+            Traced values cannot be checked here; `reach` gives them `INVALID_INPUT`.
+    """
+
+    __slots__ = ("lower", "upper")
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        lower, upper = _real_array(lower, "lower"), _real_array(upper, "upper")
+        short, long = sorted((lower.shape, upper.shape), key=len)
+        if long[len(long) - len(short) :] != short:
+            raise ValueError(
+                f"lower has shape {lower.shape} but upper has shape {upper.shape}. "
+                "Give one lower and one upper bound for each entry."
+            )
+        if not isinstance(lower, Tracer) and not isinstance(upper, Tracer):
+            _check_order(*np.broadcast_arrays(np.asarray(lower), np.asarray(upper)))
+        dtype = float_dtype(lower.dtype, upper.dtype)
+        for name, bound in (("lower", lower), ("upper", upper)):
+            bound = jnp.asarray(bound, dtype)
+            if bound.shape != long:
+                bound = jnp.broadcast_to(bound, long)
+            object.__setattr__(self, name, bound)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lower.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.lower.ndim
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def center(self) -> Array:
+        """The midpoint; 0 for the whole line."""
+        whole = (self.lower == -jnp.inf) & (self.upper == jnp.inf)
+        return jnp.where(whole, 0, self.lower / 2 + self.upper / 2)
+
+    @property
+    def radius(self) -> Array:
+        return self.upper / 2 - self.lower / 2
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def contains(self, other: Any) -> Bool[Array, "..."]:
+        """Whether each box holds the point or box `other`, its boundary included.
+
+        The last axis is reduced and leading axes broadcast, so one box tests many points.
+        """
+        if not isinstance(other, Interval):
+            point = jnp.asarray(_real_array(other, "the point"))
+            other = between(point, point)
+        _check_compatible(self, other)
+        inside = (self.lower <= other.lower) & (other.upper <= self.upper)
+        return inside.all(-1) if self.ndim else inside
+
+    def hull(self, other: Any) -> Interval:
+        """The smallest box that holds both."""
+        other = as_interval(other)
+        _check_compatible(self, other)
+        return between(jnp.fmin(self.lower, other.lower), jnp.fmax(self.upper, other.upper))
+
+    def intersect(self, other: Any) -> Interval:
+        """The common part. Entries with nothing in common are NaN, the empty set."""
+        other = as_interval(other)
+        _check_compatible(self, other)
+        lower, upper = jnp.maximum(self.lower, other.lower), jnp.minimum(self.upper, other.upper)
+        empty = lower > upper
+        return between(jnp.where(empty, jnp.nan, lower), jnp.where(empty, jnp.nan, upper))
+
+    def __getitem__(self, index: Any) -> Interval:
+        return between(self.lower[index], self.upper[index])
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __iter__(self) -> Iterator[Interval]:
+        return (self[k] for k in range(len(self)))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("An Interval cannot be changed. Make a new one.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return between, (self.lower, self.upper)
+
+    def __repr__(self) -> str:
+        bounds = (self.lower, self.upper)
+        if any(isinstance(b, Tracer) or not isinstance(b, jax.Array | np.ndarray) for b in bounds):
+            return f"Interval({self.lower!r}, {self.upper!r})"
+        indent = " " * len("Interval(")
+        lower, upper = (
+            np.array2string(np.asarray(b), separator=", ", prefix=indent, threshold=50)
+            for b in bounds
+        )
+        gap = "\n" + indent if "\n" in lower or len(lower + upper) > 70 else " "
+        return f"Interval({lower},{gap}{upper})"
+
+    def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], None]:
+        key = jax.tree_util.GetAttrKey
+        return ((key("lower"), self.lower), (key("upper"), self.upper)), None
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (self.lower, self.upper), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Interval:
+        return between(*children)
+
+
+def between(lower: Any, upper: Any) -> Interval:
+    """An `Interval` with no checks and no conversion, for bounds the library computed."""
+    box = object.__new__(Interval)
+    object.__setattr__(box, "lower", lower)
+    object.__setattr__(box, "upper", upper)
+    return box
+
+
+def lift(value: Any) -> Interval:
+    """An exact array as an interval of zero width, with no checks."""
+    return value if isinstance(value, Interval) else between(value, value)
+
+
+def as_interval(value: Any, name: str = "the point") -> Interval:
+    """A box that a user gave: an `Interval`, or anything array-like as a point."""
+    if isinstance(value, Interval):
+        return value
+    point = _real_array(value, name)
+    if not isinstance(point, Tracer) and np.isnan(point).any():
+        raise ValueError(f"{name} holds NaN. Give a number for every entry.")
+    return Interval(point, point)
+
+
+def is_interval(value: Any) -> bool:
+    return isinstance(value, Interval)
+
+
+def float_dtype(*dtypes: Any) -> np.dtype:
+    """The widest of the floating types given, at least float32; JAX's default if none is."""
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    wide = not floats or any(np.dtype(dtype).itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def _real_array(value: Any, name: str) -> Any:
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"{name} is not a rectangular array of numbers. Give every row the same length."
+            ) from error
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}.")
+    return value
+
+
+def _check_order(lower: np.ndarray, upper: np.ndarray) -> None:
+    wrong = ~(lower <= upper)
+    if not wrong.any():
+        return
+    index = tuple(int(k) for k in np.unravel_index(wrong.argmax(), wrong.shape))
+    place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    low, high = lower[index], upper[index]
+    if np.isnan(low) or np.isnan(high):
+        raise ValueError(f"A bound is NaN{place}. Give a number, or inf for no bound.")
+    raise ValueError(
+        f"The lower bound {low} is above the upper bound {high}{place}. "
+        "Swap them: the order is Interval(lower, upper)."
+    )
+
+
+def _check_compatible(box: Interval, other: Interval) -> None:
+    if box.ndim and other.ndim and box.shape[-1] != other.shape[-1]:
+        raise ValueError(
+            f"A box of shape {box.shape} cannot be combined with shape {other.shape}. "
+            "The last axes must have the same length."
+        )

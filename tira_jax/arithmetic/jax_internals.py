@@ -1,0 +1,104 @@
+"""All that depends on the version of JAX: how its equations store their parts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend import core, source_info_util
+
+Literal = core.Literal
+Primitive = core.Primitive
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_CALLS = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "core_call": "call_jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    # The function that is evaluated is bounded, whatever derivative the user attached.
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+def open_jaxpr(closed: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and the values of its constants."""
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def callee(eqn: Any) -> Any | None:
+    """The jaxpr that `eqn` merely calls, if it does."""
+    name = eqn.primitive.name
+    if name in _CALLS:
+        return eqn.params[_CALLS[name]]
+    if name == "call_hi_primitive":
+        high = eqn.params["_prim"]
+
+        def expand(*flat: Any) -> Any:
+            return high.expand(*jax.tree.unflatten(high.in_tree, flat))
+
+        return jax.make_jaxpr(expand)(*(abstract(var) for var in eqn.invars))
+    return None
+
+
+def abstract(var: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype)
+
+
+def function_name(closed: Any) -> tuple[str, str]:
+    """The package ("jax", "equinox" or "") and the name of the function behind a jaxpr."""
+    name, _, path = (open_jaxpr(closed)[0].debug_info.func_src_info or "").partition(" at ")
+    if path.startswith(_JAX_FOLDER):
+        return "jax", name
+    return "equinox" if f"{os.sep}equinox{os.sep}" in path else "", name
+
+
+def argument_names(closed: Any) -> tuple[str, ...]:
+    return tuple(open_jaxpr(closed)[0].debug_info.arg_names or ())
+
+
+def call_jaxpr(closed: Any, *args: Any) -> list[Any]:
+    return core.jaxpr_as_fun(closed)(*args)
+
+
+def scan_layout(eqn: Any) -> tuple[int, int]:
+    """How many of a scan's arguments are constants, and how many are carries."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    consts, carries, _ = eqn.params["ft_in"].unpack()
+    return len(consts), len(carries)
+
+
+def linear_solver(eqn: Any, args: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """The jaxpr that a `custom_linear_solve` evaluates, and its arguments."""
+    lengths = eqn.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    return eqn.params["jaxprs"].solve, [*args[start : start + lengths.solve], *args[sum(lengths) :]]
+
+
+def portable_branch(eqn: Any) -> int | None:
+    """For a choice between equivalent code for several platforms, the general branch."""
+    platforms = eqn.params.get("branches_platforms")
+    if not platforms:
+        return None
+    return platforms.index(None) if None in platforms else 0
+
+
+def bind(primitive: Any, args: Sequence[Any], params: Any) -> Any:
+    return primitive.bind(*args, **params)
+
+
+def source_line(source: Any) -> str:
+    """`file:line` of the user's code, or "" if it is unknown."""
+    return source_info_util.summarize(source) if source is not None else ""
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, and not run."""
+    return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)

@@ -1,0 +1,73 @@
+"""`scan` and `while_loop` on intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..graph import Arithmetic, Node, mark_carries
+from ..interval import is_interval, lift
+from .bounds import choose, everything, hull
+
+_PATIENCE = 1000
+"""How often a `while_loop` may go on undecided before its result is taken to be anything."""
+
+
+def _lifted(values: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
+    return [lift(x) if mark else x for x, mark in zip(values, marks, strict=True)]
+
+
+def scan(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]:
+    first, count = node.params["consts"], node.params["carries"]
+    marks = mark_carries(node, [is_interval(x) for x in args])[first : first + count]
+
+    def step(carry: Any, row: Any) -> Any:
+        out = node.params["body"].evaluate(enclosing, [*args[:first], *carry, *row])
+        return _lifted(out[:count], marks), out[count:]
+
+    carry, rows = lax.scan(
+        step,
+        _lifted(args[first : first + count], marks),
+        args[first + count :],
+        length=node.params["length"],
+        reverse=node.params["reverse"],
+    )
+    return (*carry, *rows)
+
+
+def while_loop(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]:
+    """Go on while any point may, and take the hull of the states at which any may stop."""
+    first = node.params["consts"]
+    all_marks = mark_carries(node, [is_interval(x) for x in args])
+    consts, marks = args[:first], all_marks[first:]
+
+    def test(carry: Any) -> Any:
+        return node.params["test"].evaluate(enclosing, [*consts, *carry])[0]
+
+    def body(carry: Any) -> list[Any]:
+        return _lifted(node.params["body"].evaluate(enclosing, [*consts, *carry]), marks)
+
+    start = _lifted(args[first:], marks)
+    if not node.params["test"].reached(all_marks)[0]:
+        return tuple(lax.while_loop(test, body, start))
+
+    def step(state: Any) -> Any:
+        carry, going, exits, doubts = state
+        stopped = (doubts > 0) | ~going.lower
+        carry = body(carry)
+        going = lift(test(carry))
+        exits = [
+            choose(stopped, choose(going.lower, old, hull(old, lift(new))), lift(new))
+            for old, new in zip(exits, carry, strict=True)
+        ]
+        return carry, going, exits, doubts + stopped
+
+    _, going, exits, _ = lax.while_loop(
+        lambda state: state[1].upper & (state[3] < _PATIENCE),
+        step,
+        (start, lift(test(start)), [lift(x) for x in start], jnp.zeros((), "int32")),
+    )
+    return tuple(choose(going.upper, everything(x.dtype), x) for x in exits)

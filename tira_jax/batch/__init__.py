@@ -1,0 +1,1 @@
+"""Many boxes at once: grids, and the path that runs them in chunks."""

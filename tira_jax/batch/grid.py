@@ -1,0 +1,113 @@
+"""`Grid`: a uniform partition of a box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..arithmetic.interval import Interval, between
+from ..integrate.integrator import positive_integer
+from ..systems.inputs import is_traced
+from .memory import require_memory
+
+
+class Grid(eqx.Module):
+    """A box cut into equal cells, `shape[i]` of them along axis `i`, numbered in C order.
+
+    Neighbours share their faces exactly, so the cells cover the box. One integer as `shape`
+    serves for every axis. A grid stores no cells, however many it has.
+    """
+
+    box: Interval
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, box: Interval, shape: int | Sequence[int]) -> None:
+        if not isinstance(box, Interval):
+            raise TypeError(f"Grid takes an Interval(lower, upper) first, but got {box!r}.")
+        box = box if box.ndim else box[None]
+        if box.ndim != 1:
+            raise ValueError(f"A grid cuts one box, with flat bounds, but got shape {box.shape}.")
+        counts = np.asarray(shape, object)
+        counts = np.broadcast_to(counts, box.shape) if not counts.ndim else counts
+        if counts.shape != box.shape:
+            raise ValueError(
+                f"The grid's shape is {shape}, but the box has {len(box)} axes. "
+                "Give one count of cells for each axis."
+            )
+        if not is_traced(box) and not np.isfinite([box.lower, box.upper]).all():
+            raise ValueError("A grid needs a bounded box. Give finite bounds.")
+        self.box = box
+        self.shape = tuple(positive_integer(count, "A count of cells") for count in counts)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def cells(self) -> Interval:
+        """All the cells, as a batch of shape `(size, n)`."""
+        require_memory(self.size, 2 * len(self.shape) * self.box.dtype.itemsize)
+        return _all_cells(self.edges(), self.size)
+
+    def edges(self) -> list[Any]:
+        """For each axis, the `shape[i] + 1` coordinates at which cells meet or end."""
+        numpy: Any = jnp if is_traced(self.box) else np
+        lower, upper = numpy.asarray(self.box.lower), numpy.asarray(self.box.upper)
+        edges = []
+        for low, high, count in zip(lower, upper, self.shape, strict=True):
+            inner = low + (high - low) * (numpy.arange(count) / count)
+            edges.append(numpy.append(numpy.minimum(inner.astype(lower.dtype), high), high))
+        return edges
+
+    def index(self, x: Any) -> Int[Array, "*batch"]:
+        """The number of the cell that holds each point, or -1 for a point outside the grid.
+
+        A point on a shared face belongs to the upper cell, and the top corner to the last one.
+        """
+        x = jnp.asarray(x, self.box.dtype)
+        x = x[None] if not x.ndim else x
+        if x.shape[-1] != len(self.shape):
+            raise ValueError(
+                f"The grid has {len(self.shape)} axes, but the points have shape {x.shape}. "
+                "Put each point's coordinates along the last axis."
+            )
+        dtype = jax.dtypes.canonicalize_dtype(int)
+        if self.size > np.iinfo(dtype).max:
+            raise ValueError(
+                f"The numbers of {self.size:,} cells do not fit in {dtype}. Use a coarser grid, "
+                "or turn on jax_enable_x64."
+            )
+        flat = jnp.zeros(x.shape[:-1], dtype)
+        for axis, (edges, count) in enumerate(zip(self.edges(), self.shape, strict=True)):
+            flat = flat * count + jnp.searchsorted(edges[1:-1], x[..., axis], side="right")
+        return jnp.where(self.box.contains(x), flat, -1)
+
+
+def position(shape: Sequence[int], flat: int) -> np.ndarray:
+    """A cell's index along each axis. Unlike its number, these fit in 32 bits."""
+    digits = []
+    for count in reversed(shape):
+        flat, digit = divmod(flat, count)
+        digits.append(digit)
+    return np.array(digits[::-1], np.int32)
+
+
+def cells_from(edges: Sequence[Any], first: Any, count: int) -> Interval:
+    """`count` cells from the one at position `first`, going round after the last."""
+    carry, columns = jnp.arange(count, dtype=jnp.uint32), []
+    for axis in reversed(range(len(edges))):
+        line = jnp.asarray(edges[axis])
+        carry, k = jnp.divmod(carry + first[axis].astype(jnp.uint32), len(line) - 1)
+        columns.insert(0, between(line[k], line[k + 1]))
+    return jax.tree.map(lambda *bounds: jnp.stack(bounds, -1), *columns)
+
+
+@eqx.filter_jit
+def _all_cells(edges: Sequence[Any], size: int) -> Interval:
+    return cells_from(edges, np.zeros(len(edges), np.int32), size)

@@ -1,0 +1,34 @@
+"""Refuse, before any work, a result that cannot fit in memory."""
+
+from __future__ import annotations
+
+import math
+import os
+from functools import cache
+from pathlib import Path
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The result would not fit in this machine's memory."""
+
+
+@cache
+def _capacity() -> float:
+    """Bytes of memory, or a container's limit if that is less. Infinite if unknown."""
+    limits = [math.inf]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(boxes: int, bytes_each: int) -> None:
+    needed = boxes * bytes_each
+    if needed > 0.9 * _capacity():
+        raise TooLargeError(
+            f"{boxes:,} boxes are too large for memory: they need {needed / 1e9:,.1f} GB, and "
+            f"this machine has {_capacity() / 1e9:,.1f} GB. Use a coarser grid, or split the box "
+            "and take the parts in turn."
+        )

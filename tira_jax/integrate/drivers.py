@@ -1,0 +1,190 @@
+"""Step from `t0` to each of some times: with equal steps, adaptive ones, or a discrete map.
+
+Each driver returns the state and a status at every time, along a new first axis. All of
+them differentiate in forward and in reverse mode.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..result import Status
+from .integrator import Integrator, absolute_tolerance, relative_tolerance
+from .steppers import Equation, Stepper, make_stepper
+
+_FIRST_STEP = 1 / 16
+_PULSE_STEP = 1 / 2048
+"""As parts of the horizon: the first step, and the longest across a possible pulse."""
+
+
+def integrate(
+    equation: Equation, y0: Array, t0: Array, times: Array, integrator: Integrator
+) -> tuple[Array, Array]:
+    stepper = make_stepper(equation, integrator, y0.dtype)
+    driver = _adaptive if integrator.steps is None else _equal_steps
+    return driver(equation, stepper, y0, t0, times, integrator)
+
+
+def code(condition: Array, status: Any, otherwise: Any = Status.OK) -> Array:
+    """`status` where the condition holds."""
+    return jnp.where(condition, jnp.int8(status), jnp.int8(otherwise))
+
+
+def _verdict(equation: Equation, y: Array, undefined: Array) -> Array:
+    failed = ~jnp.isfinite(y).all(equation.axes(y))
+    return code(failed, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
+
+
+def _equal_steps(
+    equation: Equation, stepper: Stepper, y0: Array, t0: Array, times: Array, options: Integrator
+) -> tuple[Array, Array]:
+    count = options.steps or 1
+    h = (times[-1] - t0) / count
+
+    def advance(state: Any, t: Array, h: Array) -> Any:
+        y, undefined, memory = state
+        step = stepper.step(t, h, y, memory)
+        return step.y, undefined | step.undefined, step.memory
+
+    lanes = y0.shape[len(equation.axes(y0)) :]
+    start = (y0, jnp.zeros(lanes, bool), stepper.start(t0, h, y0))
+    indices = jnp.arange(count)
+    if len(times) == 1:
+        step = jax.checkpoint(
+            lambda state, k: (advance(state, t0 + k * h, h), None), prevent_cse=False
+        )
+        y, undefined, _ = lax.scan(step, start, indices)[0]
+        return y[None], _verdict(equation, y, undefined)[None]
+
+    # A time between two steps is reached by a side step from the earlier one, which has the
+    # solver's full order and leaves the other boxes as they would be without it.
+    before = jnp.floor(lax.stop_gradient((times - t0) / jnp.where(h > 0, h, 1))).astype(int)
+    before = jnp.clip(before, 0, count - 1)
+    slots = jnp.full(count, len(times)).at[before].min(jnp.arange(len(times)))
+
+    def keep(carry: Any, k: Array) -> tuple[Any, None]:
+        state, kept = carry
+        kept = jax.tree.map(lambda rows, row: rows.at[slots[k]].set(row), kept, state)
+        return (advance(state, t0 + k * h, h), kept), None
+
+    def finish(row: Any) -> tuple[Array, Array]:
+        k, time = row
+        state = jax.tree.map(lambda rows: rows[slots[k]], kept)
+        y, undefined, _ = advance(state, t0 + k * h, time - (t0 + k * h))
+        return y, _verdict(equation, y, undefined)
+
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((len(times) + 1, *jnp.shape(x)), jnp.result_type(x)), start
+    )
+    (_, kept), _ = lax.scan(keep, (start, empty), indices)
+    return lax.map(finish, (before, times))
+
+
+def bounded_loop(
+    going: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int
+) -> Any:
+    """A `while_loop` of at most `most` rounds that differentiates in both modes."""
+    return eqxi.while_loop(going, body, state, max_steps=most, kind="bounded")
+
+
+class _Progress(NamedTuple):
+    t: Array
+    y: Array
+    h: Array
+    status: Array
+    undefined: Array
+    memory: Any
+
+
+def _adaptive(
+    equation: Equation, stepper: Stepper, y0: Array, t0: Array, times: Array, options: Integrator
+) -> tuple[Array, Array]:
+    axes, eps = equation.axes(y0), float(jnp.finfo(y0.dtype).eps)
+    lanes = y0.shape[len(axes) :]
+    span = lax.stop_gradient(times[-1] - t0)
+    rtol = relative_tolerance(options, y0.dtype)
+    atol = absolute_tolerance(options, lax.stop_gradient(y0), axes)
+
+    def running(state: _Progress, target: Array) -> Array:
+        return (state.t < target) & (state.status == int(Status.OK))
+
+    def attempt(state: _Progress, target: Array) -> _Progress:
+        last = state.h >= target - state.t
+        h = jnp.where(last, target - state.t, state.h)
+        step = stepper.step(state.t, h, state.y, state.memory)
+
+        # The choice of steps is no part of the solution, so it carries no derivative.
+        t, size, y, y1, error = lax.stop_gradient((state.t, h, state.y, step.y, step.error))
+        scale = atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y1))
+        excess = jnp.where(error == 0, 0, jnp.abs(error) / scale)
+        excess = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(excess), excess, jnp.inf).max(axes)
+        factor = jnp.clip(0.9 * excess ** (-1 / stepper.error_order), 0.2, 10)
+        good = excess <= 1
+        if equation.pulses is not None:
+            blind = equation.pulses(t, t + size) & (size > _PULSE_STEP * span)
+            good, factor = good & ~blind, jnp.where(blind, jnp.minimum(factor, 0.25), factor)
+        proposal = jnp.where(good & last, jnp.maximum(state.h, size * factor), size * factor)
+
+        active = running(state, target)
+        moved = active & good
+        undefined = jnp.where(jnp.isinf(excess), step.undefined, state.undefined & (factor < 5))
+        stuck = active & ~good & (proposal <= jnp.maximum(eps * jnp.abs(t), eps**2 * span))
+        return _Progress(
+            t=jnp.where(moved, jnp.where(last, target, state.t + h), state.t),
+            y=jnp.where(moved, step.y, state.y),
+            h=jnp.where(active, proposal, state.h),
+            status=code(
+                stuck, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED), state.status
+            ),
+            undefined=jnp.where(active, undefined, state.undefined),
+            memory=jax.tree.map(lambda a, b: jnp.where(moved, a, b), step.memory, state.memory),
+        )
+
+    def reach_time(state: _Progress, target: Array) -> tuple[_Progress, tuple[Array, Array]]:
+        state = bounded_loop(
+            lambda s: running(s, target).any(),
+            lambda s: attempt(s, target),
+            state,
+            options.max_steps,
+        )
+        late = code(state.undefined, Status.OUT_OF_DOMAIN, Status.MAX_STEPS)
+        state = state._replace(status=code(running(state, target), late, state.status))
+        return state, (state.y, state.status)
+
+    h, clear = _FIRST_STEP * span, jnp.zeros(lanes, bool)
+    start = _Progress(
+        jnp.broadcast_to(t0, lanes),
+        y0,
+        jnp.broadcast_to(h, lanes),
+        _verdict(equation, y0, clear),
+        clear,
+        stepper.start(t0, h, y0),
+    )
+    return lax.scan(reach_time, start, times)[1]
+
+
+def iterate(
+    equation: Equation, y0: Array, t0: Array, times: Array, most: int
+) -> tuple[Array, Array]:
+    """Apply a map once at each integer time, and at most `most` times between two of `times`."""
+
+    def advance(state: Any) -> Any:
+        t, y, status = state
+        y1 = equation.rate(t, y)
+        verdict = _verdict(equation, y1, equation.undefined(y, y1))
+        return t + 1, y1, code(status == int(Status.OK), verdict, status)
+
+    def reach_time(state: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
+        t, y, status = bounded_loop(lambda state: state[0] < target, advance, state, most)
+        status = code((t < target) & (status == int(Status.OK)), Status.MAX_STEPS, status)
+        return (t, y, status), (y, status)
+
+    lanes = y0.shape[len(equation.axes(y0)) :]
+    return lax.scan(reach_time, (t0, y0, jnp.zeros(lanes, jnp.int8)), times)[1]

@@ -1,0 +1,86 @@
+"""The options of the numerical integration."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class Integrator(eqx.Module):
+    """How differential equations are solved.
+
+    Args:
+        solver: any diffrax solver for ordinary differential equations; `Tsit5()` by default.
+        steps: take this many equal steps, with no control of their error. By default steps
+            adapt, for each box on its own.
+        rtol: the relative tolerance of a step: 1e-8 in float64 and 1e-5 in float32.
+        atol: the absolute tolerance: `rtol / 100`, and less for a state that starts below 1.
+        max_steps: the most steps, rejected ones included, from one output time to the next.
+    """
+
+    solver: diffrax.AbstractSolver
+    steps: int | None = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    atol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver | None = None,
+        *,
+        steps: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int = 16384,
+    ) -> None:
+        solver = diffrax.Tsit5() if solver is None else solver
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise TypeError(
+                f"solver must be a diffrax solver such as diffrax.Tsit5(), but it is {solver!r}. "
+                "A number of steps goes in steps=."
+            )
+        if solver.term_structure is not diffrax.AbstractTerm:
+            raise ValueError(
+                f"{type(solver).__name__} needs an equation split into parts. Use a solver for "
+                "one vector field, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
+            )
+        if steps is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise ValueError(f"{type(solver).__name__} cannot adapt its steps. Pass steps=N.")
+        for name, tolerance in (("rtol", rtol), ("atol", atol)):
+            if tolerance is not None and not tolerance >= 0:
+                raise ValueError(f"{name} must not be negative, but it is {tolerance}.")
+        if rtol == 0 and not atol:
+            raise ValueError("No step meets a tolerance of zero. Make rtol or atol positive.")
+        self.solver = solver
+        self.steps = None if steps is None else positive_integer(steps, "steps")
+        self.rtol = None if rtol is None else float(rtol)
+        self.atol = None if atol is None else float(atol)
+        self.max_steps = positive_integer(max_steps, "max_steps")
+
+
+def positive_integer(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value < 1 or value % 1:
+        raise ValueError(f"{name} must be a positive integer, but it is {value!r}.")
+    return int(value)  # pyright: ignore[reportArgumentType]
+
+
+def relative_tolerance(integrator: Integrator, dtype: Any) -> float:
+    default = 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-5
+    return default if integrator.rtol is None else integrator.rtol
+
+
+def absolute_tolerance(integrator: Integrator, y0: Array, axes: tuple[int, ...]) -> Any:
+    """By default it shrinks with the state, so that small units are not lost in it."""
+    if integrator.atol is not None:
+        return integrator.atol
+    size = jnp.minimum(jnp.abs(y0), 1)
+    largest = size.max(axes, keepdims=True)
+    largest = jnp.where(largest > 0, largest, 1)
+    own = relative_tolerance(integrator, y0.dtype) / 100 * jnp.where(size > 0, size, largest)
+    # Below the rounding noise of the largest state, no step would be accepted.
+    return jnp.maximum(own, 4 * jnp.finfo(y0.dtype).eps * largest)

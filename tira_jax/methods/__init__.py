@@ -1,0 +1,1 @@
+"""The reachability methods, one to a file."""

@@ -1,0 +1,1 @@
+"""Systems as users state them, and their dynamics as the methods evaluate them."""

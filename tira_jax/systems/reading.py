@@ -1,0 +1,112 @@
+"""Read a system's `f`, and say what is wrong with it if it cannot be used."""
+
+from __future__ import annotations
+
+import inspect
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..arithmetic.build import number
+from ..arithmetic.graph import Program
+from ..arithmetic.interval import is_interval
+from ..arithmetic.tracing import trace, user_line
+from .dynamics import Dynamics
+from .system import AbstractSystem
+
+
+class _ShapeError(ValueError):
+    """`f` does not fit the shapes of `x` and `p`."""
+
+
+def read_dynamics(
+    system: AbstractSystem, x: tuple[int, ...], p: tuple[int, ...], dtype: Any, args: Any
+) -> Dynamics:
+    """The dynamics for states and inputs that come in batches of shapes `x` and `p`."""
+    if not isinstance(system, AbstractSystem):
+        raise TypeError(
+            f"Expected a system, but got {system!r}. Wrap the dynamics in ContinuousSystem(f) "
+            "or DiscreteSystem(f)."
+        )
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple of the extra arguments of f: write args=(value,).")
+    if any(map(is_interval, jax.tree.leaves((system.f, args), is_leaf=is_interval))):
+        raise TypeError("args and the fields of f are exact values. Put what is uncertain in p.")
+    time = jax.ShapeDtypeStruct((), time_dtype(system, dtype))
+    shapes = (time, *(jax.ShapeDtypeStruct(shape[-1:], dtype) for shape in (x, p)))
+    try:
+        program, inputs, _ = trace(_call, (*shapes, tuple(args)), system.f)
+        _check_indices(program)
+    except (_ShapeError, IndexError, ValueError, TypeError) as error:
+        for name, shape in (("x0", x), ("p", p)):
+            if len(shape) > 1 and shape[-1] == 1 and not str(error).startswith(("The f", "f must")):
+                raise ValueError(
+                    f"{name} has shape {shape}, which is a batch of boxes with one entry each, and "
+                    f"f does not fit that ({error}) If it is a column vector, flatten it to shape "
+                    f"({shape[-2]},)."
+                ) from error
+        if isinstance(error, IndexError):
+            raise ValueError(
+                f"f indexes beyond an array{user_line(error)}: {error}. {_sizes(x[-1], p[-1])}"
+            ) from error
+        raise
+    return Dynamics(program, inputs[3:])
+
+
+def time_dtype(system: AbstractSystem, dtype: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(int) if system.discrete else dtype
+
+
+def _sizes(n: int, m: int) -> str:
+    advice = "Give reach an input box p." if m == 0 else "Check them against f."
+    return f"Here x has length {n} and p has length {m}. {advice}"
+
+
+def _call(data: Any, f: Any) -> Any:
+    t, x, p, args = data
+    _check_signature(f, len(args))
+    output = f(t, x, p, *args)
+    try:
+        value = jnp.asarray(output)
+    except (TypeError, ValueError) as error:
+        raise _ShapeError(
+            f"f returned {jax.tree.map(jnp.shape, output)} as shapes, which is not one vector. "
+            "Return an array, or a list of scalars, with one entry for each state."
+        ) from error
+    if jnp.iscomplexobj(value):
+        raise TypeError("f must return real numbers. Split a complex state into two real ones.")
+    if value.shape != x.shape and not (value.shape == () and x.shape == (1,)):
+        raise _ShapeError(
+            f"f returned shape {value.shape} for a state of shape {x.shape}. Return a flat vector "
+            "with one entry for each state, or give an x0 of the right length."
+        )
+    return value.astype(x.dtype).reshape(x.shape)
+
+
+def _check_signature(f: Any, extra: int) -> None:
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*[None] * (3 + extra))
+    except TypeError as error:
+        raise TypeError(
+            f"f must have the signature f(t, x, p{', *args' if extra else ''}), even if it does "
+            f"not use them all. It takes {signature}, and is called with {3 + extra} arguments. "
+            "Pass any further ones to reach as args=(...)."
+        ) from error
+
+
+@lru_cache(maxsize=256)
+def _check_indices(program: Program) -> None:
+    """JAX clamps a constant index that is out of bounds, which would bound the wrong system."""
+    _, x, p, *_ = program.inputs
+    for node in program.nodes:
+        if node.op == "dynamic_slice" and node.args[0] in (x, p) and node.shape == (1,):
+            index = number(node.args[1])
+            if index is not None and not 0 <= index < node.args[0].size:
+                name = "x" if node.args[0] is x else "p"
+                raise _ShapeError(f"f reads beyond the end of {name}. {_sizes(x.size, p.size)}")

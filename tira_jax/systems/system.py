@@ -1,0 +1,73 @@
+"""`ContinuousSystem` and `DiscreteSystem`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from ..arithmetic.interval import Interval, as_interval
+
+
+class AbstractSystem(eqx.Module):
+    f: Callable[..., Any]
+    constant_input: bool = eqx.field(static=True)
+    domain: Interval | None
+    jacobian_bounds: Any
+    discrete: ClassVar[bool]
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        *,
+        constant_input: bool = False,
+        domain: Interval | None = None,
+        jacobian_bounds: Any = None,
+    ) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function f(t, x, p), but it is {f!r}.")
+        if domain is not None and (not isinstance(domain, Interval) or domain.ndim > 1):
+            raise TypeError("domain must be one box: Interval(lower, upper) of two vectors.")
+        self.f = f
+        self.constant_input = bool(constant_input)
+        self.domain = domain
+        given = jacobian_bounds is not None and not callable(jacobian_bounds)
+        self.jacobian_bounds = interval_pair(jacobian_bounds) if given else jacobian_bounds
+
+
+def interval_pair(bounds: Any) -> tuple[Interval, Interval | None]:
+    """Bounds on a pair of matrices, one for the state and one, or None, for the input."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            "The bounds must be a pair of Intervals, (for x, for p), of shapes (n, n) and "
+            "(n, m). The second may be None if there is no input."
+        )
+    for_x, for_p = bounds
+    for_p = None if for_p is None else as_interval(for_p, "The bound for p")
+    return as_interval(for_x, "The bound for x"), for_p
+
+
+class ContinuousSystem(AbstractSystem):
+    """The differential equation `x' = f(t, x, p, *args)`.
+
+    Args:
+        f: a JAX function, or any callable pytree such as an Equinox module. It gets a
+            scalar `t` and vectors `x` and `p`, and returns a vector, or a list, like `x`.
+        constant_input: whether `p` is constant in time. Otherwise it may vary within its box.
+        domain: a box that you state no trajectory leaves. Results rest on that statement.
+        jacobian_bounds: `(Jx, Jp)`, two `Interval`s that hold the Jacobians wherever the
+            system goes, or a function `(t, x, p)` of boxes that returns them. They are
+            computed from `f` if not given.
+    """
+
+    discrete: ClassVar[bool] = False
+
+
+class DiscreteSystem(AbstractSystem):
+    """The map `x+ = f(t, x, p, *args)`, at integer times.
+
+    The arguments are those of `ContinuousSystem`.
+    """
+
+    discrete: ClassVar[bool] = True
