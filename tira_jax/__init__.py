@@ -1,15 +1,30 @@
 """Interval reachability in JAX."""
 
+from . import models
 from .arithmetic.custom import UnsupportedOperationError, register_rule
 from .arithmetic.enclosure import enclose
 from .arithmetic.interval import Interval
 from .batch.grid import Grid
+from .comparison import compare
 from .hub import reach
 from .integrate.integrator import Integrator
 from .methods.base import AbstractMethod
+from .methods.combinations import FirstApplicable, Intersection
 from .methods.embedding import Embedding
+from .methods.growth_bound import GrowthBound
+from .methods.mixed_monotone import MixedMonotone
+from .methods.monotone import Monotone
+from .methods.monte_carlo import MonteCarlo
+from .methods.quasi_monte_carlo import QuasiMonteCarlo
+from .methods.sampled_data import SampledData
 from .problem import Problem
 from .result import Guarantee, NotApplicableError, ReachError, Result, Status
+from .sensitivities.base import GivenSensitivity
+from .sensitivities.falsified import FalsifiedSensitivity, falsify
+from .sensitivities.interval import IntervalSensitivity
+from .sensitivities.second_order import SecondOrderSensitivity
+from .sensitivities.variational import sensitivity
+from .sweeping.sweep import load_sweep, sweep
 from .systems.jacobian import jacobian_bounds
 from .systems.system import ContinuousSystem, DiscreteSystem
 
@@ -18,18 +33,36 @@ __all__ = [
     "ContinuousSystem",
     "DiscreteSystem",
     "Embedding",
+    "FalsifiedSensitivity",
+    "FirstApplicable",
+    "GivenSensitivity",
     "Grid",
+    "GrowthBound",
     "Guarantee",
     "Integrator",
+    "Intersection",
     "Interval",
+    "IntervalSensitivity",
+    "MixedMonotone",
+    "Monotone",
+    "MonteCarlo",
     "NotApplicableError",
     "Problem",
+    "QuasiMonteCarlo",
     "ReachError",
     "Result",
+    "SampledData",
+    "SecondOrderSensitivity",
     "Status",
     "UnsupportedOperationError",
+    "compare",
     "enclose",
+    "falsify",
     "jacobian_bounds",
+    "load_sweep",
+    "models",
     "reach",
     "register_rule",
+    "sensitivity",
+    "sweep",
 ]

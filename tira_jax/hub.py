@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .arithmetic.interval import Interval, between
+from .arithmetic.jax_internals import is_staging, vmapped_size
 from .batch.chunks import solve_batch
 from .batch.grid import Grid
 from .batch.kernel import solve_one
+from .batch.source import Source
+from .batch.spot_check import spot_check
 from .integrate.integrator import Integrator
 from .methods.base import AbstractMethod
-from .methods.embedding import Embedding
-from .problem import Problem
-from .result import Result, raise_on_failure
-from .systems.inputs import is_traced, state_and_input, times
-from .systems.reading import read_dynamics, time_dtype
+from .methods.combinations import in_one_run
+from .methods.default import default_method
+from .posing import DEFAULT_INTEGRATOR, pose
+from .result import Result, Status, raise_on_failure
+from .systems.inputs import is_traced
 from .systems.system import AbstractSystem
-
-DEFAULT_INTEGRATOR = Integrator()
 
 
 def reach(
@@ -36,6 +34,7 @@ def reach(
     integrator: Integrator = DEFAULT_INTEGRATOR,
     ts: Any = None,
     throw: bool = True,
+    check: bool = True,
 ) -> Result:
     """A box that holds every state the system can reach at `t1`.
 
@@ -53,26 +52,22 @@ def reach(
         ts: increasing times at which boxes are wanted too.
         throw: whether a failed box raises `ReachError`. Otherwise it is the whole space, and
             its status says why.
+        check: whether to try bounds and a domain that you gave against a few simulations.
+            It is skipped under `jit`, `vmap` and `grad`.
     """
-    method = Embedding() if method is None else method
-    if not isinstance(method, AbstractMethod):
-        raise TypeError(
-            f"method must be a method object such as tira_jax.Embedding(), but it is {method!r}."
-        )
-    problem, x0, p, batch = pose(system, x0, p, t0, t1, args, integrator, ts)
-    method.check(problem)
-    if batch:
-        boxes = solve_batch(method, problem, x0, p, batch, ts is not None)
+    source = gather(system, x0, p, t0, t1, args, integrator, ts)
+    *earlier, chosen = choose_methods(method, source)
+    for candidate in earlier:
+        result = _run(candidate, source, ts is not None, check)
+        if not np.any(np.asarray(result.status) == Status.NOT_APPLICABLE):
+            chosen = candidate
+            break
     else:
-        boxes = solve_one(method, problem, ts is not None)
-    assumptions = method.assumptions(problem)
-    if problem.domain is not None:
-        assumptions += ("the given domain is invariant",)
-    result = Result(*boxes, method.name, method.guarantee, assumptions)
-    return raise_on_failure(result) if throw else result
+        result = _run(chosen, source, ts is not None, check)
+    return raise_on_failure(result, lambda k: chosen.explain(source.one(k))) if throw else result
 
 
-def pose(
+def gather(
     system: AbstractSystem,
     x0: Any,
     p: Any,
@@ -80,61 +75,49 @@ def pose(
     t1: Any,
     args: tuple[Any, ...],
     integrator: Integrator,
-    ts: Any,
-) -> tuple[Problem, Interval | Grid, Interval, tuple[int, ...]]:
-    """Check the arguments of `reach`: the problem, `x0`, `p` and the shape of their batch.
+    ts: Any = None,
+) -> Source:
+    """The checked arguments of `reach`, as the source of its boxes."""
+    if not isinstance(x0, Grid):
+        return Source(*pose(system, x0, p, t0, t1, args, integrator, ts))
+    problem, batch = pose(system, x0.box, p, t0, t1, args, integrator, ts)
+    if batch and batch[-1] not in (1, x0.size):
+        raise ValueError(
+            f"The grid has {x0.size} cells, but p is a batch of shape {batch}. Give one p for "
+            "all cells or one for each; for each of k inputs on each cell, shape (k, 1, m)."
+        )
+    return Source(problem, (*batch[:-1], x0.size), Grid(problem.x0, x0.shape))
 
-    For a batch, the problem's own boxes only show the shapes of one `x0` and `p`.
-    """
-    if not isinstance(integrator, Integrator):
-        raise TypeError(f"integrator must be an Integrator(solver, ...), but it is {integrator!r}.")
-    if isinstance(x0, Grid):
-        box, p, batch = state_and_input(x0.box, p)
-        if batch and batch[-1] not in (1, x0.size):
-            raise ValueError(
-                f"The grid has {x0.size} cells, but p is a batch of shape {batch}. Give one p for "
-                "all cells or one for each; for each of k inputs on each cell, shape (k, 1, m)."
-            )
-        x0, batch = Grid(box, x0.shape), (*batch[:-1], x0.size)
+
+def choose_methods(method: AbstractMethod | None, source: Source) -> tuple[AbstractMethod, ...]:
+    """The methods to run in turn until one applies."""
+    problem = source.representative()
+    if method is None:
+        method = default_method(problem, source.count * vmapped_size(source.problem))
+    elif not isinstance(method, AbstractMethod):
+        raise TypeError(
+            f"method must be a method object such as tira_jax.Embedding(), but it is {method!r}."
+        )
+    candidates = method.candidates(problem)
+    if len(candidates) > 1 and (is_traced(method, source.problem) or is_staging()):
+        return (in_one_run(candidates),)
+    return candidates
+
+
+def stated(method: AbstractMethod, source: Source, check: bool) -> tuple[str, ...]:
+    """What the result will rest on, spot-checked if `check`."""
+    assumptions = method.assumptions(source.problem.first_box())
+    if source.problem.domain is not None:
+        assumptions += ("the given domain is invariant",)
+    if check and assumptions:
+        spot_check(method, source)
+    return assumptions
+
+
+def _run(method: AbstractMethod, source: Source, with_ts: bool, check: bool) -> Result:
+    assumptions = stated(method, source, check)
+    if source.shape:
+        box, boxes, status, details = solve_batch(method, source, with_ts)
     else:
-        x0, p, batch = state_and_input(x0, p)
-        box = x0
-    dynamics = read_dynamics(system, box.shape, p.shape, box.dtype, args)
-    most = None if t1 is not None or ts is not None else 1
-    t0, t1, ts = times(t0, t1, ts, system.discrete, time_dtype(system, box.dtype))
-    numpy: Any = jnp if is_traced(t1, ts) else np
-    problem = Problem(
-        x0=_template(box) if batch else box,
-        p=_template(p) if batch else p,
-        t0=t0,
-        times=numpy.asarray(t1)[None] if ts is None else numpy.append(ts, t1),
-        domain=_domain(system, box),
-        given_jacobian=system.jacobian_bounds,
-        dynamics=jax.tree.map(jnp.asarray, dynamics),
-        integrator=integrator,
-        discrete=system.discrete,
-        constant_input=system.constant_input,
-        most_iterations=(most or _iterations(t0, t1, integrator)) if system.discrete else 0,
-    )
-    return problem, x0, p, batch
-
-
-def _template(box: Interval) -> Interval:
-    return between(*[np.zeros(box.shape[-1], box.dtype)] * 2)
-
-
-def _domain(system: AbstractSystem, x0: Interval) -> Interval | None:
-    domain, n = system.domain, x0.shape[-1]
-    if domain is None:
-        return None
-    if domain.shape not in ((), (n,)):
-        raise ValueError(f"The domain has {len(domain)} entries but x0 has {n}. Make them match.")
-    return jax.tree.map(lambda bound: jnp.broadcast_to(bound, (n,)).astype(x0.dtype), domain)
-
-
-def _iterations(t0: Any, t1: Any, integrator: Integrator) -> int:
-    """A bound on the steps of a map. It seldom changes, so new horizons compile nothing."""
-    most = integrator.max_steps
-    while not is_traced(t0, t1) and most < t1 - t0:
-        most *= 16
-    return most
+        box, boxes, status, details = solve_one(method, source.problem, with_ts)
+    return Result(box, boxes, status, method.name, method.guarantee, assumptions, details)

@@ -25,8 +25,8 @@ class Model:
     """A system with the boxes and times of a standard problem."""
 
     system: AbstractSystem
-    x0: Interval
-    p: Interval | None = None
+    x0: Any
+    p: Any = None
     t0: float = 0
     t1: float | None = None
     args: tuple[Any, ...] = ()

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .arithmetic.interval import Interval, lift
@@ -16,8 +19,9 @@ from .integrate.drivers import integrate, iterate
 from .integrate.integrator import Integrator
 from .integrate.steppers import Equation, is_explicit
 from .result import Status
-from .systems.dynamics import Dynamics
-from .systems.jacobian import given_jacobian
+from .systems.dynamics import Dynamics, each_lane
+from .systems.inputs import is_traced
+from .systems.jacobian import given_jacobian, side_by_side
 from .systems.pulses import pulse_detector
 
 
@@ -45,14 +49,37 @@ class Problem(eqx.Module):
     discrete: bool = eqx.field(static=True)
     constant_input: bool = eqx.field(static=True)
     most_iterations: int = eqx.field(static=True)
+    defers: bool = eqx.field(static=True, default=False)
 
     @property
     def t1(self) -> Array:
         return self.times[-1]
 
     @property
+    def box(self) -> Interval:
+        """The initial states and then the inputs, as one box."""
+        return joined(self.x0, self.p)
+
+    @property
     def allows_lanes(self) -> bool:
         return self.discrete or is_explicit(self.integrator.solver)
+
+    def at_times(self, times: Array) -> Problem:
+        return replace(self, times=times)
+
+    def first_box(self) -> Problem:
+        """One problem of a batch, or a stand-in if the batch is empty."""
+
+        def first(bound: Any) -> Any:
+            if bound.ndim == 1 or not bound.size:
+                return bound if bound.ndim == 1 else np.zeros(bound.shape[-1], bound.dtype)
+            return (bound if is_traced(bound) else np.asarray(bound))[(0,) * (bound.ndim - 1)]
+
+        return replace(self, x0=jax.tree.map(first, self.x0), p=jax.tree.map(first, self.p))
+
+    def frozen(self) -> Problem:
+        """The problem with no derivatives, for choices that are discrete anyway."""
+        return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, self)
 
     def f(self, t: Any, x: Float[Array, " n"], p: Float[Array, " m"]) -> Float[Array, " n"]:
         """The dynamics at a point."""
@@ -64,9 +91,21 @@ class Problem(eqx.Module):
 
     def jacobian_bounds(self, t: Any, x: Any, p: Any) -> tuple[Interval, Interval]:
         """`(Jx, Jp)` over boxes: the user's bounds if there are any, and otherwise computed."""
-        if self.given_jacobian is not None:
-            return given_jacobian(self.given_jacobian, self._time(t), lift(x), lift(p))
-        return self.dynamics.jacobian(lift(p))(self._time(t), lift(x))
+        both = self.slopes(lift(p))(self._time(t), lift(x))
+        return both[:, : self.dynamics.n], both[:, self.dynamics.n :]
+
+    def slopes(self, p: Interval) -> Callable[[Any, Interval], Interval]:
+        """Like `jacobian_bounds`, as one matrix `[Jx Jp]`, and on boxes that may have lanes."""
+        if self.given_jacobian is None:
+            return self.dynamics.jacobian(p)
+        return lambda t, x: each_lane(partial(given_jacobian, self.given_jacobian), t, x, p)
+
+    def require_slopes(self) -> None:
+        """Raise unless there are Jacobian bounds: given ones of the right shapes, or rules."""
+        if self.given_jacobian is None:
+            self.dynamics.require_rules(derivatives=1)
+        elif not callable(self.given_jacobian):
+            side_by_side(self.given_jacobian, len(self.x0), len(self.p), self.x0.dtype, "J")
 
     def flow(self, x0: Float[Array, "*batch n"], p: Float[Array, "*batch m"]) -> Array:
         """The state at `t1` from `x0` under the constant input `p`; NaN if the solver fails."""
@@ -90,10 +129,21 @@ class Problem(eqx.Module):
         return states.reshape(-1, *batch, x0.shape[-1]), status.reshape(-1, *batch)
 
     def advance(
-        self, rate: Callable[[Any, Array], Array], y0: Array, lanes: bool = False
+        self,
+        rate: Callable[[Any, Array], Array],
+        y0: Array,
+        lanes: bool = False,
+        unbounded: Status = Status.OK,
     ) -> tuple[Array, Array]:
-        """Solve `y' = rate(t, y)`, or iterate it in discrete time: `y` and a status at `times`."""
-        equation = Equation(rate, lanes, self.dynamics.program.partial)
+        """Solve `y' = rate(t, y)`, or iterate it in discrete time: `y` and a status at `times`.
+
+        `unbounded` is the status to give if `rate` is infinite while `y` is not.
+        """
+        lanes |= self.x0.ndim > 1
+        undefined = self.dynamics.program.partial
+        equation = Equation(
+            rate, lanes, undefined, None, unbounded, self.defers and self.x0.ndim > 1
+        )
         if self.discrete:
             return iterate(equation, y0, self.t0, self.times, self.most_iterations)
         if self.integrator.steps is None:
@@ -109,3 +159,13 @@ class Problem(eqx.Module):
 
     def _time(self, t: Any) -> Any:
         return jax.tree.map(lambda v: jnp.asarray(v, self.t0.dtype), t)
+
+
+def joined(x: Interval, p: Interval) -> Interval:
+    """States and inputs as one box. Inputs without the states' lanes are repeated along them."""
+
+    def join(states: Array, inputs: Array) -> Array:
+        inputs = inputs.reshape(inputs.shape + (1,) * (states.ndim - inputs.ndim))
+        return jnp.concatenate([states, jnp.broadcast_to(inputs, (len(inputs), *x.shape[1:]))])
+
+    return jax.tree.map(join, x, p)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
@@ -24,6 +26,21 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
 
 
+DEFERRED = -1
+"""In place of a status, within a batch: the box was too slow for its tile, and is solved again."""
+
+
+def code(condition: Any, status: Any, otherwise: Any = Status.OK) -> Array:
+    """`status` where the condition holds."""
+    return jnp.where(condition, jnp.int8(status), jnp.int8(otherwise))
+
+
+def first_failure(status: Any, later: Any) -> Array:
+    """`status`, or `later` where that is `OK`."""
+    return code(status == int(Status.OK), later, status)
+
+
+_HINT = "Pass throw=False to get a status for each box."
 ADVICE = {
     Status.DIVERGED: (
         "The bounds did not stay finite and in order: the system escapes, the box grew too "
@@ -40,7 +57,8 @@ ADVICE = {
         "check x0 and the domain."
     ),
     Status.NOT_APPLICABLE: (
-        "The method's requirements do not hold on this box. Try another method, or a smaller box."
+        "The method's requirements do not hold on this box. Embedding() has the fewest; "
+        "tira_jax.compare shows which methods apply."
     ),
     Status.INVALID_INPUT: (
         "x0, p or a time is NaN, a lower bound is above its upper bound, or the times are not "
@@ -71,6 +89,7 @@ class Result(eqx.Module):
         method: the name of the method.
         guarantee: what the boxes promise.
         assumptions: what the user stated and the guarantee rests on.
+        details: what else the method reports, as arrays of shape `batch` by name.
     """
 
     box: Interval
@@ -79,6 +98,7 @@ class Result(eqx.Module):
     method: str = eqx.field(static=True)
     guarantee: Guarantee = eqx.field(static=True)
     assumptions: tuple[str, ...] = eqx.field(static=True, default=())
+    details: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -92,6 +112,7 @@ class Result(eqx.Module):
             f"guarantee  {self.guarantee.name}: {self.guarantee.value}",
             *(f"assuming   {assumption}" for assumption in self.assumptions),
             f"status     {_tally(self.status)}",
+            *(f"detail     {name}: {_summary(value)}" for name, value in self.details.items()),
         ]
         good = np.asarray(self.ok)[..., None]
         lower, upper = np.asarray(self.box.lower), np.asarray(self.box.upper)
@@ -109,8 +130,17 @@ def _tally(status: Any) -> str:
     codes = np.asarray(status)
     if not codes.ndim:
         return Status(int(codes)).name
-    counts = {code.name: int(np.count_nonzero(codes == code)) for code in Status}
+    counts = {kind.name: int(np.count_nonzero(codes == kind)) for kind in Status}
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "no boxes"
+
+
+def _summary(value: Any) -> str:
+    value = np.asarray(value)
+    if not value.ndim or not value.size:
+        return str(value)
+    if value.dtype == bool:
+        return f"{np.count_nonzero(value):,} of {value.size:,}"
+    return f"{value.min()}" + (f" to {value.max()}" if value.max() > value.min() else "")
 
 
 def _table(lower: np.ndarray, upper: np.ndarray, most: int = 20) -> list[str]:
@@ -125,32 +155,40 @@ def _table(lower: np.ndarray, upper: np.ndarray, most: int = 20) -> list[str]:
 
 
 class ReachError(RuntimeError):
-    """A box could not be computed. `result` holds all the boxes, the good ones included."""
+    """A box could not be computed.
 
-    def __init__(self, message: str, result: Result | None = None) -> None:
-        super().__init__(message)
-        self.result = result
+    Attributes:
+        result: all the boxes, the good ones included, if the method ran.
+        reason: the cause and what to try, without the advice on `throw`.
+    """
+
+    def __init__(self, reason: str, result: Result | None = None) -> None:
+        super().__init__(reason if result is None else f"{result.method} failed. {reason} {_HINT}")
+        self.reason, self.result = reason, result
 
 
 class NotApplicableError(ReachError):
     """The method's requirements do not hold for this problem."""
 
 
-def raise_on_failure(result: Result) -> Result:
-    """Raise `ReachError` if a box failed. Under `jit` or `vmap`, JAX raises it at run time."""
-    hint = "Pass throw=False to get a status for each box."
+def raise_on_failure(result: Result, explain: Callable[[int], str | None]) -> Result:
+    """Raise `ReachError` if a box failed. Under `jit` or `vmap`, JAX raises it at run time.
+
+    `explain` may say why the method did not apply to the box with some flat index.
+    """
     if isinstance(result.status, Tracer):
-        messages = [f"{code.name}: {ADVICE.get(code)} {hint}" for code in Status]
+        messages = [f"{kind.name}: {ADVICE.get(kind)} {_HINT}" for kind in Status]
         worst = result.status.max(initial=0)
         return eqx.branched_error_if(result, worst > 0, worst, messages)
     codes = np.asarray(result.status)
     if not codes.any():
         return result
     first = np.unravel_index(np.argmax(codes != 0), codes.shape)
-    code = Status(int(codes[first]))
+    kind = Status(int(codes[first]))
     where = ""
     if codes.ndim:
         index = int(first[0]) if codes.ndim == 1 else tuple(map(int, first))
         where = f" on {np.count_nonzero(codes):,} of {codes.size:,} boxes, first at index {index}"
-    message = f"{result.method} failed{where}: {code.name}. {ADVICE[code]} {hint}"
-    raise (NotApplicableError if code == Status.NOT_APPLICABLE else ReachError)(message, result)
+    reason = explain(int(np.argmax(codes != 0))) if kind == Status.NOT_APPLICABLE else None
+    message = f"{kind.name}{where}: {reason or ADVICE[kind]}"
+    raise (NotApplicableError if kind == Status.NOT_APPLICABLE else ReachError)(message, result)

@@ -32,6 +32,10 @@ def open_jaxpr(closed: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
+def close_jaxpr(jaxpr: Any, consts: Sequence[Any]) -> Any:
+    return core.ClosedJaxpr(jaxpr, consts)
+
+
 def callee(eqn: Any) -> Any | None:
     """The jaxpr that `eqn` merely calls, if it does."""
     name = eqn.primitive.name
@@ -43,12 +47,13 @@ def callee(eqn: Any) -> Any | None:
         def expand(*flat: Any) -> Any:
             return high.expand(*jax.tree.unflatten(high.in_tree, flat))
 
-        return jax.make_jaxpr(expand)(*(abstract(var) for var in eqn.invars))
+        return jax.make_jaxpr(expand)(*argument_shapes(eqn))
     return None
 
 
-def abstract(var: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype)
+def argument_shapes(eqn: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+    avals = (var.aval for var in eqn.invars)
+    return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
 
 
 def function_name(closed: Any) -> tuple[str, str]:
@@ -82,6 +87,18 @@ def linear_solver(eqn: Any, args: Sequence[Any]) -> tuple[Any, list[Any]]:
     return eqn.params["jaxprs"].solve, [*args[start : start + lengths.solve], *args[sum(lengths) :]]
 
 
+def linear_operator(eqn: Any, args: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """The jaxpr that a `custom_linear_solve` inverts, its constants, and the right-hand side."""
+    lengths = eqn.params["const_lengths"]
+    return eqn.params["jaxprs"].matvec, [*args[: lengths.matvec], *args[sum(lengths) :]]
+
+
+def passing_branch(eqn: Any) -> int | None:
+    """For the choice that `equinox.error_if` makes, the branch that raises no error."""
+    names = [function_name(branch) for branch in eqn.params["branches"]]
+    return 0 if names[1:] == [("equinox", "handle_error")] else None
+
+
 def portable_branch(eqn: Any) -> int | None:
     """For a choice between equivalent code for several platforms, the general branch."""
     platforms = eqn.params.get("branches_platforms")
@@ -102,3 +119,17 @@ def source_line(source: Any) -> str:
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run."""
     return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
+
+
+def vmapped_size(tree: Any) -> int:
+    """How many copies of these values the enclosing `vmap`s stand for, as far as that shows."""
+
+    def copies(value: Any) -> int:
+        if not isinstance(value, jax.core.Tracer):
+            return 1
+        inner: Any = getattr(value, "val", None) if hasattr(value, "batch_dim") else None
+        if inner is None:
+            return copies(getattr(value, "primal", None))
+        return copies(inner) * (inner.size // max(value.size, 1))
+
+    return max(1, *map(copies, jax.tree.leaves(tree)))

@@ -1,121 +1,155 @@
-"""Run a batch in chunks, on every core, in memory that does not grow with the batch."""
+"""Run a batch in chunks, on every core or device, in memory that does not grow with the batch."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..arithmetic.interval import Interval
 from ..arithmetic.jax_internals import is_staging
 from ..methods.base import AbstractMethod
-from ..problem import Problem
+from ..result import DEFERRED
 from ..systems.inputs import is_traced
-from .grid import Grid, position
-from .kernel import Boxes, Cells, solve_many, tile_size
+from .kernel import Boxes, solve_many, tile_size
 from .memory import require_memory
+from .source import Source
 
 _TILES_PER_CHUNK = 32
+_AXIS = "boxes"
 
 
-@cache
+def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
+    problem, count = source.problem, source.count
+    require_memory(count, 2 * problem.dynamics.n * len(problem.times) * problem.x0.dtype.itemsize)
+    if not count:
+        one = jax.tree.map(lambda bound: bound[None], problem.first_box().x0)
+        shapes = eqx.filter_eval_shape(
+            solve_many, method, replace(problem.first_box(), x0=one), with_ts
+        )
+        return jax.tree.map(lambda y: jnp.zeros((*source.shape, *y.shape[1:]), y.dtype), shapes)
+    if is_traced(method, problem) or is_staging():
+        results = solve_many(method, source.take(jnp.arange(count)), with_ts)
+    else:
+        results = Runner(method, source, with_ts, count).run(0, count)
+    results = jax.tree.map(lambda y: y.reshape(*source.shape, *y.shape[1:]), results)
+    devices = jax.local_devices()
+    if is_traced(results):
+        return results
+    if len(devices) > 1 and source.shape[0] % len(devices) == 0:
+        return jax.device_put(results, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
+    return jax.device_put(results, may_alias=True)
+
+
+class Runner:
+    """Solves runs of a batch's boxes into NumPy arrays, with one compiled shape."""
+
+    def __init__(self, method: AbstractMethod, source: Source, with_ts: bool, count: int) -> None:
+        """`count` is the length of a run."""
+        self.method, self.source, self.with_ts = method, source, with_ts
+        devices = jax.local_device_count()
+        # On one CPU device, a thread for each core takes chunks in turn. That is several times
+        # as fast as letting XLA share out the small kernels of each tile.
+        self.workers = _cores() if devices == 1 and jax.default_backend() == "cpu" else 2
+        self.tile = min(tile_size(method, source.problem), -(-count // devices))
+        tiles = -(-count // (self.tile * devices))
+        self.size = devices * self.tile * min(_TILES_PER_CHUNK, -(-tiles // (2 * self.workers)))
+        arrays, static = eqx.partition(self._arguments(np.zeros(self.size, int)), eqx.is_array)
+        leaves, tree = jax.tree.flatten((static, jax.tree.map(_abstract, arrays)))
+        self.kernel = _compiled(tuple(leaves), tree)
+        self.wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def run(self, start: int, stop: int) -> Boxes:
+        results = jax.tree.map(
+            lambda y: _aligned((stop - start, *y.shape[1:]), y.dtype), self.kernel.out_info
+        )
+
+        def solve(rows: Any) -> None:
+            contiguous = isinstance(rows, slice)
+            numbers = start + (np.arange(rows.start, rows.stop) if contiguous else rows)
+            chunk = self._solve(numbers)
+            for target, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
+                target[rows] = np.asarray(part)[: len(numbers)]
+
+        count, size = stop - start, self.size
+        self._each(solve, [slice(k, min(k + size, count)) for k in range(0, count, size)])
+        # The boxes that would have held up their tiles go round again, in tiles of their own.
+        while len(slow := np.flatnonzero(results.status == DEFERRED)):
+            step = min(size, self.tile * -(-len(slow) // (self.tile * self.workers)))
+            self._each(solve, [slow[k : k + step] for k in range(0, len(slow), step)])
+        return results
+
+    def _each(self, solve: Callable[[Any], None], chunks: list[Any]) -> None:
+        if len(chunks) == 1:
+            return solve(chunks[0])
+        pool = ThreadPoolExecutor(self.workers)
+        try:
+            list(pool.map(solve, chunks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _solve(self, numbers: np.ndarray) -> Boxes:
+        # The last tile is filled with copies, and any after it with NaN, which ends at once.
+        used = self.tile * -(-len(numbers) // self.tile)
+        arguments = self._arguments(
+            numbers if len(numbers) == self.size else np.resize(numbers, self.size)
+        )
+        arguments[1].x0.lower[used:] = np.nan  # pyright: ignore[reportIndexIssue]
+        with jax.enable_x64(self.wide):  # A new thread does not inherit the caller's context.
+            return self.kernel(_arrays(jax.tree.leaves(arguments)))
+
+    def _arguments(self, numbers: np.ndarray) -> tuple[Any, ...]:
+        problem = self.source.take(numbers)
+        return self.method, replace(problem, defers=problem.integrator.steps is None), self.with_ts
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def solve_batch(
-    method: AbstractMethod,
-    problem: Problem,
-    x0: Interval | Grid,
-    p: Interval,
-    batch: tuple[int, ...],
-    with_ts: bool,
-) -> Boxes:
-    """The boxes for `x0` and `p` broadcast to the shape `batch`. `problem` gives the rest."""
-    count, n = math.prod(batch), problem.dynamics.n
-    require_memory(count, 2 * n * len(problem.times) * problem.x0.dtype.itemsize + 1)
-    if isinstance(x0, Grid) and batch != (x0.size,):
-        x0 = x0.cells()
-    traced = is_traced(method, problem, x0, p) or is_staging()
-    tile = tile_size(method, problem)
-    whole = traced or count <= tile or jax.default_backend() != "cpu"
-    numpy: Any = jnp if whole else np
-
-    def flat(box: Interval) -> Interval:
-        def rows(bound: Any) -> Any:
-            full = numpy.broadcast_to(numpy.asarray(bound), (*batch, bound.shape[-1]))
-            return full.reshape(count, bound.shape[-1])
-
-        return jax.tree.map(rows, box)
-
-    p = flat(p) if p.ndim > 1 else p
-    source = x0.edges() if isinstance(x0, Grid) else flat(x0)
-
-    def arguments(start: int, size: int) -> tuple[Any, ...]:
-        part = slice(start, start + size)
-        boxes = Cells(source, position(x0.shape, start)) if isinstance(x0, Grid) else source[part]
-        return method, problem, boxes, p[part] if p.ndim > 1 else p, size, with_ts
-
-    if not count:
-        results = _no_boxes(problem, with_ts)
-    elif whole:
-        results = solve_many(*arguments(0, count))
-    else:
-        results = _in_threads(arguments, count, tile)
-    return jax.tree.map(lambda y: y.reshape(*batch, *y.shape[1:]) if len(batch) > 1 else y, results)
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), (_AXIS,))
 
 
-def _no_boxes(problem: Problem, with_ts: bool) -> Boxes:
-    bounds = jnp.zeros((0, len(problem.times), problem.dynamics.n), problem.x0.dtype)
-    boxes = Interval(bounds, bounds)
-    return Boxes(boxes[:, -1], boxes[:, :-1] if with_ts else None, jnp.zeros(0, jnp.int8))
+def _arrays(leaves: Iterable[Any]) -> list[Any]:
+    """With several devices, arrays go through the host, so that they may come from any."""
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    if jax.local_device_count() == 1:
+        return arrays
+    return [x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x) for x in arrays]
 
 
-def _in_threads(arguments: Callable[[int, int], tuple[Any, ...]], count: int, tile: int) -> Boxes:
-    """A thread for each core takes chunks in turn.
-
-    That is several times as fast as letting XLA share out the small kernels of each tile.
-    """
-    tiles = -(-count // tile)
-    size = min(count, tile * min(_TILES_PER_CHUNK, -(-tiles // (2 * _cores()))))
-    # The last chunk overlaps the one before it, so that one compiled shape serves all.
-    starts = [min(start, count - size) for start in range(0, count, size)]
-    arrays, static = eqx.partition(arguments(0, size), eqx.is_array)
-    leaves, tree = jax.tree.flatten((static, jax.tree.map(jax.typeof, arrays)))
-    kernel = _compiled(tuple(leaves), tree)
-    results = jax.tree.map(lambda y: _aligned((count, *y.shape[1:]), y.dtype), kernel.out_info)
-    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def run(start: int) -> None:
-        with jax.enable_x64(wide):  # A new thread does not inherit the caller's context.
-            chunk = kernel([x for x in jax.tree.leaves(arguments(start, size)) if eqx.is_array(x)])
-        for target, rows in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
-            target[start : start + size] = rows
-
-    pool = ThreadPoolExecutor(_cores())
-    try:
-        list(pool.map(run, starts))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return jax.device_put(results, may_alias=True)
+def _abstract(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
 
 
 @lru_cache(maxsize=64)
 def _compiled(leaves: tuple[Any, ...], tree: Any) -> Any:
     """`solve_many` as a function of its arrays, compiled once before the threads start."""
-    static, avals = jax.tree.unflatten(tree, leaves)
-    avals, places = jax.tree.flatten(avals)
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-    kernel = jax.jit(lambda xs: solve_many(*eqx.combine(jax.tree.unflatten(places, xs), static)))
-    return kernel.lower(shapes).compile()
+    static, shapes = jax.tree.unflatten(tree, leaves)
+    shapes, places = jax.tree.flatten(shapes)
+
+    def kernel(arrays: list[Any]) -> Boxes:
+        method, problem, with_ts = eqx.combine(jax.tree.unflatten(places, arrays), static)
+        if jax.local_device_count() == 1:
+            return solve_many(method, problem, with_ts)
+        split = PartitionSpec(_AXIS)
+        specs = (split, split if problem.p.ndim > 1 else PartitionSpec())
+        return jax.shard_map(
+            lambda x0, p: solve_many(method, replace(problem, x0=x0, p=p), with_ts),
+            mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False,
+        )(problem.x0, problem.p)  # fmt: skip
+
+    return jax.jit(kernel).lower(shapes).compile()
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

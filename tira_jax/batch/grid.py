@@ -89,25 +89,17 @@ class Grid(eqx.Module):
         return jnp.where(self.box.contains(x), flat, -1)
 
 
-def position(shape: Sequence[int], flat: int) -> np.ndarray:
-    """A cell's index along each axis. Unlike its number, these fit in 32 bits."""
-    digits = []
-    for count in reversed(shape):
-        flat, digit = divmod(flat, count)
-        digits.append(digit)
-    return np.array(digits[::-1], np.int32)
-
-
-def cells_from(edges: Sequence[Any], first: Any, count: int) -> Interval:
-    """`count` cells from the one at position `first`, going round after the last."""
-    carry, columns = jnp.arange(count, dtype=jnp.uint32), []
-    for axis in reversed(range(len(edges))):
-        line = jnp.asarray(edges[axis])
-        carry, k = jnp.divmod(carry + first[axis].astype(jnp.uint32), len(line) - 1)
-        columns.insert(0, between(line[k], line[k + 1]))
-    return jax.tree.map(lambda *bounds: jnp.stack(bounds, -1), *columns)
+def cells_at(edges: Sequence[Any], numbers: Any) -> Interval:
+    """The cells with these numbers, which go round after the last."""
+    numpy: Any = jnp if is_traced(edges, numbers) else np
+    columns = []
+    for line in map(numpy.asarray, reversed(edges)):
+        rest = numbers // (len(line) - 1)
+        numbers, k = rest, numbers - rest * (len(line) - 1)
+        columns.insert(0, between(line[:-1][k], line[1:][k]))
+    return jax.tree.map(lambda *bounds: numpy.stack(bounds, -1), *columns)
 
 
 @eqx.filter_jit
 def _all_cells(edges: Sequence[Any], size: int) -> Interval:
-    return cells_from(edges, np.zeros(len(edges), np.int32), size)
+    return cells_at(edges, jnp.arange(size))

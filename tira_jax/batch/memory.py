@@ -29,6 +29,6 @@ def require_memory(boxes: int, bytes_each: int) -> None:
     if needed > 0.9 * _capacity():
         raise TooLargeError(
             f"{boxes:,} boxes are too large for memory: they need {needed / 1e9:,.1f} GB, and "
-            f"this machine has {_capacity() / 1e9:,.1f} GB. Use a coarser grid, or split the box "
-            "and take the parts in turn."
+            f"this machine has {_capacity() / 1e9:,.1f} GB. Use a coarser grid, or "
+            "tira_jax.sweep, which writes the boxes to disk."
         )

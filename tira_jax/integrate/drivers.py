@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..result import Status
+from ..result import DEFERRED, Status, code, first_failure
 from .integrator import Integrator, absolute_tolerance, relative_tolerance
 from .steppers import Equation, Stepper, make_stepper
 
@@ -32,14 +32,9 @@ def integrate(
     return driver(equation, stepper, y0, t0, times, integrator)
 
 
-def code(condition: Array, status: Any, otherwise: Any = Status.OK) -> Array:
-    """`status` where the condition holds."""
-    return jnp.where(condition, jnp.int8(status), jnp.int8(otherwise))
-
-
-def _verdict(equation: Equation, y: Array, undefined: Array) -> Array:
+def _verdict(equation: Equation, y: Array, fault: Array) -> Array:
     failed = ~jnp.isfinite(y).all(equation.axes(y))
-    return code(failed, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
+    return code(failed, first_failure(fault, Status.DIVERGED))
 
 
 def _equal_steps(
@@ -49,19 +44,19 @@ def _equal_steps(
     h = (times[-1] - t0) / count
 
     def advance(state: Any, t: Array, h: Array) -> Any:
-        y, undefined, memory = state
+        y, fault, memory = state
         step = stepper.step(t, h, y, memory)
-        return step.y, undefined | step.undefined, step.memory
+        return step.y, first_failure(fault, step.fault), step.memory
 
     lanes = y0.shape[len(equation.axes(y0)) :]
-    start = (y0, jnp.zeros(lanes, bool), stepper.start(t0, h, y0))
+    start = (y0, jnp.zeros(lanes, jnp.int8), stepper.start(t0, h, y0))
     indices = jnp.arange(count)
     if len(times) == 1:
         step = jax.checkpoint(
             lambda state, k: (advance(state, t0 + k * h, h), None), prevent_cse=False
         )
-        y, undefined, _ = lax.scan(step, start, indices)[0]
-        return y[None], _verdict(equation, y, undefined)[None]
+        y, fault, _ = lax.scan(step, start, indices)[0]
+        return y[None], _verdict(equation, y, fault)[None]
 
     # A time between two steps is reached by a side step from the earlier one, which has the
     # solver's full order and leaves the other boxes as they would be without it.
@@ -77,8 +72,8 @@ def _equal_steps(
     def finish(row: Any) -> tuple[Array, Array]:
         k, time = row
         state = jax.tree.map(lambda rows: rows[slots[k]], kept)
-        y, undefined, _ = advance(state, t0 + k * h, time - (t0 + k * h))
-        return y, _verdict(equation, y, undefined)
+        y, fault, _ = advance(state, t0 + k * h, time - (t0 + k * h))
+        return y, _verdict(equation, y, fault)
 
     empty = jax.tree.map(
         lambda x: jnp.zeros((len(times) + 1, *jnp.shape(x)), jnp.result_type(x)), start
@@ -99,7 +94,7 @@ class _Progress(NamedTuple):
     y: Array
     h: Array
     status: Array
-    undefined: Array
+    fault: Array
     memory: Any
 
 
@@ -134,31 +129,38 @@ def _adaptive(
 
         active = running(state, target)
         moved = active & good
-        undefined = jnp.where(jnp.isinf(excess), step.undefined, state.undefined & (factor < 5))
+        fault = code(jnp.isinf(excess), step.fault, code(factor < 5, state.fault))
         stuck = active & ~good & (proposal <= jnp.maximum(eps * jnp.abs(t), eps**2 * span))
         return _Progress(
             t=jnp.where(moved, jnp.where(last, target, state.t + h), state.t),
             y=jnp.where(moved, step.y, state.y),
             h=jnp.where(active, proposal, state.h),
-            status=code(
-                stuck, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED), state.status
-            ),
-            undefined=jnp.where(active, undefined, state.undefined),
+            status=code(stuck, first_failure(fault, Status.DIVERGED), state.status),
+            fault=jnp.where(active, fault, state.fault),
             memory=jax.tree.map(lambda a, b: jnp.where(moved, a, b), step.memory, state.memory),
         )
 
+    def round_(carry: tuple[_Progress, Array], target: Array) -> tuple[_Progress, Array]:
+        state, patience = carry
+        state = attempt(state, target)
+        if equation.defers:
+            # The last quarter of the lanes get as long again as the others took.
+            few = running(state, target).sum() <= lanes[0] // 4
+            patience = jnp.where(few, patience - 1, patience + 1)
+        return state, patience
+
     def reach_time(state: _Progress, target: Array) -> tuple[_Progress, tuple[Array, Array]]:
-        state = bounded_loop(
-            lambda s: running(s, target).any(),
-            lambda s: attempt(s, target),
-            state,
+        state, patience = bounded_loop(
+            lambda carry: running(carry[0], target).any() & (carry[1] > 0),
+            lambda carry: round_(carry, target),
+            (state, jnp.int32(8)),
             options.max_steps,
         )
-        late = code(state.undefined, Status.OUT_OF_DOMAIN, Status.MAX_STEPS)
+        late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)
         state = state._replace(status=code(running(state, target), late, state.status))
         return state, (state.y, state.status)
 
-    h, clear = _FIRST_STEP * span, jnp.zeros(lanes, bool)
+    h, clear = _FIRST_STEP * span, jnp.zeros(lanes, jnp.int8)
     start = _Progress(
         jnp.broadcast_to(t0, lanes),
         y0,
@@ -178,12 +180,12 @@ def iterate(
     def advance(state: Any) -> Any:
         t, y, status = state
         y1 = equation.rate(t, y)
-        verdict = _verdict(equation, y1, equation.undefined(y, y1))
-        return t + 1, y1, code(status == int(Status.OK), verdict, status)
+        verdict = _verdict(equation, y1, equation.fault(y, y1))
+        return t + 1, y1, first_failure(status, verdict)
 
     def reach_time(state: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
         t, y, status = bounded_loop(lambda state: state[0] < target, advance, state, most)
-        status = code((t < target) & (status == int(Status.OK)), Status.MAX_STEPS, status)
+        status = first_failure(status, code(t < target, Status.MAX_STEPS))
         return (t, y, status), (y, status)
 
     lanes = y0.shape[len(equation.axes(y0)) :]

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.rules.gradients import with_finite_slopes
+from ..result import Status, code, first_failure
 from .integrator import Integrator, relative_tolerance
 
 
@@ -27,24 +28,31 @@ class Equation(NamedTuple):
     """Whether `rate` can be undefined at a finite `y`."""
     pulses: Callable[[Array, Array], Array] | None = None
     """Whether `rate` may change unseen between two times."""
+    unbounded: Status = Status.OK
+    """The failure to report if `rate` is infinite at a moderate `y`; by default it diverged."""
+    defers: bool = False
+    """Whether the last few lanes may be left `DEFERRED`, for the caller to solve apart."""
 
     def axes(self, y: Array) -> tuple[int, ...]:
         """The axes of one problem's state."""
         return tuple(range(y.ndim - self.lanes))
 
-    def undefined(self, y: Array, value: Array) -> Array:
-        """Whether `value` is NaN because `y` is outside a domain, and not through overflow."""
+    def fault(self, y: Array, value: Array) -> Array:
+        """The status that says why `value` is not finite, if that is not through overflow."""
         axes = self.axes(y)
-        if not self.partial:
-            return jnp.zeros(y.shape[len(axes) :], bool)
-        moderate = jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25
-        return jnp.isnan(value).any(axes) & moderate.all(axes)
+        fault = jnp.zeros(y.shape[len(axes) :], jnp.int8)
+        moderate = (jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25).all(axes)
+        if self.unbounded:
+            fault = code(jnp.isinf(value).any(axes) & moderate, self.unbounded)
+        if self.partial:
+            fault = code(jnp.isnan(value).any(axes) & moderate, Status.OUT_OF_DOMAIN, fault)
+        return fault
 
 
 class Step(NamedTuple):
     y: Array
     error: Any
-    undefined: Array
+    fault: Array
     memory: Any
 
 
@@ -75,8 +83,8 @@ def make_stepper(equation: Equation, integrator: Integrator, dtype: Any) -> Step
     def step(t: Array, h: Array, y: Array, memory: Any) -> Step:
         y1, error, _, memory, outcome = solver.step(term, t, t + h, y, None, memory, False)
         solved = outcome == diffrax.RESULTS.successful
-        undefined = equation.undefined(y, y1) | equation.undefined(y, equation.rate(t, y1))
-        return Step(jnp.where(solved, y1, jnp.nan), error, undefined, memory)
+        fault = first_failure(*(equation.fault(y, equation.rate(t, z)) for z in (y, y1)))
+        return Step(jnp.where(solved, y1, jnp.nan), error, fault, memory)
 
     return Stepper(lambda t, h, y: solver.init(term, t, t + h, y, None), step, order)
 
@@ -124,18 +132,18 @@ def _tableau_step(equation: Equation, integrator: Integrator, dtype: Any) -> Cal
             return with_finite_slopes(jnp.multiply, {}, (h, mean))
 
         def stage(carry: Any, row: Any) -> tuple[Any, None]:
-            (z, slopes, undefined), (i, node, weight) = carry, row
+            (z, slopes, fault), (i, node, weight) = carry, row
             slope = equation.rate(t + node * h, z)
             slopes = lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
-            if equation.partial:
-                undefined |= equation.undefined(z, slopes[i])
-            return (y + change(weight, slopes), slopes, undefined), None
+            if equation.partial or equation.unbounded:
+                fault = first_failure(fault, equation.fault(z, slopes[i]))
+            return (y + change(weight, slopes), slopes, fault), None
 
         lanes = y.shape[len(equation.axes(y)) :]
-        start = (y, jnp.zeros((len(nodes), *y.shape), dtype), jnp.zeros(lanes, bool))
+        start = (y, jnp.zeros((len(nodes), *y.shape), dtype), jnp.zeros(lanes, jnp.int8))
         rows = (np.arange(len(nodes), dtype=np.uint32), nodes.astype(dtype), weights.astype(dtype))
-        (y1, slopes, undefined), _ = lax.scan(stage, start, rows)
+        (y1, slopes, fault), _ = lax.scan(stage, start, rows)
         error = None if errors is None else change(errors.astype(dtype), slopes)
-        return Step(y1, error, undefined, None)
+        return Step(y1, error, fault, None)
 
     return step

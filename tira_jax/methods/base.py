@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between, is_interval
-from ..arithmetic.rules.bounds import span
-from ..integrate.drivers import code
+from ..arithmetic.interval import Interval, is_interval
+from ..arithmetic.rules.bounds import WHOLE, choose, span
+from ..bounding.claims import Claims, Run
 from ..problem import Problem
-from ..result import Guarantee, Status
+from ..result import Guarantee, Status, code, first_failure
 
 
 class Outcome(NamedTuple):
@@ -23,6 +22,8 @@ class Outcome(NamedTuple):
 
     boxes: Interval
     status: Array
+    details: dict[str, Array] | None = None
+    """What else there is to report, at the last time."""
 
 
 class AbstractMethod(eqx.Module):
@@ -33,21 +34,38 @@ class AbstractMethod(eqx.Module):
     proves; until then it claims nothing.
     """
 
-    guarantee: ClassVar[Guarantee] = Guarantee.EMPIRICAL
-
-    takes_lanes: ClassVar[bool] = False
-    """Whether `solve` accepts a problem whose boxes have a trailing batch axis."""
-
     @property
     def name(self) -> str:
         return type(self).__name__
 
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee.EMPIRICAL
+
+    @property
+    def takes_lanes(self) -> bool:
+        """Whether `solve` accepts a problem whose boxes have a trailing batch axis."""
+        return False
+
     def check(self, problem: Problem) -> None:
         """Raise `NotApplicableError` if the method is known not to apply."""
+
+    def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
+        """The methods to run in turn until one applies, each of them checked."""
+        self.check(problem)
+        return (self,)
+
+    def explain(self, problem: Problem) -> str | None:
+        """Why a problem, given as numbers, ended as `NOT_APPLICABLE`."""
+        return None
 
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         """What the user stated that the result rests on, the domain aside."""
         return ()
+
+    def claims(self, problem: Problem, run: Run) -> Claims:
+        """Those statements, beside what a simulated run shows of them."""
+        return {}
 
     @abc.abstractmethod
     def propagate(self, problem: Problem) -> Interval:
@@ -56,45 +74,56 @@ class AbstractMethod(eqx.Module):
     def solve(self, problem: Problem) -> Outcome:
         """The boxes at all of `problem.times`. Override it if one pass can give them all."""
 
-        def until(time: Array) -> Interval:
-            box = self.propagate(replace(problem, times=time[None]))
+        def until(problem: Problem) -> Outcome:
+            box = self.propagate(problem)
             if not is_interval(box) or box.shape != problem.x0.shape:
                 raise TypeError(
                     f"{self.name}.propagate must return an Interval of shape {problem.x0.shape}, "
                     f"but it returned {box!r}."
                 )
-            return box
+            return Outcome(box, jnp.zeros((), jnp.int8))
 
-        return Outcome(jax.lax.map(until, problem.times), jnp.zeros(len(problem.times), jnp.int8))
+        return at_each_time(until, problem)
 
 
-class AbstractStepwiseMethod(AbstractMethod):
-    """A method that finds the boxes at all times in one pass."""
+class AbstractSolvingMethod(AbstractMethod):
+    """A method that reports statuses of its own, so it writes `solve`."""
 
-    guarantee: ClassVar[Guarantee] = Guarantee.NUMERICAL
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee.NUMERICAL
 
     def propagate(self, problem: Problem) -> Interval:
-        boxes, status = self.solve(problem)
-        failed = status[-1] != int(Status.OK)
-        box = boxes[-1]
-        return between(
-            jnp.where(failed, -jnp.inf, box.lower), jnp.where(failed, jnp.inf, box.upper)
-        )
+        boxes, status, _ = self.solve(problem)
+        return choose(status[-1] == int(Status.OK), boxes[-1], WHOLE)
 
     @abc.abstractmethod
     def solve(self, problem: Problem) -> Outcome: ...
 
 
-def integrated_bounds(problem: Problem, bounds: Array, status: Array) -> Outcome:
-    """The outcome for integrated lower and upper bounds, of shape `(len(times), 2, n, ...)`.
+def at_each_time(until: Any, problem: Problem) -> Outcome:
+    """Stack the outcomes of a function that solves a problem for its last time alone."""
+    boxes, status, details = jax.lax.map(
+        lambda time: until(problem.at_times(time[None])), problem.times
+    )
+    return Outcome(boxes, status, jax.tree.map(lambda rows: rows[-1], details))
+
+
+def finite(outcome: Outcome) -> Outcome:
+    """The outcome with each box that is not finite and in order marked `DIVERGED`."""
+    lower, upper = outcome.boxes.lower, outcome.boxes.upper
+    proper = (jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)).all(1)
+    return outcome._replace(status=first_failure(outcome.status, code(~proper, Status.DIVERGED)))
+
+
+def integrated_bounds(problem: Problem, lower: Array, upper: Array, status: Array) -> Outcome:
+    """The outcome for integrated bounds of shape `(len(times), n, ...)`.
 
     Exact solutions never cross. Computed ones do, by their error, when the box is thin;
     with fixed steps, a larger crossing shows that the steps were too long.
     """
-    lower, upper = bounds[:, 0], bounds[:, 1]
-    if problem.integrator.steps is not None:
+    if problem.integrator.steps is not None and not problem.discrete:
         start = jnp.maximum(jnp.abs(problem.x0.lower), jnp.abs(problem.x0.upper))
-        slack = jnp.finfo(lower.dtype).eps ** 0.5 * (start + jnp.abs(lower) + jnp.abs(upper))
-        crossed = (lower - upper > slack).any(1) & (status == int(Status.OK))
-        status = code(crossed, Status.DIVERGED, status)
+        slack = jnp.finfo(lower.dtype).eps ** 0.5 * (1 + start + jnp.abs(lower) + jnp.abs(upper))
+        status = first_failure(status, code((lower - upper > slack).any(1), Status.DIVERGED))
     return Outcome(span(lower, upper), status)

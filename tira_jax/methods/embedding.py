@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
-
-import jax.numpy as jnp
-from jaxtyping import Array
-
-from ..arithmetic.interval import between
-from ..arithmetic.rules.bounds import span
+from ..bounding.rates import face_rates, stacked
 from ..problem import Problem
-from .base import AbstractStepwiseMethod, Outcome, integrated_bounds
+from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 
 
-class Embedding(AbstractStepwiseMethod):
+class Embedding(AbstractSolvingMethod):
     """Move each face of the box at the fastest outward speed found on it.
 
     A trajectory can leave a box only through a face, so it never does if the lower bound of
@@ -27,26 +21,13 @@ class Embedding(AbstractStepwiseMethod):
     whose components enclose exactly. It grows too fast on a system that rotates.
     """
 
-    takes_lanes: ClassVar[bool] = True
+    @property
+    def takes_lanes(self) -> bool:
+        return True
+
+    def check(self, problem: Problem) -> None:
+        problem.dynamics.require_rules()
 
     def solve(self, problem: Problem) -> Outcome:
-        start, lanes = jnp.stack([problem.x0.lower, problem.x0.upper]), problem.x0.ndim > 1
-        if problem.discrete:
-            image = problem.dynamics.over(problem.p)
-
-            def step(t: Any, bounds: Array) -> Array:
-                box = problem.confine(image(t, between(*bounds)))
-                return jnp.stack([box.lower, box.upper])
-
-            bounds, status = problem.advance(step, start, lanes)
-            return Outcome(span(bounds[:, 0], bounds[:, 1]), status)
-
-        on_faces = problem.dynamics.on_faces(problem.p)
-
-        def rate(t: Any, bounds: Array) -> Array:
-            pins = problem.confine(between(*bounds))
-            pins = bounds if problem.domain is None else jnp.stack([pins.lower, pins.upper])
-            # Within a step the bounds of a thin box can cross, and rules need them in order.
-            return on_faces(t, span(*pins), pins)
-
-        return integrated_bounds(problem, *problem.advance(rate, start, lanes))
+        bounds, status = problem.advance(face_rates(problem), stacked(problem.x0))
+        return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

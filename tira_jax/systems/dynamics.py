@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..arithmetic.build import variable
 from ..arithmetic.derivative import tangent_program
 from ..arithmetic.graph import Arithmetic, Program
 from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.lanes import in_lanes
 from ..arithmetic.operations import apply
 from ..arithmetic.rules import enclosing
+from ..arithmetic.sine import with_fast_sine
 from . import forms
-
-_ENTRIES_AT_ONCE = 2**18
+from .coloured import Coloured, for_each, layered_slopes
+from .structure import Structure, structure
 
 
 class Dynamics(eqx.Module):
     """`f(t, x, p)` with its extra arguments bound.
 
-    Each method here takes `p` and returns a function of `t` and `x`, having done once the
+    Most methods here take `p` and return a function of `t` and `x`, having done once the
     work that depends on neither. `x` and `p` may have a trailing axis of lanes, each a
     problem of its own, and `t` may then have one value for each lane.
     """
@@ -39,7 +43,21 @@ class Dynamics(eqx.Module):
 
     @property
     def is_small(self) -> bool:
+        """Whether it is evaluated scalar by scalar."""
         return forms.faces(self.program) is not None
+
+    @property
+    def structure(self) -> Structure:
+        return structure(self.program)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is too large for scalars, and has a pattern to exploit."""
+        return self.n > forms.MOST_ENTRIES and self.structure.pattern is not None
+
+    def require_rules(self, derivatives: int = 0) -> None:
+        """Raise `UnsupportedOperationError` unless `f` and so many derivatives can be enclosed."""
+        _try_enclosing(self.program, derivatives)
 
     def at(self, p: Array) -> Callable[[Any, Array], Array]:
         """The value at a point."""
@@ -54,7 +72,11 @@ class Dynamics(eqx.Module):
         """The least `f[i]` where `x[i] = pins[0, i]`, and the greatest where it is `pins[1, i]`."""
         scalar = forms.faces(self.program)
         if scalar is None:
-            return lambda t, x, pins: _each_lane(self._dense_faces, t, x, p, pins)
+
+            def faces(t: Any, x: Interval, p: Interval, pins: Array) -> Array:
+                return self.coloured(t, x, p).faces(pins)
+
+            return lambda t, x, pins: each_lane(faces, t, x, p, pins)
         finish = self._stage(scalar, enclosing, _rows(p))
 
         def rates(t: Any, x: Interval, pins: Array) -> Array:
@@ -64,23 +86,52 @@ class Dynamics(eqx.Module):
 
         return rates
 
-    def jacobian(self, p: Interval) -> Callable[[Any, Interval], tuple[Interval, Interval]]:
-        """Bounds on `(Jx, Jp)` over a box."""
+    def jacobian(self, p: Interval) -> Callable[[Any, Interval], Interval]:
+        """Bounds on the dense matrix `[Jx Jp]` over a box."""
         scalar = forms.jacobian(self.program)
-        finish = None if scalar is None else self._stage(scalar, enclosing, _rows(p))
+        if scalar is None:
+            return lambda t, x: each_lane(self._dense_jacobian, t, x, p)
+        finish = self._stage(scalar, enclosing, _rows(p))
 
-        def bounds(t: Any, x: Interval) -> tuple[Interval, Interval]:
-            if finish is None:
-                both = _each_lane(self._dense_jacobian, t, x, p)
-            else:
-                both = _stack([lift(y) for y in finish([t, *_rows(x)])], x.shape[1:])
-                both = jax.tree.map(lambda y: y.reshape(self.n, -1, *x.shape[1:]), both)
-            return both[:, : self.n], both[:, self.n :]
+        def bounds(t: Any, x: Interval) -> Interval:
+            entries = _stack([lift(y) for y in finish([t, *_rows(x)])], x.shape[1:])
+            return jax.tree.map(lambda y: y.reshape(self.n, -1, *x.shape[1:]), entries)
 
         return bounds
 
+    def components(self, t: Any, points: Array) -> Array:
+        """`f[i]` at `points[:, i]`, which hold states and then inputs: `(2, n, n + m, *lanes)`."""
+        n, lanes = self.n, points.shape[3:]
+        scalar = forms.components(self.program)
+        if scalar is not None:
+            inputs = [t, *_rows(points.reshape(-1, *lanes))]
+            return _stack(self._stage(scalar, apply, [])(inputs), lanes).reshape(2, n, *lanes)
+
+        def one(t: Any, _: Any, __: Any, points: Array) -> Array:
+            flat = points.reshape(2 * n, -1)
+
+            def component(k: Array) -> Array:
+                return self.at(flat[k, n:])(t, flat[k, :n])[k % n]
+
+            return for_each(component, 2 * n, n).reshape(2, n)
+
+        return each_lane(one, t, points[0, 0], points[0, 0], points)
+
+    def coloured(self, t: Any, x: Interval, p: Interval) -> Coloured:
+        return Coloured.on(self.structure, [t, x, p, *self.parameters])
+
+    def linearised(self, t: Any, x: Any, p: Any) -> Dynamics:
+        """The map from `(dx, dp)` to `Jx dx + Jp dp`, for every Jacobian on the boxes."""
+        return Dynamics(_linearised(self.program), [t, x, p, *self.parameters])
+
+    def curvature(self, t: Any, x: Interval, p: Interval) -> Callable[[Any, Any], Interval]:
+        """Bounds on the second derivative along two directions among states and inputs."""
+        n, inputs = self.n, [t, x, p, *self.parameters]
+        finish = _derivative(self.program, 2).stage(with_fast_sine(enclosing), inputs)
+        return lambda u, v: lift(jax.tree.map(jnp.asarray, finish([u[:n], u[n:], v[:n], v[n:]])[0]))
+
     def _stage(self, program: Program, arithmetic: Arithmetic, p: Sequence[Any]) -> Any:
-        return program.stage(in_lanes(arithmetic), [*p, *map(jnp.asarray, self.parameters)])
+        return program.stage(in_lanes(with_fast_sine(arithmetic)), [*p, *self.parameters])
 
     def _values(self, arithmetic: Arithmetic, p: Any) -> Callable[[Any, Any], Any]:
         scalar = forms.values(self.program)
@@ -96,26 +147,35 @@ class Dynamics(eqx.Module):
 
         return values
 
-    def _dense_faces(self, t: Any, x: Interval, p: Interval, pins: Array) -> Array:
-        finish = self._stage(self.program, enclosing, [p])
-
-        def face(k: Array) -> Array:
-            side, i = jnp.divmod(k, self.n)
-            box = jax.tree.map(lambda b: jnp.where(jnp.arange(self.n) == i, pins[side, i], b), x)
-            y = lift(jax.tree.map(jnp.asarray, finish([t, box])[0]))
-            return jnp.where(side == 0, y.lower[i], y.upper[i])
-
-        return _map(face, 2 * self.n, self.n).reshape(pins.shape)
-
     def _dense_jacobian(self, t: Any, x: Interval, p: Interval) -> Interval:
-        finish = self._stage(tangent_program(self.program, (1, 2)), enclosing, [t, x, p])
-        count = self.n + len(p)
+        colours = np.arange(self.n + len(p), dtype=np.int32)
+        return _transposed(layered_slopes(self.program, [t, x, p, *self.parameters], colours))
 
-        def column(k: Array) -> Interval:
-            direction = (jnp.arange(count) == k).astype(x.dtype)
-            return lift(finish([direction[: self.n], direction[self.n :]])[0])
 
-        return _transposed(_map(column, count, self.n))
+def _derivative(program: Program, order: int) -> Program:
+    """Each order puts a direction for `x` and one for `p` in front of the inputs."""
+    for k in range(order):
+        program = tangent_program(program, (2 * k + 1, 2 * k + 2))
+    return program
+
+
+@lru_cache(maxsize=64)
+def _linearised(program: Program) -> Program:
+    tangent = _derivative(program, 1)
+    unused_time = variable((), program.inputs[0].dtype)
+    return Program((unused_time, *tangent.inputs), tangent.outputs)
+
+
+@lru_cache(maxsize=256)
+def _try_enclosing(program: Program, derivatives: int) -> None:
+    uncertain = program.inputs[1:3]
+    program = _derivative(program, derivatives)
+
+    def attempt(*values: Any) -> Any:
+        pairs = zip(program.inputs, values, strict=True)
+        return program.evaluate(enclosing, [lift(x) if v in uncertain else x for v, x in pairs])
+
+    jax.eval_shape(attempt, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in program.inputs))
 
 
 def _rows(x: Any) -> list[Any]:
@@ -132,19 +192,9 @@ def _transposed(x: Any) -> Any:
     return jax.tree.map(jnp.transpose, x)
 
 
-def _map(function: Callable[[Array], Any], count: int, size: int) -> Any:
-    """`vmap` over `range(count)`, in pieces if the arrays of `size` entries would be too many."""
-    pieces = -(-count * size // _ENTRIES_AT_ONCE)
-    if pieces <= 1:
-        return jax.vmap(function)(jnp.arange(count))
-    width = -(-count // min(pieces, count))
-    indices = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
-    stacked = lax.map(jax.vmap(function), indices)
-    return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], stacked)
-
-
-def _each_lane(function: Callable[..., Any], t: Any, x: Any, p: Any, *rest: Any) -> Any:
+def each_lane(function: Callable[..., Any], t: Any, x: Any, p: Any, *rest: Any) -> Any:
+    """Call a function of one problem on each lane, if there are lanes."""
     if x.ndim == 1:
         return function(t, x, p, *rest)
-    axes = (0 if jnp.ndim(t) else None, -1, -1 if p.ndim > 1 else None, *[-1] * len(rest))
+    axes = (0 if t.ndim else None, -1, -1 if p.ndim > 1 else None, *[-1] * len(rest))
     return jax.vmap(function, axes, -1)(t, x, p, *rest)

@@ -12,7 +12,7 @@ from ..arithmetic import build, scalars
 from ..arithmetic.derivative import tangents
 from ..arithmetic.graph import Node, Program, ancestors
 
-_MOST_ENTRIES = 32
+MOST_ENTRIES = 32
 _BUDGET = 1200
 
 
@@ -24,7 +24,7 @@ def _affordable(program: Program) -> Program | None:
 @lru_cache(maxsize=256)
 def values(program: Program) -> Program | None:
     t, x, p, *parameters = program.inputs
-    if max(x.size, p.size) > _MOST_ENTRIES or len(program.nodes) > 4 * _BUDGET:
+    if max(x.size, p.size) > MOST_ENTRIES or len(program.nodes) > 4 * _BUDGET:
         return None
     xs, ps = (scalars.variables(node.shape, node.dtype) for node in (x, p))
     (outputs,) = scalars.lower(program, [t, xs, ps, *parameters])
@@ -67,3 +67,19 @@ def jacobian(program: Program) -> Program | None:
     columns = [tangents(scalar.outputs, {v: one}) for v in scalar.inputs[1 : 1 + x.size + p.size]]
     entries = tuple(entry or zero for row in zip(*columns, strict=True) for entry in row)
     return _affordable(Program(scalar.inputs, entries))
+
+
+@lru_cache(maxsize=256)
+def components(program: Program) -> Program | None:
+    """Each component twice, each time at a point of its own in place of `x` and `p`."""
+    scalar = values(program)
+    if scalar is None:
+        return None
+    t, x, p, *parameters = program.inputs
+    points = scalars.variables((2, x.size, x.size + p.size), x.dtype)
+    outputs = [
+        build.splice(Program(scalar.inputs, (output,)), [t, *point, *parameters])[0]
+        for side in points
+        for output, point in zip(scalar.outputs, side, strict=True)
+    ]
+    return _affordable(Program((t, *points.flat, *parameters), tuple(outputs)))

@@ -31,13 +31,13 @@ def jacobian_bounds(
         raise ValueError(f"t must be one time or one Interval of times, not of shape {t.shape}.")
     t = jax.tree.map(lambda bound: bound.astype(time_dtype(system, x.dtype)), t)
     x, p = jax.tree.map(lambda bound: jnp.broadcast_to(bound, (*batch, bound.shape[-1])), (x, p))
-    dynamics = jax.tree.map(jnp.asarray, dynamics)
-    return _bounds(dynamics, system.jacobian_bounds, t.lower if exact else t, x, p)
+    both = _bounds(dynamics, system.jacobian_bounds, t.lower if exact else t, x, p)
+    return both[..., : dynamics.n], both[..., dynamics.n :]
 
 
 @eqx.filter_jit
-def _bounds(dynamics: Dynamics, given: Any, t: Any, x: Interval, p: Interval) -> Any:
-    def one(x: Interval, p: Interval) -> Any:
+def _bounds(dynamics: Dynamics, given: Any, t: Any, x: Interval, p: Interval) -> Interval:
+    def one(x: Interval, p: Interval) -> Interval:
         return dynamics.jacobian(p)(t, x) if given is None else given_jacobian(given, t, x, p)
 
     for _ in x.shape[:-1]:
@@ -45,22 +45,24 @@ def _bounds(dynamics: Dynamics, given: Any, t: Any, x: Interval, p: Interval) ->
     return one(x, p)
 
 
-def given_jacobian(given: Any, t: Any, x: Interval, p: Interval) -> tuple[Interval, Interval]:
-    """The user's bounds on these boxes, with their shapes checked."""
+def given_jacobian(given: Any, t: Any, x: Interval, p: Interval) -> Interval:
+    """The user's bounds on `[Jx Jp]` over these boxes."""
     pair = interval_pair(given(lift(t), x, p)) if callable(given) else given
-    return checked_pair(pair, len(x), len(p), x.dtype, ("Jx", "Jp"))
+    return side_by_side(pair, len(x), len(p), x.dtype, "J")
 
 
-def checked_pair(
-    pair: tuple[Interval, Interval | None], n: int, m: int, dtype: Any, names: tuple[str, str]
-) -> tuple[Interval, Interval]:
+def side_by_side(
+    pair: tuple[Interval, Interval | None], n: int, m: int, dtype: Any, symbol: str
+) -> Interval:
+    """Bounds on a matrix for the state and one for the input as one matrix, shapes checked."""
     for_x, for_p = pair
     if m == 0 and (for_p is None or for_p.lower.size == 0):
         for_p = lift(jnp.zeros((n, 0)))
-    for name, box, shape in zip(names, (for_x, for_p), ((n, n), (n, m)), strict=True):
+    for name, box, shape in zip("xp", (for_x, for_p), ((n, n), (n, m)), strict=True):
         if box is None or box.shape != shape:
+            found = "are missing" if box is None else f"have shape {box.shape}"
             raise ValueError(
-                f"The bounds on {name} {'are missing' if box is None else f'have shape {box.shape}'}"
-                f", but {n} states and {m} inputs need shape {shape}: one row for each state."
+                f"The bounds on {symbol}{name} {found}, but {n} states and {m} inputs need "
+                f"shape {shape}, with one row for each state."
             )
-    return jax.tree.map(lambda bound: bound.astype(dtype), (for_x, for_p))
+    return jax.tree.map(lambda *bounds: jnp.hstack(bounds).astype(dtype), for_x, for_p)

@@ -8,13 +8,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
 
-from ..arithmetic.build import number
+from ..arithmetic.build import constant, number
 from ..arithmetic.graph import Program
 from ..arithmetic.interval import is_interval
 from ..arithmetic.tracing import trace, user_line
 from .dynamics import Dynamics
+from .structure import with_constants
 from .system import AbstractSystem
+
+_BUILD_IN_INDICES_ABOVE = 64
 
 
 class _ShapeError(ValueError):
@@ -52,7 +57,20 @@ def read_dynamics(
                 f"f indexes beyond an array{user_line(error)}: {error}. {_sizes(x[-1], p[-1])}"
             ) from error
         raise
-    return Dynamics(program, inputs[3:])
+    parameters = inputs[3:]
+    if x[-1] > _BUILD_IN_INDICES_ABOVE and any(map(_is_index_array, parameters)):
+        # The pattern of a graph's dynamics lies in its edges, so they must be constants.
+        fixed = tuple(
+            constant(v, jax.typeof(v).dtype) if _is_index_array(v) else None for v in parameters
+        )
+        program = with_constants(program, fixed)
+        parameters = [v for v, node in zip(parameters, fixed, strict=True) if node is None]
+    return Dynamics(program, [jnp.asarray(v) for v in parameters])
+
+
+def _is_index_array(value: Any) -> bool:
+    array = isinstance(value, jax.Array | np.ndarray) and not isinstance(value, Tracer)
+    return array and value.size > 1 and jnp.issubdtype(value.dtype, jnp.integer)
 
 
 def time_dtype(system: AbstractSystem, dtype: Any) -> Any:

@@ -1,0 +1,92 @@
+"""The options of the command."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+METHODS = (
+    "embedding",
+    "growth-bound",
+    "monotone",
+    "mixed-monotone",
+    "sampled-data",
+    "second-order",
+    "falsified",
+    "quasi-monte-carlo",
+    "monte-carlo",
+    "first-applicable",
+)
+
+_MODEL = """a built-in name such as traffic, traffic-99 or van-der-pol (see `tira-jax models`), or
+file.py:name, where name is a tira_jax.models.Model, a function that returns one, a system, or
+a function f(t, x, p)"""
+
+
+def _listed(kind: Callable[[str], Any], example: str, separators: str = ",") -> Any:
+    def parse(text: str) -> list[Any]:
+        try:
+            return [kind(part) for part in re.split(f"[{separators}]", text)]
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"cannot read '{text}'; write it like {example}"
+            ) from None
+
+    return parse
+
+
+def _range(text: str) -> tuple[float, float]:
+    low, colon, high = text.partition(":")
+    return float(low), float(high if colon else low)
+
+
+def _method(text: str) -> str:
+    """Class names serve too: `GrowthBound` is `growth-bound`."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", text).lower()
+
+
+def _add_problem(command: argparse.ArgumentParser) -> None:
+    add, box = command.add_argument, _listed(_range, "0:1,-2:2,0.5")
+    add("model", metavar="MODEL", help=_MODEL)
+    add("--t0", type=float, help="the initial time")
+    add("--t1", "--horizon", type=float, help="the final time")
+    add("--x0", type=box, metavar="BOX", help="the initial box, such as --x0=-1:1,0:2,0.5")
+    add("--p", type=box, metavar="BOX", help="the input box")
+    add(
+        "--partition", "--grid", type=_listed(int, "20 or 20,20,5", ",x"), metavar="N[,N...]",
+        help="cut the initial box into N cells along each axis",
+    )  # fmt: skip
+    add("--steps", type=int, help="take this many equal steps, in place of adaptive ones")
+    add("--seed", type=int, default=0, help="for methods that sample")
+    add("--float32", action="store_true", help="compute in float32, not float64")
+    add("--json", action="store_true", help="print JSON in place of a table")
+    add("--plot", metavar="FILE", help="draw the boxes over simulated end states")
+    add("--states", type=_listed(int, "0,1"), default=[0, 1], metavar="I,J", help="the two to draw")
+    add("--traceback", action="store_true", help="show where an error arose")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="tira-jax", description="Boxes that hold every state a system can reach."
+    )
+    try:
+        top.add_argument("--version", action="version", version=version("tira-jax"))
+    except PackageNotFoundError:
+        top.add_argument("--version", action="version", version="not installed")
+    top.set_defaults(traceback=False, float32=False)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    method: dict[str, Any] = {"type": _method, "choices": METHODS, "metavar": "METHOD"}
+
+    reach = commands.add_parser("reach", help="bound the states at the final time")
+    _add_problem(reach)
+    reach.add_argument("--method", **method, help=f"{', '.join(METHODS)}; chosen for you if absent")
+
+    compare = commands.add_parser("compare", help="run every method, side by side")
+    _add_problem(compare)
+    compare.add_argument("--method", **method, action="append", help="only this one; may repeat")
+
+    commands.add_parser("models", help="list the built-in models")
+    return top

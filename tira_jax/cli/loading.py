@@ -1,0 +1,66 @@
+"""The model that the command line names."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+import runpy
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import models
+from ..arithmetic.interval import Interval
+from ..batch.grid import Grid
+from ..systems.system import AbstractSystem, ContinuousSystem
+
+
+def load(options: argparse.Namespace) -> models.Model:
+    """The model, with the options that change it applied."""
+    changes: dict[str, Any] = {k: v for k in ("t0", "t1") if (v := getattr(options, k)) is not None}
+    for name in ("x0", "p"):
+        if (ranges := getattr(options, name)) is not None:
+            changes[name] = Interval(*zip(*ranges, strict=True))
+    is_file = ":" in options.model or options.model.endswith(".py")
+    model = _from_file(options.model) if is_file else models.get(options.model)
+    if isinstance(model, AbstractSystem):
+        if "x0" not in changes:
+            raise ValueError(
+                f"{options.model} has no initial box. Give one, as in --x0=0:1,0:1, or name a "
+                "tira_jax.models.Model(system, x0, p, t1=...)."
+            )
+        model = models.Model(model, changes["x0"])
+    model = replace(model, **changes)
+    if model.t1 is None and isinstance(model.system, ContinuousSystem):
+        raise ValueError(f"{options.model} has no final time. Give one with --t1.")
+    if counts := options.partition:
+        box = model.x0.box if isinstance(model.x0, Grid) else model.x0
+        model = replace(model, x0=Grid(box, counts[0] if len(counts) == 1 else counts))
+    return model
+
+
+def _from_file(text: str) -> models.Model | AbstractSystem:
+    file, _, name = text.rpartition(":")
+    if not file or not name.isidentifier():
+        raise ValueError(f"Say which object to take from the file: {file or text}:name.")
+    path = Path(file)
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}.")
+    sys.path.insert(0, str(path.resolve().parent))  # As when Python runs it as a script.
+    names = runpy.run_path(str(path), run_name=path.stem)
+    if name not in names:
+        offered = [k for k, v in names.items() if isinstance(v, models.Model | AbstractSystem)]
+        hint = f" It has {', '.join(offered)}." if offered else ""
+        raise ValueError(f"{path} defines no '{name}'.{hint}")
+    found = names[name]
+    if callable(found):
+        parameters = inspect.signature(found).parameters.values()
+        needs_arguments = any(x.default is x.empty for x in parameters)
+        found = ContinuousSystem(found) if needs_arguments else found()
+    if not isinstance(found, models.Model | AbstractSystem):
+        raise TypeError(
+            f"{text} is a {type(found).__name__}. Name a tira_jax.models.Model, a function that "
+            "returns one, a system, or a function f(t, x, p)."
+        )
+    return found

@@ -1,0 +1,143 @@
+"""`compare`: every method on one problem, side by side."""
+
+from __future__ import annotations
+
+import textwrap
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arithmetic.custom import UnsupportedOperationError
+from .hub import reach
+from .methods.base import AbstractMethod
+from .methods.embedding import Embedding
+from .methods.growth_bound import GrowthBound
+from .methods.mixed_monotone import MixedMonotone
+from .methods.monotone import Monotone
+from .methods.monte_carlo import MonteCarlo
+from .methods.quasi_monte_carlo import QuasiMonteCarlo
+from .methods.sampled_data import SampledData
+from .result import ReachError, Result
+from .sensitivities.falsified import FalsifiedSensitivity
+from .sensitivities.second_order import SecondOrderSensitivity
+from .systems.system import AbstractSystem
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What one method gave.
+
+    Attributes:
+        result: its result, or None if it did not give one.
+        reason: why not, or None.
+        seconds: the time of a second call, which compiles nothing.
+        first_seconds: the time of the first call.
+    """
+
+    result: Result | None
+    reason: str | None = None
+    seconds: float | None = None
+    first_seconds: float | None = None
+
+
+class Comparison(Mapping[str, Entry]):
+    """An `Entry` for each method, by name. It prints as a table."""
+
+    def __init__(self, entries: Mapping[str, Entry]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Entry:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        rows = [["method", "guarantee", "time", "first call", "mean width", "box"]]
+        notes = []
+        for name, entry in self.items():
+            if entry.result is None:
+                rows.append([name, "-", "-", "-", "-", "none: see below"])
+                notes.append(textwrap.fill(f"{name}: {entry.reason}", 100, subsequent_indent="  "))
+            else:
+                times = [f"{1e3 * (entry.seconds or 0):,.1f} ms", f"{entry.first_seconds:.1f} s"]
+                width = f"{np.mean(entry.result.box.width):.5g}"
+                rows.append([name, entry.result.guarantee.name, *times, width, _box(entry.result)])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        results = [entry.result for entry in self.values() if entry.result is not None]
+        assumed = dict.fromkeys(
+            f"{r.method} assumes that {a}." for r in results for a in r.assumptions
+        )
+        notes += [textwrap.fill(text, 100, subsequent_indent="  ") for text in assumed]
+        return "\n".join([*lines, *([""] if notes else []), *notes])
+
+
+def _box(result: Result, most: int = 3) -> str:
+    n = result.box.shape[-1]
+    lower, upper = (np.reshape(b, (-1, n)) for b in (result.box.lower, result.box.upper))
+    sides = [f"[{a:.5g}, {b:.5g}]" for a, b in zip(lower.min(0)[:most], upper.max(0), strict=False)]
+    return " ".join(sides) + (" ..." if n > most else "")
+
+
+def all_methods(key: Any) -> tuple[AbstractMethod, ...]:
+    return (
+        Embedding(),
+        GrowthBound(),
+        Monotone(),
+        MixedMonotone(),
+        SampledData(),
+        SampledData(SecondOrderSensitivity()),
+        SampledData(FalsifiedSensitivity(key=key)),
+        QuasiMonteCarlo(),
+        MonteCarlo(key=key),
+    )
+
+
+def compare(
+    system: AbstractSystem,
+    x0: Any,
+    p: Any = None,
+    *,
+    methods: Sequence[AbstractMethod] | None = None,
+    key: Any = 0,
+    **options: Any,
+) -> Comparison:
+    """Run methods on one problem, and report each one's box and time, or why it gave none.
+
+    Args:
+        system: as for `reach`.
+        x0: as for `reach`.
+        p: as for `reach`.
+        methods: the methods; by default every one in the library, with its default options.
+        key: the JAX random key, or seed, for the default methods that sample.
+        **options: further arguments of `reach`, such as `t1`.
+    """
+    if unwanted := {"method", "throw"} & set(options):
+        raise TypeError(f"compare takes no {unwanted.pop()}=. Name the methods in methods=[...].")
+    entries: dict[str, Entry] = {}
+    for method in all_methods(key) if methods is None else methods:
+        call = partial(reach, system, x0, p, method=method, **options)
+        try:
+            first_seconds, _ = _timed(call)
+            seconds, result = _timed(partial(call, check=False))
+            entry = Entry(result, None, seconds, first_seconds)
+        except (ReachError, UnsupportedOperationError) as error:
+            entry = Entry(None, getattr(error, "reason", str(error)))
+        repeats = sum(name.split(" #")[0] == method.name for name in entries)
+        entries[method.name + (f" #{repeats + 1}" if repeats else "")] = entry
+    return Comparison(entries)
+
+
+def _timed(call: Any) -> tuple[float, Result]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result

@@ -1,0 +1,139 @@
+"""Methods made of other methods."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+
+from ..arithmetic.custom import UnsupportedOperationError
+from ..arithmetic.rules.bounds import WHOLE, choose, span
+from ..bounding.claims import Claims, Run
+from ..problem import Problem
+from ..result import Guarantee, NotApplicableError, Status, code
+from ..sensitivities.falsified import FalsifiedSensitivity
+from .base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
+from .growth_bound import GrowthBound
+from .mixed_monotone import MixedMonotone
+from .sampled_data import SampledData
+
+
+class _AbstractCombination(AbstractSolvingMethod):
+    methods: tuple[AbstractMethod, ...]
+
+    def __init__(self, methods: Iterable[AbstractMethod]) -> None:
+        self.methods = tuple(methods) if isinstance(methods, Iterable) else ()
+        if not self.methods or not all(isinstance(m, AbstractMethod) for m in self.methods):
+            raise TypeError(
+                f"{type(self).__name__} takes a list of one or more methods, such as "
+                f"[Embedding(), GrowthBound()], but got {methods!r}."
+            )
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return max((method.guarantee for method in self.methods), key=list(Guarantee).index)
+
+    def check(self, problem: Problem) -> None:
+        self.applicable(problem)
+
+    def applicable(self, problem: Problem) -> list[tuple[AbstractMethod, ...]]:
+        """The candidates of each method that may apply."""
+        found, objections = [], []
+        for method in self.methods:
+            try:
+                found.append(method.candidates(problem))
+            except (NotApplicableError, UnsupportedOperationError) as error:
+                objections.append(error)
+        if found:
+            return found
+        if isinstance(objections[0], UnsupportedOperationError):
+            raise objections[0]
+        pairs = zip(self.methods, objections, strict=True)
+        raise NotApplicableError(
+            "No method applies." + "".join(f"\n{m.name}: {e}" for m, e in pairs)
+        )
+
+    def explain(self, problem: Problem) -> str | None:
+        return self.methods[0].explain(problem)
+
+    def assumptions(self, problem: Problem) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(a for method in self.methods for a in method.assumptions(problem))
+        )
+
+    def claims(self, problem: Problem, run: Run) -> Claims:
+        return {k: v for method in self.methods for k, v in method.claims(problem, run).items()}
+
+
+class Intersection(_AbstractCombination):
+    """Run every method that applies, and keep what their boxes have in common.
+
+    A method that fails on a box is left out there. The result names the methods that were
+    run, and carries the weakest of their guarantees.
+    """
+
+    @property
+    def name(self) -> str:
+        return f"Intersection({', '.join(method.name for method in self.methods)})"
+
+    def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
+        methods = [in_one_run(candidates) for candidates in self.applicable(problem)]
+        return (Intersection(methods) if len(methods) > 1 else methods[0],)
+
+    def solve(self, problem: Problem) -> Outcome:
+        outcomes = [finite(method.solve(problem)) for method in self.methods]
+        good = [outcome.status == int(Status.OK) for outcome in outcomes]
+        boxes = [choose(ok[:, None], x.boxes, WHOLE) for ok, x in zip(good, outcomes, strict=True)]
+        lower = reduce(jnp.maximum, (box.lower for box in boxes))
+        upper = reduce(jnp.minimum, (box.upper for box in boxes))
+        status = code(reduce(jnp.logical_or, good), Status.OK, outcomes[0].status)
+        # Boxes that are apart by more than integration error cannot all be right.
+        size = jnp.maximum(jnp.abs(lower), jnp.abs(problem.x0.center)).max(1, keepdims=True)
+        apart = lower - upper > 1e-2 * size + jnp.finfo(lower.dtype).eps ** 0.25
+        details = {k: v for x in outcomes for k, v in (x.details or {}).items()}
+        return Outcome(span(lower, upper), code(apart.any(1), Status.DIVERGED, status), details)
+
+
+class FirstApplicable(_AbstractCombination):
+    """Use the first of some methods whose requirements hold.
+
+    By default that is the order of the TIRA paper's Algorithm 1: `GrowthBound`,
+    `MixedMonotone`, and then `SampledData` by sampling and falsification, which is `EMPIRICAL`.
+
+    Some requirements show only when a method runs. Under `jit` or `vmap` the result's name
+    and guarantee are fixed by then, so it falls back only on methods with no weaker
+    guarantee than the first, and names them all.
+    """
+
+    def __init__(self, methods: Iterable[AbstractMethod] | None = None) -> None:
+        if methods is None:
+            methods = GrowthBound(), MixedMonotone(), SampledData(FalsifiedSensitivity(key=0))
+        super().__init__(methods)
+
+    @property
+    def name(self) -> str:
+        return " or ".join(method.name for method in self.methods)
+
+    def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
+        return sum(self.applicable(problem), ())
+
+    def solve(self, problem: Problem) -> Outcome:
+        outcome = self.methods[0].solve(problem)[:2]
+        for method in self.methods[1:]:
+            refused = outcome[1][-1] == int(Status.NOT_APPLICABLE)
+            # Under `vmap` too, the next method runs only if some box needs it.
+            other = jax.lax.cond(
+                eqxi.unvmap_any(refused), lambda m=method: m.solve(problem)[:2], lambda o=outcome: o
+            )
+            outcome = jax.tree.map(lambda a, b, r=refused: jnp.where(r, a, b), other, outcome)
+        return Outcome(*outcome)
+
+
+def in_one_run(candidates: Sequence[AbstractMethod]) -> AbstractMethod:
+    """One method that tries in turn the first candidate and those with no weaker guarantee."""
+    rank = list(Guarantee).index
+    kept = [m for m in candidates if rank(m.guarantee) <= rank(candidates[0].guarantee)]
+    return FirstApplicable(kept) if len(kept) > 1 else kept[0]

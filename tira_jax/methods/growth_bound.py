@@ -1,0 +1,252 @@
+"""Contraction and growth bounds: one trajectory, and a radius around it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arithmetic.interval import Interval, as_interval, between, lift
+from ..bounding.claims import Claims, Run, jacobian_claims, slopes_along
+from ..bounding.contraction import Blocks, block_norms, blockwise, componentwise, magnitude
+from ..bounding.corners import times
+from ..bounding.requirements import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
+from ..problem import Problem
+from ..result import Status
+from ..systems.dynamics import each_lane
+from ..systems.inputs import is_traced
+from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+
+
+class GrowthBound(AbstractSolvingMethod):
+    """Follow the centre of the box, with a radius that obeys `r' = C r + e`.
+
+    `C` bounds how fast neighbouring trajectories part, and `e` how far the input can push
+    them. What is not given is computed from Jacobian bounds on the box as it moves.
+
+    Args:
+        contraction: `C`, valid at the centre of the input box. A matrix is at least `Jx` on
+            its diagonal and at least `|Jx|` off it. A number bounds the logarithmic norm of
+            `Jx`. With `blocks`, a matrix bounds the logarithmic norms of the diagonal blocks
+            and the norms of the others.
+        norm: 1, 2 or `inf`: keep one radius in this norm, for all states or for each block.
+            The box is then the one around that ball.
+        blocks: a partition of the states, as lists of indices. The norm is 2 unless given.
+        input_effect: `e`, a vector at least `|f(t, x, p) - f(t, x, centre of p)|`.
+        growth: a function `(t - t0, radius of x0, radius of p)` that gives the radius itself.
+
+    Requires: continuous time and finite Jacobian bounds. Inputs may vary in time.
+
+    Guarantee: `NUMERICAL`.
+
+    Reference: Meyer, Devonport and Arcak, HSCC 2019, section 3.1.
+    """
+
+    contraction: Array | None
+    input_effect: Array | None
+    growth: Callable[[Array, Array, Array], Any] | None
+    norm: float | None = eqx.field(static=True)
+    blocks: Blocks | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        contraction: Any = None,
+        *,
+        norm: float | None = None,
+        blocks: Sequence[Sequence[int]] | None = None,
+        input_effect: Any = None,
+        growth: Callable[[Array, Array, Array], Any] | None = None,
+    ) -> None:
+        if callable(contraction) or not (growth is None or callable(growth)):
+            raise TypeError("contraction is a number or a matrix, and growth= is a function.")
+        if growth is not None and any(
+            v is not None for v in (contraction, norm, blocks, input_effect)
+        ):
+            raise ValueError("A growth function gives the whole radius. Pass it alone.")
+        if norm not in (None, 1, 2, np.inf, "inf"):
+            raise ValueError(f"norm must be 1, 2 or inf, but it is {norm!r}.")
+        self.contraction = (
+            None if contraction is None else as_interval(contraction, "contraction").lower
+        )
+        self.input_effect = (
+            None if input_effect is None else as_interval(input_effect, "input_effect").lower
+        )
+        self.growth = growth
+        self.blocks = None if blocks is None else tuple(tuple(map(int, block)) for block in blocks)
+        self.norm = (None if blocks is None else 2) if norm is None else float(norm)
+        if self.contraction is not None and not self.contraction.ndim and self.norm is None:
+            raise ValueError(
+                "A scalar contraction factor bounds a norm, not each state apart. Say which: "
+                "GrowthBound(factor, norm=2), or norm=1 or inf."
+            )
+
+    @property
+    def takes_lanes(self) -> bool:
+        return self.norm is None and self.growth is None
+
+    def check(self, problem: Problem) -> None:
+        require_continuous(self.name, problem)
+        self.check_options(problem)
+
+    def check_options(self, problem: Problem) -> None:
+        n, blocks = len(problem.x0), self._blocks(problem)
+        if blocks and (not all(blocks) or sorted(sum(blocks, ())) != list(range(n))):  # pyright: ignore
+            raise ValueError(f"blocks must name each of the states 0 to {n - 1} once: {blocks}.")
+        k = len(blocks) if blocks else n
+        if self.contraction is not None:
+            if self.contraction.shape != (k, k) and (self.contraction.ndim or k > 1):
+                raise ValueError(
+                    f"contraction has shape {self.contraction.shape}, but must have a row and a "
+                    f"column for each {'block' if blocks else 'state'}: ({k}, {k})."
+                )
+            _refuse_negative(
+                self.contraction, ~np.eye(k, dtype=bool), "contraction off its diagonal"
+            )
+        if self.input_effect is not None:
+            if self.input_effect.shape != (n,):
+                raise ValueError(
+                    f"input_effect has shape {self.input_effect.shape}, but must have an entry "
+                    f"for each state: ({n},)."
+                )
+            _refuse_negative(self.input_effect, True, "input_effect")
+        if self._needs_slopes(problem):
+            problem.require_slopes()
+
+    def explain(self, problem: Problem) -> str:
+        return UNBOUNDED_SLOPES
+
+    def assumptions(self, problem: Problem) -> tuple[str, ...]:
+        stated = {
+            "contraction": self.contraction,
+            "input effect": self.input_effect,
+            "growth function": self.growth,
+        }
+        own = tuple(
+            f"the given {name} holds" for name, value in stated.items() if value is not None
+        )
+        return own + (jacobian_assumption(problem) if self._needs_slopes(problem) else ())
+
+    def claims(self, problem: Problem, run: Run) -> Claims:
+        claims = jacobian_claims(problem, run) if self._needs_slopes(problem) else {}
+        center = problem.p.center
+
+        def at_most(name: str, seen: Array, stated: Array) -> None:
+            claims[name] = lift(seen), between(jnp.full_like(seen, -jnp.inf), stated + 0 * seen)
+
+        if self.contraction is not None:
+            slopes = slopes_along(problem, run, center)[..., : len(problem.x0)]
+            seen = jax.vmap(partial(self._contraction, problem))(lift(slopes.center))
+            # At a kink the middle of the slopes is not one that the bound must cover.
+            smooth = (slopes.width == 0).all((1, 2))[:, None, None]
+            at_most("contraction", jnp.where(smooth, seen, jnp.nan), self.contraction)
+        if self.input_effect is not None:
+            push = jax.vmap(lambda t, x: problem.f(t, x, run.p) - problem.f(t, x, center))
+            at_most("input_effect", jnp.abs(push(run.times, run.states)), self.input_effect)
+        if self.growth is not None:
+            middle, _ = problem.at_times(run.times).trajectories(problem.x0.center, center)
+            at_most("growth", jnp.abs(run.states - middle), self._given_radii(problem, run.times))
+        return claims
+
+    def solve(self, problem: Problem) -> Outcome:
+        n, blocks, center = len(problem.x0), self._blocks(problem), problem.x0.center
+        if self.growth is not None:
+            middle, status = problem.trajectories(center, problem.p.center)
+            radius = self._given_radii(problem, problem.times)
+            return Outcome(between(middle - radius, middle + radius), status)
+
+        owner = slice(None)
+        if blocks:
+            owner = np.empty(n, int)
+            for k, block in enumerate(blocks):
+                owner[list(block)] = k
+        f, spread = problem.dynamics.at(problem.p.center), self._spread(problem)
+
+        def rate(t: Any, y: Array) -> Array:
+            center, radii = y[:n], y[n:]
+            reach = jnp.abs(radii[owner])
+            box = problem.confine(between(center - reach, center + reach))
+            return jnp.concatenate([f(t, center), spread(t, box, radii)])
+
+        radii = self._measure(problem, problem.x0.radius)
+        y, status = problem.advance(
+            rate, jnp.concatenate([center, radii]), unbounded=Status.NOT_APPLICABLE
+        )
+        middle, radius = y[:, :n], y[:, n:][:, owner]
+        return integrated_bounds(problem, middle - radius, middle + radius, status)
+
+    def _spread(self, problem: Problem) -> Callable[[Any, Interval, Array], Array]:
+        """`C r + e` on a box."""
+        n, p = len(problem.x0), problem.p
+        automatic = all(v is None for v in (self.contraction, self.input_effect, self.norm))
+        if automatic and problem.given_jacobian is None and problem.dynamics.is_sparse:
+            return lambda t, box, radii: each_lane(
+                partial(_sparse_spread, problem), t, box, p, radii
+            )
+        at_center = problem.slopes(lift(p.center)) if self.contraction is None else None
+        anywhere = problem.slopes(p) if self.input_effect is None and len(p) else None
+
+        def spread(t: Any, box: Interval, radii: Array) -> Array:
+            def laned(x: Any, ndim: int) -> Array:
+                return x.astype(box.dtype).reshape(x.shape + (1,) * (ndim + box.ndim - 1 - x.ndim))
+
+            if at_center is None:
+                matrix = laned(jnp.atleast_2d(self.contraction), 2)  # pyright: ignore
+            else:
+                matrix = self._contraction(problem, at_center(t, box)[:, :n])
+            push = jnp.zeros_like(box.lower)
+            if self.input_effect is not None:
+                push += laned(self.input_effect, 1)
+            elif anywhere is not None:
+                push = times(magnitude(anywhere(t, box)[:, n:]), laned(p.radius, 1)[None]).sum(1)
+            return times(matrix, radii[None]).sum(1) + self._measure(problem, push)
+
+        return spread
+
+    def _blocks(self, problem: Problem) -> Blocks | None:
+        return self.blocks or (None if self.norm is None else (tuple(range(len(problem.x0))),))
+
+    def _measure(self, problem: Problem, sizes: Array) -> Array:
+        blocks = self._blocks(problem)
+        return block_norms(sizes, blocks, self.norm) if blocks and self.norm else sizes
+
+    def _contraction(self, problem: Problem, jacobian: Interval) -> Array:
+        blocks = self._blocks(problem)
+        if blocks and self.norm:
+            return blockwise(jacobian, blocks, self.norm, problem.discrete)
+        return magnitude(jacobian) if problem.discrete else componentwise(jacobian)
+
+    def _needs_slopes(self, problem: Problem) -> bool:
+        for_input = self.input_effect is None and len(problem.p) > 0
+        return self.growth is None and (self.contraction is None or for_input)
+
+    def _given_radii(self, problem: Problem, instants: Array) -> Array:
+        def radius(t: Array) -> Array:
+            value = self.growth(t - problem.t0, problem.x0.radius, problem.p.radius)  # pyright: ignore
+            if (value := jnp.asarray(value, problem.x0.dtype)).shape != problem.x0.shape:
+                raise ValueError(
+                    f"The growth function returned shape {value.shape}, but must give a radius "
+                    f"for each state: {problem.x0.shape}."
+                )
+            return value
+
+        return jax.vmap(radius)(instants)
+
+
+def _sparse_spread(problem: Problem, t: Any, box: Interval, p: Interval, radii: Array) -> Array:
+    """`C r + e` is the speed of the faces of `[-r, r]` under the linearised system."""
+    linear, reach = problem.dynamics.linearised(t, box, p), jnp.abs(radii)
+    push, ball = between(-p.radius, p.radius), between(-reach, reach)
+    if problem.discrete:
+        return magnitude(linear.over(push)(t, ball))
+    return linear.on_faces(push)(t, ball, jnp.stack([-radii, radii]))[1]
+
+
+def _refuse_negative(values: Array, where: Any, name: str) -> None:
+    if not is_traced(values) and (where & (np.asarray(values) < 0)).any():
+        raise ValueError(f"{name} bounds absolute values, so it cannot be negative.")

@@ -1,0 +1,49 @@
+"""Mixed monotonicity from bounds on the Jacobian."""
+
+from __future__ import annotations
+
+from ..bounding.claims import Claims, Run, jacobian_claims
+from ..bounding.rates import decomposition, stacked
+from ..bounding.requirements import UNBOUNDED_SLOPES, jacobian_assumption
+from ..problem import Problem
+from ..result import Status
+from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+
+
+class MixedMonotone(AbstractSolvingMethod):
+    """Bound each component from two corners of the box and bounds on the Jacobian.
+
+    In continuous time that is the speed of each face, and in discrete time the next box.
+    Computed Jacobian bounds follow the box as it moves, so no invariant set is needed.
+
+    Requires: each slope bounded on at least one side, except on the diagonal in continuous
+    time. Signs alone, as `[0, inf]`, are enough. Inputs may vary in time.
+
+    Guarantee: `NUMERICAL`. The box is the hull of the reachable set for a monotone system,
+    and for one step of a map whose slopes keep their signs.
+
+    Reference: Meyer, Devonport and Arcak, HSCC 2019, sections 3.2 and 3.4.
+    """
+
+    @property
+    def takes_lanes(self) -> bool:
+        return True
+
+    def check(self, problem: Problem) -> None:
+        problem.require_slopes()
+
+    def explain(self, problem: Problem) -> str:
+        return UNBOUNDED_SLOPES
+
+    def assumptions(self, problem: Problem) -> tuple[str, ...]:
+        return jacobian_assumption(problem)
+
+    def claims(self, problem: Problem, run: Run) -> Claims:
+        return jacobian_claims(problem, run)
+
+    def solve(self, problem: Problem) -> Outcome:
+        start = stacked(problem.x0)
+        bounds, status = problem.advance(
+            decomposition(problem), start, unbounded=Status.NOT_APPLICABLE
+        )
+        return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

@@ -1,0 +1,77 @@
+"""Successors of a grid of points, padded by a growth bound."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+
+from ..arithmetic.interval import Interval, between
+from ..bounding.claims import Claims, Run
+from ..bounding.sampling import Cuts, cells, checked_cuts, counts
+from ..problem import Problem
+from .base import AbstractSolvingMethod, Outcome, finite
+from .growth_bound import GrowthBound
+
+_ENTRIES_AT_ONCE = 2**16
+
+
+class QuasiMonteCarlo(AbstractSolvingMethod):
+    """Follow the centre of each cell of a grid, pad it by a growth bound, and take the hull.
+
+    The padding shrinks with the cells, so the box tends to the hull of the reachable set.
+    Inputs are sampled too if they are constant; otherwise the padding covers them.
+
+    Args:
+        samples: the points along each axis, as one count or one for each. By default there
+            are up to 256 in all.
+        growth: the bound on how far a cell spreads; by default computed for each cell. In
+            discrete time, a contraction matrix bounds `|Jx|` on its diagonal too.
+
+    Requires: finite Jacobian bounds. Time may be continuous or discrete.
+
+    Guarantee: `NUMERICAL`.
+    """
+
+    samples: Cuts = eqx.field(static=True)
+    growth: GrowthBound
+
+    def __init__(
+        self, samples: int | Sequence[int] | None = None, *, growth: GrowthBound | None = None
+    ) -> None:
+        if growth is not None and not isinstance(growth, GrowthBound):
+            raise TypeError(f"growth must be a GrowthBound(...), but it is {growth!r}.")
+        self.samples = checked_cuts(samples)
+        self.growth = GrowthBound() if growth is None else growth
+
+    def check(self, problem: Problem) -> None:
+        self._shape(problem)
+        self.growth.check_options(problem)
+
+    def explain(self, problem: Problem) -> str:
+        return self.growth.explain(problem)
+
+    def assumptions(self, problem: Problem) -> tuple[str, ...]:
+        return self.growth.assumptions(problem)
+
+    def claims(self, problem: Problem, run: Run) -> Claims:
+        return self.growth.claims(problem, run)
+
+    def solve(self, problem: Problem) -> Outcome:
+        n = len(problem.x0)
+
+        def spread(cell: Interval) -> Outcome:
+            return finite(self.growth.solve(replace(problem, x0=cell[:n], p=cell[n:])))
+
+        grid = cells(problem.box, self._shape(problem))
+        width = max(1, min(len(grid), _ENTRIES_AT_ONCE // n**2))
+        boxes, status, _ = jax.lax.map(spread, grid, batch_size=width)
+        return Outcome(between(boxes.lower.min(0), boxes.upper.max(0)), status.max(0))
+
+    def _shape(self, problem: Problem) -> tuple[int, ...]:
+        # Given bounds are stated for the centre of the whole input box, so it stays whole.
+        given = self.growth.contraction is not None or self.growth.input_effect is not None
+        inputs = len(problem.p) if problem.constant_input and not given else 0
+        return counts(self.samples, len(problem.x0) + inputs)

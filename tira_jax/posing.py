@@ -1,0 +1,71 @@
+"""From the arguments of a public function to a `Problem`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arithmetic.interval import Interval
+from .integrate.integrator import Integrator
+from .problem import Problem
+from .systems.inputs import is_traced, state_and_input, times
+from .systems.reading import read_dynamics, time_dtype
+from .systems.system import AbstractSystem
+
+DEFAULT_INTEGRATOR = Integrator()
+
+
+def pose(
+    system: AbstractSystem,
+    x0: Any,
+    p: Any,
+    t0: Any,
+    t1: Any,
+    args: tuple[Any, ...],
+    integrator: Integrator,
+    ts: Any = None,
+) -> tuple[Problem, tuple[int, ...]]:
+    """The checked problem, whose boxes still have their batch axes, and the batch's shape."""
+    if not isinstance(integrator, Integrator):
+        raise TypeError(f"integrator must be an Integrator(solver, ...), but it is {integrator!r}.")
+    x0, p, batch = state_and_input(x0, p)
+    dynamics = read_dynamics(system, x0.shape, p.shape, x0.dtype, args)
+    single_step = t1 is None and ts is None
+    t0, t1, ts = times(t0, t1, ts, system.discrete, time_dtype(system, x0.dtype))
+    numpy: Any = jnp if is_traced(t1, ts) else np
+    problem = Problem(
+        x0=x0,
+        p=p,
+        t0=t0,
+        times=numpy.asarray(t1)[None] if ts is None else numpy.append(ts, t1),
+        domain=_domain(system, x0),
+        given_jacobian=system.jacobian_bounds,
+        dynamics=dynamics,
+        integrator=integrator,
+        discrete=system.discrete,
+        constant_input=system.constant_input,
+        most_iterations=_iterations(t0, t1, integrator)
+        if system.discrete and not single_step
+        else 1,
+    )
+    return problem, batch
+
+
+def _domain(system: AbstractSystem, x0: Interval) -> Interval | None:
+    domain, n = system.domain, x0.shape[-1]
+    if domain is None:
+        return None
+    if domain.shape not in ((), (n,)):
+        raise ValueError(f"The domain has {len(domain)} entries but x0 has {n}. Make them match.")
+    return jax.tree.map(lambda bound: jnp.broadcast_to(bound, (n,)).astype(x0.dtype), domain)
+
+
+def _iterations(t0: Any, t1: Any, integrator: Integrator) -> int:
+    """A bound on the steps of a map. It seldom changes, so new horizons compile nothing."""
+    most = integrator.max_steps
+    while not is_traced(t0, t1) and most < t1 - t0:
+        most *= 16
+    return most

@@ -1,0 +1,1 @@
+"""Sources of bounds on how the final state depends on the initial state and the input."""

@@ -1,0 +1,198 @@
+"""Sensitivity bounds by sampling and falsification, and falsification of the user's own."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..arithmetic.interval import Interval, between
+from ..bounding.sampling import at_fractions, checked_key
+from ..integrate.integrator import Integrator
+from ..posing import DEFAULT_INTEGRATOR, pose
+from ..problem import Problem
+from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
+from ..systems.inputs import is_traced
+from ..systems.jacobian import side_by_side
+from ..systems.system import AbstractSystem, interval_pair
+from .base import AbstractSensitivity, GivenSensitivity, SensitivityBounds
+from .search import Findings, Search
+
+
+def _widened(bounds: Interval, found: Findings) -> Interval:
+    return bounds.hull(between(jnp.nanmin(found.slopes, 0), jnp.nanmax(found.slopes, 0)))
+
+
+class FalsifiedSensitivity(AbstractSensitivity):
+    """Take the hull of sampled sensitivities, then search for points that escape it.
+
+    Each round draws new samples, inside the box and on its faces and corners, and pushes
+    the entries nearest their bounds outward by projected gradient ascent. Where there is no
+    useful gradient, as with `min` in `f`, the ascent searches at random. Rounds repeat
+    until one finds no escape or they run out, and `result.details["converged"]` says which.
+
+    The guarantee is `EMPIRICAL`. Derivatives of the result treat the bounds as constants.
+
+    Args:
+        key: a JAX random key.
+        optimiser: any optax optimiser; `adam(0.1)` by default. It works on the box scaled
+            to the unit cube, with gradients scaled to a largest entry of 1.
+        samples: the points drawn in each round.
+        starts: the ascents in each round, which run at once.
+        steps: the steps of each ascent.
+        rounds: the most rounds.
+        tolerance: the least escape that counts, as a part of the width of the state.
+    """
+
+    key: Array
+    search: Search
+    guarantee: ClassVar[Guarantee] = Guarantee.EMPIRICAL
+
+    def __init__(
+        self,
+        *,
+        key: Any,
+        optimiser: Any = None,
+        samples: int = 32,
+        starts: int = 16,
+        steps: int = 12,
+        rounds: int = 8,
+        tolerance: float = 1e-3,
+    ) -> None:
+        self.key = checked_key(key)
+        self.search = Search(optimiser, samples, starts, steps, rounds, tolerance)
+
+    def bounds(self, problem: Problem) -> SensitivityBounds:
+        search, problem = self.search, self.search.prepared(problem)
+
+        def round_(state: Any) -> Any:
+            old, status, _, count = state
+            drawing, attacking = jax.random.split(jax.random.fold_in(self.key, count))
+            seen = search.sample(problem, drawing)
+            sampled = _widened(old, seen)
+            pushed = search.attack(problem, seen, sampled, attacking)
+            both = jnp.concatenate([seen.slopes, pushed.slopes])
+            # The first round has nothing to escape from, so it never ends the search.
+            settled = (search.escape(problem, both, old).max() <= search.tolerance) & (count > 0)
+            status = first_failure(status, jnp.append(seen.status, pushed.status).max())
+            return _widened(sampled, pushed), status, settled, count + 1
+
+        def going(state: Any) -> Array:
+            _, status, settled, count = state
+            return ~settled & (count < search.rounds) & (status == int(Status.OK))
+
+        nothing = jnp.full((len(problem.x0), len(problem.box)), jnp.nan, problem.x0.dtype)
+        start = (between(nothing, nothing), jnp.int8(0), jnp.array(False), jnp.int32(0))
+        bounds, status, settled, count = lax.while_loop(going, round_, start)
+        return SensitivityBounds(bounds, status, {"converged": settled, "rounds": count})
+
+
+class Falsification(eqx.Module):
+    """The point that came nearest to breaking some sensitivity bounds, or broke them most.
+
+    Attributes:
+        found: whether the bounds are broken there, by more than the tolerance.
+        x0: its initial state.
+        p: its input.
+        sx: the derivative of the final state by the initial one there.
+        sp: the derivative by the input.
+        entry: the row and the column, in `[sx sp]`, of the entry concerned.
+        violation: how far that entry is outside its bounds; negative if it is inside.
+    """
+
+    found: Array
+    x0: Array
+    p: Array
+    sx: Array
+    sp: Array
+    entry: Array
+    violation: Array
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Falsification(traced)"
+        row, column, n = *self.entry.tolist(), len(self.x0)
+        name, value = (
+            (f"Sx[{row}, {column}]", self.sx[row, column])
+            if column < n
+            else (f"Sp[{row}, {column - n}]", self.sp[row, column - n])
+        )
+        place = f"{name} = {value:.6g} at x0 = {self.x0}, p = {self.p}"
+        if self.found:
+            return f"The bounds are broken, by {self.violation:.3g}: {place}."
+        return f"No point was found to break the bounds, which proves nothing. Nearest: {place}."
+
+
+def falsify(
+    system: AbstractSystem,
+    x0: Any,
+    p: Any,
+    bounds: Any,
+    *,
+    t0: Any = 0,
+    t1: Any = None,
+    key: Any,
+    args: tuple[Any, ...] = (),
+    integrator: Integrator = DEFAULT_INTEGRATOR,
+    **options: Any,
+) -> Falsification:
+    """Search the boxes for a point whose sensitivities at `t1` break `bounds`.
+
+    `bounds` is a pair of `Interval`s `(sx, sp)`, or a `GivenSensitivity`. `options` are those
+    of `FalsifiedSensitivity`. The search ends with the first round that finds such a point.
+    """
+    problem, batch = pose(system, x0, p, t0, t1, args, integrator)
+    if batch:
+        raise ValueError(f"falsify takes one box, not a batch of shape {batch}. Use jax.vmap.")
+    pair = (bounds.sx, bounds.sp) if isinstance(bounds, GivenSensitivity) else interval_pair(bounds)
+    slopes = side_by_side(pair, len(problem.x0), len(problem.p), problem.x0.dtype, "S")
+    result, status = _falsify(FalsifiedSensitivity(key=key, **options), problem, slopes)
+    if not is_traced(status) and not result.found and (worst := Status(int(status))):
+        raise ReachError(f"Some sensitivities could not be computed: {worst.name}. {ADVICE[worst]}")
+    return result
+
+
+@eqx.filter_jit
+def _falsify(
+    source: FalsifiedSensitivity, problem: Problem, bounds: Interval
+) -> tuple[Falsification, Array]:
+    search, n = source.search, len(problem.x0)
+    problem, bounds = search.prepared(problem), lax.stop_gradient(bounds)
+
+    def round_(state: Any) -> Any:
+        best, most, status, count = state
+        drawing, attacking = jax.random.split(jax.random.fold_in(source.key, count))
+        seen = search.sample(problem, drawing)
+        pushed = search.attack(problem, seen, bounds, attacking)
+        found = jax.tree.map(lambda *rows: jnp.concatenate(rows), seen, pushed)
+        escape = search.escape(problem, found.slopes, bounds)
+        k, _, row, column = jnp.unravel_index(escape.argmax(), escape.shape)
+        new = (found.fractions[k], found.slopes[k], jnp.stack([row, column]).astype("int32"))
+        better = (escape.max() > most) | (count == 0)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
+        return (
+            best,
+            jnp.maximum(escape.max(), most),
+            jnp.maximum(status, found.status.max()),
+            count + 1,
+        )
+
+    dtype = problem.x0.dtype
+    nothing = (
+        jnp.zeros(bounds.shape[1], dtype),
+        jnp.zeros(bounds.shape, dtype),
+        jnp.zeros(2, "int32"),
+    )
+    (fractions, slopes, entry), most, status, _ = lax.while_loop(
+        lambda state: (state[1] <= search.tolerance) & (state[3] < search.rounds),
+        round_,
+        (nothing, jnp.array(-jnp.inf, dtype), jnp.int8(0), jnp.int32(0)),
+    )
+    point = at_fractions(problem.box, fractions)
+    violation = jnp.maximum(slopes - bounds.upper, bounds.lower - slopes)[entry[0], entry[1]]
+    parts = (point[:n], point[n:], slopes[:, :n], slopes[:, n:])
+    return Falsification(most > search.tolerance, *parts, entry, violation), status

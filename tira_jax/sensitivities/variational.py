@@ -1,0 +1,72 @@
+"""The sensitivity of one trajectory."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arithmetic.interval import Interval
+from ..integrate.integrator import Integrator
+from ..posing import DEFAULT_INTEGRATOR, pose
+from ..problem import Problem
+from ..result import ADVICE, ReachError, Status
+from ..systems.inputs import is_traced
+from ..systems.system import AbstractSystem
+
+
+def variation(
+    problem: Problem, point: Array, directions: Array | None = None
+) -> tuple[Array, Array]:
+    """`[Sx Sp] @ directions` at `t1` from a point of states and inputs, and a status.
+
+    This is forward-mode differentiation through the solver, with one difference: the
+    tangents take part in the choice of steps. From an equilibrium, steps chosen for the state
+    alone would be far too long for them.
+    """
+    n = len(problem.x0)
+    directions = jnp.eye(len(point), dtype=point.dtype) if directions is None else directions
+
+    def rate(t: Any, y: Array) -> Array:
+        value, linear = jax.linearize(lambda x, p: problem.f(t, x, p), y[0], point[n:])
+        return jnp.vstack([value, jax.vmap(linear)(y[1:], directions[n:].T)])
+
+    start = jnp.vstack([point[:n], directions[:n].T])
+    y, status = problem.at_times(problem.times[-1:]).advance(rate, start)
+    return jnp.where(status[0] == int(Status.OK), y[0, 1:].T, jnp.nan), status[0]
+
+
+def sensitivity(
+    system: AbstractSystem,
+    x0: Any,
+    p: Any = None,
+    *,
+    t0: Any = 0,
+    t1: Any = None,
+    args: tuple[Any, ...] = (),
+    integrator: Integrator = DEFAULT_INTEGRATOR,
+) -> tuple[Array, Array]:
+    """`(Sx, Sp)`: the derivatives of the state at `t1` by the point `x0` and the constant `p`.
+
+    `x0` and `p` may have batch axes. A failed solve raises `ReachError`, or under `jit` gives
+    NaN. Where `f` jumps, the effect of moving the jump is left out.
+    """
+    if isinstance(x0, Interval) or isinstance(p, Interval):
+        raise TypeError("sensitivity is taken at a point. Pass arrays, such as box.center.")
+    problem, batch = pose(system, x0, p, t0, t1, args, integrator)
+    points = jnp.concatenate(
+        [jnp.broadcast_to(v.lower, (*batch, v.shape[-1])) for v in (problem.x0, problem.p)], -1
+    )
+    slopes, status = _at_points(problem.first_box(), points)
+    if not is_traced(status) and (worst := Status(int(np.max(status, initial=0)))):
+        raise ReachError(f"The sensitivity could not be computed: {worst.name}. {ADVICE[worst]}")
+    return slopes[..., : problem.dynamics.n], slopes[..., problem.dynamics.n :]
+
+
+@eqx.filter_jit
+def _at_points(problem: Problem, points: Array) -> tuple[Array, Array]:
+    return jnp.vectorize(lambda z: variation(problem, z), signature="(d)->(n,d),()")(points)

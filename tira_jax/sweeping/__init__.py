@@ -1,0 +1,1 @@
+"""`reach` over a grid too large for memory."""
