@@ -19,8 +19,8 @@ _LARGEST_BRANCH = 40
 """`substitute` gives up beyond this many nodes, or nested branches would double in size."""
 
 
-def variable(shape: Sequence[int], dtype: Any) -> Node:
-    return Node("variable", (), tuple(shape), dtype)
+def variable(shape: Sequence[int], dtype: Any, partial: bool = False) -> Node:
+    return Node("variable", (), tuple(shape), dtype, partial=partial)
 
 
 def constant(value: Any, dtype: Any = None, shape: Sequence[int] | None = None) -> Node:
@@ -92,7 +92,7 @@ def elementwise(op: str, *operands: Node | float, source: Any = None, **params: 
     nodes = [operand for operand in operands if isinstance(operand, Node)]
     args = [x if isinstance(x, Node) else constant(x, nodes[-1].dtype) for x in operands]
     shape = np.broadcast_shapes(*(arg.shape for arg in args))
-    args = [_unbroadcast(arg) for arg in args]
+    args = [unbroadcast(arg) for arg in args]
     dtype = np.dtype(bool) if op in PREDICATES else params.get("new_dtype", args[-1].dtype)
     node = _identity(op, args, dtype, params)
     if node is None:
@@ -136,7 +136,7 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
     pending = [root]
     while pending:
         node = pending.pop()
-        passable = node.op in ELEMENTWISE or _unbroadcast(node) is not node
+        passable = node.op in ELEMENTWISE or unbroadcast(node) is not node
         if node in cone or node in replacements or node.serial < oldest or not passable:
             continue
         cone.add(node)
@@ -153,7 +153,8 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
     return values.get(root, root)
 
 
-def _unbroadcast(node: Node) -> Node:
+def unbroadcast(node: Node) -> Node:
+    """The scalar that `node` repeats, or else `node`."""
     if node.op == "broadcast_in_dim" and not node.args[0].shape:
         return node.args[0]
     if node.shape and number(node) is not None:
@@ -170,7 +171,7 @@ def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) 
         return (constant(1, dtype), a, elementwise("square", a))[params["y"]]
     if op == "neg" and a.op == "neg":
         return a.args[0]
-    if op in ("is_nan", "varies") and (not a.partial if op == "is_nan" else a.op == "constant"):
+    if op == "varies" and a.op == "constant":
         return constant(False)
     if op == "select_n":
         if number(a) is not None:
@@ -189,13 +190,12 @@ def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) 
             return elementwise("square", a)
         if op == "sub" and not a.partial:
             return constant(0, dtype)
-        if op in ("ne", "eq"):
-            missing = elementwise("is_nan", a)
-            return missing if op == "ne" else elementwise("not", missing)
+        if op in ("ne", "eq") and not is_float(a):
+            return constant(op == "eq")
     if op in ("at_least", "at_most") and a.op == "constant":
         return a
-    for x, y in ((a, b), (b, a)) if op in ("add", "mul") else ((a, b),):
-        if number(y) == {"add": 0, "sub": 0, "mul": 1, "div": 1}.get(op, "none"):
+    for x, y in ((a, b), (b, a)) if op in ("add", "mul", "or") else ((a, b),):
+        if number(y) == {"add": 0, "sub": 0, "or": 0, "mul": 1, "div": 1}.get(op, "none"):
             return x
         if op == "mul" and number(y) == 0 and not x.partial:
             return y

@@ -15,6 +15,7 @@ OP = "custom"
 
 class Rule(NamedTuple):
     name: str
+    target: Any
     enclosure: Callable[..., Any]
     slopes: Callable[..., Any] | None
 
@@ -51,14 +52,15 @@ def register_rule(
     if not callable(enclosure) or not (slopes is None or callable(slopes)):
         raise TypeError("enclosure and slopes must be functions from Intervals to an Interval.")
     if isinstance(target, Primitive):
-        RULES[target] = Rule(target.name, enclosure, slopes)
+        RULES[target] = Rule(target.name, target, enclosure, slopes)
         return target
     if not callable(target):
         raise TypeError(f"register_rule takes a JAX primitive or a function, not {target!r}.")
     name = getattr(target, "__name__", "function")
     label = f"{name}#{next(_labels)}"
-    RULES[NATIVE_PREFIX + label] = Rule(name, enclosure, slopes)
-    return named(label, target)
+    marked = named(label, target)
+    RULES[NATIVE_PREFIX + label] = Rule(name, marked, enclosure, slopes)
+    return marked
 
 
 def primitive_rules() -> tuple[Any, ...]:

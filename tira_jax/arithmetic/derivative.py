@@ -6,6 +6,7 @@ such points of the box. That holds across kinks, and across jumps, where `S` is 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
@@ -59,34 +60,36 @@ def _tangent(node: Node, ds: list[Any], known: dict[Node, Any]) -> Any:
         return ds[0][node.params["index"]]
     if node.op in _LOOPS:
         return _LOOPS[node.op](node, ds)
-    if node.op == "sqrt" and (d := _norm(node, node.args[0], known)) is not False:
-        pass
-    elif node.op in ELEMENTWISE:
-        d = elementwise_tangent(node, *ds)
-    elif node.op in _RULES:
-        d = _RULES[node.op](node, *ds)
-    else:
-        raise custom.unsupported(node)
+    d = _norm(node, node.args[0], known) if node.op == "sqrt" else False
+    if d is False:
+        rule = elementwise_tangent if node.op in ELEMENTWISE else _RULES.get(node.op)
+        if rule is None:
+            raise custom.unsupported(node)
+        d = rule(node, *ds)
     return None if d is None or build.number(d) == 0 else build.broadcast(d, node.shape)
 
 
-def _norm(root: Node, term: Node, known: dict[Node, Any]) -> Any:
-    """The tangent of the root of a sum of squares, whose slopes stay within 1 at the origin.
+def _norm(root: Node, term: Node, known: dict[Node, Any], weight: float = 1) -> Any:
+    """The tangent of the root of a sum of squares, whose slopes stay bounded at the origin.
 
-    False if `term` is not such a sum.
+    `weight * term` is a part of the sum. False if it is not made of squares.
     """
+    term = build.unbroadcast(term)
     if term.op == "constant":
         return None if (term.params["value"] >= 0).all() else False
     if term.op == "square":
-        (x,) = term.args
-        return times(op("direction", x, root), known.get(x))
+        (x,), scale = term.args, math.sqrt(weight)
+        return times(op("mul", scale, op("direction", op("mul", scale, x), root)), known.get(x))
     if term.op == "add":
-        parts = [_norm(root, arg, known) for arg in term.args]
+        parts = [_norm(root, arg, known, weight) for arg in term.args]
         return False if any(part is False for part in parts) else total(*parts)
-    if term.op == "reduce_sum" and term.args[0].op == "square" and term.shape == root.shape:
-        axes = tuple(term.params["axes"])
-        d = _norm(inline(jnp.expand_dims, root, axis=axes), term.args[0], known)
-        return d and inline(jnp.sum, d, axis=axes)
+    for rest, by in {"mul": (term.args, term.args[::-1]), "div": (term.args,)}.get(term.op, ()):
+        if 0 < (factor := build.number(by) or 0) < math.inf:
+            return _norm(root, rest, known, weight * factor ** (1 if term.op == "mul" else -1))
+    if term.op == "reduce_sum" and term.shape == root.shape:
+        (terms,), axes = term.args, tuple(term.params["axes"])
+        d = _norm(inline(jnp.expand_dims, root, axis=axes), terms, known, weight)
+        return d and inline(jnp.sum, build.broadcast(d, terms.shape), axis=axes)
     return False
 
 

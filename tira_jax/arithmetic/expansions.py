@@ -1,7 +1,6 @@
-"""Primitives and library functions, written again in the operations that have rules.
+"""Primitives written again in the operations that have rules.
 
-Each arithmetic then needs rules for few operations. A library function is listed when its
-own code would enclose badly, such as by bit tricks, pivoting or guards against overflow.
+Each arithmetic then needs rules for few operations.
 """
 
 from __future__ import annotations
@@ -17,6 +16,9 @@ import numpy as np
 from jax import lax
 
 from .operations import native
+
+_LONGEST_RANKED = 64
+"""Ranking compares every pair of entries."""
 
 
 def _pairwise(combine: Callable[[Any, Any], Any], items: Any) -> Any:
@@ -83,18 +85,39 @@ def _window(combine: Callable[[Any, Any], Any], x: Any, **params: Any) -> Any:
     return _pairwise(combine, jnp.stack(parts))
 
 
-def _sort(*operands: Any, dimension: int, **_: Any) -> Any:
+def _sorted(x: Any) -> Any:
     """A bitonic network of `min` and `max`."""
-    if len(operands) > 1:
-        return None
-    x = jnp.moveaxis(operands[0], dimension, -1)
     index = np.arange(x.shape[-1])
     for level in range(1, (len(index) - 1).bit_length() + 1):
         for flip in (2**level - 1, *(2**k for k in reversed(range(level - 1)))):
             partner = np.where(index ^ flip < len(index), index ^ flip, index)
             other = x[..., partner]
             x = jnp.where(index < partner, lax.min(x, other), lax.max(x, other))
-    return jnp.moveaxis(x, -1, dimension)
+    return x
+
+
+def _ordered_by(key: Any, x: Any) -> Any:
+    """`x` in the order of a stable sort of `key`. An entry's rank is how many precede it."""
+    index = np.arange(key.shape[-1])
+    own, other = key[..., :, None], key[..., None, :]
+    precedes = jnp.where(index < index[:, None], other <= own, other < own)
+    rank = (precedes & (index != index[:, None])).sum(-1)
+    return jnp.take_along_axis(x, (rank[..., None, :] == index[:, None]).argmax(-1), -1, "clip")
+
+
+def _sort(*operands: Any, dimension: int, num_keys: int, **_: Any) -> Any:
+    key, *others = (jnp.moveaxis(x, dimension, -1) for x in operands)
+    if num_keys > 1 or (others and not 0 < key.shape[-1] <= _LONGEST_RANKED):
+        return None
+    results = [_sorted(key), *(_ordered_by(key, x) for x in others)]
+    return [jnp.moveaxis(x, -1, dimension) for x in results]
+
+
+def _top_k(x: Any, *, k: int, axis: int, **_: Any) -> Any:
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return None
+    both = _sort(-x, lax.broadcasted_iota("int32", x.shape, axis), dimension=axis, num_keys=1)
+    return both and [lax.slice_in_dim(y, 0, k, axis=axis) for y in (-both[0], both[1])]
 
 
 def _cholesky(a: Any) -> Any:
@@ -139,20 +162,21 @@ def _scatter_sub(operand: Any, indices: Any, updates: Any, **params: Any) -> Any
     )
 
 
-def softmax(x: Any, *, axis: int) -> Any:
-    """Softmax with each entry named once in the sum for another, which makes it tight."""
-    x = jnp.moveaxis(x, axis, -1)
-    gaps = jnp.where(np.eye(x.shape[-1], dtype=bool), 0, x[..., None, :] - x[..., :, None])
-    return jnp.moveaxis(1 / jnp.exp(gaps).sum(-1), -1, axis)
-
-
 def _same(*args: Any, **_: Any) -> Any:
     return args
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
-    return _floating("logaddexp", a, b)
+def promoted(op: str, *args: Any) -> Any:
+    """The operation `op`, with NumPy's rules for mixed shapes and dtypes."""
+    dtype = jnp.result_type(*args)
+    return native(op)(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in args)))
 
+
+def promoted_to_float(op: str, *args: Any) -> Any:
+    return promoted(op, *(jnp.asarray(x, jnp.result_type(*args, float)) for x in args))
+
+
+logaddexp = partial(promoted_to_float, "logaddexp")
 
 PRIMITIVES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(
@@ -160,6 +184,12 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
         real conj nonbatchable nondifferentiable_backward""".split(),
         _same,
     ),
+    "unvmap_any": jnp.any,
+    "unvmap_all": jnp.all,
+    "unvmap_max": jnp.max,
+    # The total order of `searchsorted`, which has already made -0.0 into 0.0.
+    "lt_to": lambda a, b: (a < b) | (a == a) & (b != b),
+    "le_to": lambda a, b: (a <= b) | (b != b),
     "add_any": lax.add,
     "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
     "fma": lambda a, b, c: a * b + c,
@@ -182,76 +212,13 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "cummax": partial(_cumulative, lax.max),
     "cummin": partial(_cumulative, lax.min),
     "cumprod": partial(_cumulative, lax.mul),
-    "cumlogsumexp": partial(_cumulative, _logaddexp),
+    "cumlogsumexp": partial(_cumulative, logaddexp),
     "reduce_window_max": partial(_window, lax.max),
     "reduce_window_min": partial(_window, lax.min),
     "scatter-sub": _scatter_sub,
     "sort": _sort,
+    "top_k": _top_k,
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
 }
 """By primitive: a function of its arguments and parameters. None declines."""
-
-
-def _promoted(op: str, *args: Any) -> Any:
-    dtype = jnp.result_type(*args)
-    return native(op)(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in args)))
-
-
-def _floating(op: str, *args: Any) -> Any:
-    return _promoted(op, *(jnp.asarray(x, jnp.result_type(*args, float)) for x in args))
-
-
-def _solve(a: Any, b: Any) -> Any:
-    dtype = jnp.result_type(a, b, float)
-    columns = b[:, None] if b.ndim == 1 else b
-    batch = jnp.broadcast_shapes(a.shape[:-2], columns.shape[:-2])
-    a, columns = (jnp.broadcast_to(m.astype(dtype), batch + m.shape[-2:]) for m in (a, columns))
-    x = native("solve")(a, columns)
-    return x[..., 0] if b.ndim == 1 else x
-
-
-def _determinant(a: Any) -> Any:
-    """Laplace's expansion, with each minor shared."""
-    n = a.shape[-1]
-    if n > 6:
-        return None
-    minors: dict[tuple[int, ...], Any] = {(): jnp.ones(a.shape[:-2], jnp.result_type(a, float))}
-
-    def minor(columns: tuple[int, ...]) -> Any:
-        if columns not in minors:
-            minors[columns] = sum(
-                (-1) ** k * a[..., -len(columns), j] * minor(columns[:k] + columns[k + 1 :])
-                for k, j in enumerate(columns)
-            )
-        return minors[columns]
-
-    return minor(tuple(range(n)))
-
-
-def interp(x: Any, xp: Any, fp: Any, *ends: Any, kinds: tuple[str, str]) -> Any:
-    """`jnp.interp`, with each end "held", "given" in `ends`, or "extended"."""
-    x, xp, fp = (v.astype(jnp.result_type(x, xp, fp, float)) for v in (x, xp, fp))
-    y, given = native("interp")(x, xp, fp), iter(ends)
-    for kind, end, inner, beyond in zip(kinds, (0, -1), (1, -2), (lax.lt, lax.gt), strict=True):
-        if kind == "given":
-            y = jnp.where(beyond(x, xp[end]), next(given), y)
-        elif kind == "extended":
-            slope = (fp[end] - fp[inner]) / (xp[end] - xp[inner])
-            y += slope * (jnp.maximum if end else jnp.minimum)(x - xp[end], 0)
-    return y
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "remainder": partial(_promoted, "mod"),
-    "floor_divide": partial(_promoted, "floor_divide"),
-    "logaddexp": _logaddexp,
-    "soft_sign": partial(_floating, "soft_sign"),
-    "signbit": partial(_floating, "signbit"),
-    "sinc": partial(_floating, "sinc"),
-    "hypot": lambda a, b: jnp.sqrt((1.0 * a) ** 2 + (1.0 * b) ** 2),
-    "squareplus": lambda x, b=4: (x + jnp.sqrt(x**2 + b)) / 2,
-    "solve": _solve,
-    "det": _determinant,
-}
-"""By the name of a function of JAX: a function of its arguments. None declines."""

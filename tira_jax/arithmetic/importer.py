@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import build, custom, expansions, indexing
+from . import build, custom, domains, expansions, library, patterns, scatters
 from . import jax_internals as internals
-from .graph import Node, Program
+from .graph import Node, Program, ancestors
 from .operations import ARRAYWISE, ELEMENTWISE, NATIVE_PREFIX
 from .rewrites import tightened
 
 _MEANINGFUL = {"integer_pow": "y", "round": "rounding_method", "convert_element_type": "new_dtype"}
-_SCATTERS = {"scatter-mul": lax.mul, "scatter-max": lax.max, "scatter-min": lax.min}
 _LONGEST_UNROLLED = 1000
 """A scan with at most this many operations in all is unrolled, so its counter is constant."""
-_LARGEST_SOFTMAX = 256
+_LARGEST_OPERATOR = 256
+"""How many unknowns a linear operator may have, to be written out as a matrix."""
 
 
 def import_jaxpr(
@@ -65,19 +65,19 @@ def _template(function: Callable[..., Any], shapes: tuple[Any, ...], static: Any
     return _as_program(jax.make_jaxpr(partial(function, **dict(static)))(*shapes))
 
 
-def _as_program(closed: Any, source: Any = None) -> Program:
+def _as_program(closed: Any, undefined: bool = False) -> Program:
+    """A jaxpr as a program of its own. With `undefined`, its inputs may be NaN."""
     avals = [var.aval for var in internals.open_jaxpr(closed)[0].invars]
-    inputs = tuple(build.variable(aval.shape, aval.dtype) for aval in avals)
-    return Program(inputs, tuple(import_jaxpr(closed, inputs, source)))
+    inputs = tuple(build.variable(aval.shape, aval.dtype, undefined) for aval in avals)
+    return Program(inputs, tuple(import_jaxpr(closed, inputs)))
 
 
 def _expand(
     function: Callable[..., Any], eqn: Any, args: Sequence[Node], source: Any
 ) -> list[Node] | None:
     """Import `function` in place of an equation, unless it declines by returning None."""
-    avals = [var.aval for var in eqn.invars]
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-    outputs = import_jaxpr(jax.make_jaxpr(lambda *x: function(*x))(*shapes), args, source)
+    closed = jax.make_jaxpr(lambda *x: function(*x))(*internals.argument_shapes(eqn))
+    outputs = import_jaxpr(closed, args, source)
     if len(outputs) != len(eqn.outvars):
         return None
     return [
@@ -87,22 +87,17 @@ def _expand(
 
 
 def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
-    name = eqn.primitive.name
+    name = scatters.operation(eqn)
     if eqn.primitive in custom.RULES:
         return _opaque(custom.OP, eqn, args, source)
     if (closed := internals.callee(eqn)) is not None:
         return _import_call(eqn, closed, args, source)
-    if name == "div" and (softmax := _softmax(*args)) is not None:
-        return [softmax]
     if name in ELEMENTWISE and _is_real(eqn):
-        params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
-        if eqn.params.get("out_dtype") is not None:
-            args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
-        return [tightened(name, *args, source=source, **params)]
+        return [_import_elementwise(name, eqn, args, source)]
     if name in _CONTROL:
         return _CONTROL[name](eqn, args, source)
     constant = all(arg.op == "constant" for arg in args)
-    expansion = _scatter(eqn, args) if name in _SCATTERS else expansions.PRIMITIVES.get(name)
+    expansion = scatters.expansion(eqn, args) or expansions.PRIMITIVES.get(name)
     if expansion is not None and not constant and _is_real(eqn):
         outputs = _expand(partial(expansion, **eqn.params), eqn, args, source)
         if outputs is not None:
@@ -112,6 +107,26 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
         if left == right and len(left) == len(args[0].shape) and not batch[0]:
             return _expand(lambda x, _: jnp.sum(x**2), eqn, args, source) or []
     return _opaque(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
+
+
+def _import_elementwise(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
+    if (match := patterns.find(name, *args)) is not None:
+        node = inline(match.function, match.x, axis=match.axis)
+        return build.broadcast(node, eqn.outvars[0].aval.shape)
+    x = args[0]
+    if name in ("ne", "eq") and x is args[1] and build.is_float(x):
+        return _is_nan(x) if name == "ne" else build.elementwise("not", _is_nan(x))
+    if name == "is_finite" and x.partial:
+        defined = build.elementwise("not", _is_nan(x))
+        return build.elementwise("and", build.elementwise(name, x), defined)
+    params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
+    if eqn.params.get("out_dtype") is not None:
+        args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
+    return tightened(name, *args, source=source, **params)
+
+
+def _is_nan(x: Node) -> Node:
+    return domains.is_nan(x, partial(inline, jnp.any))
 
 
 def _is_real(eqn: Any) -> bool:
@@ -135,15 +150,16 @@ def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[N
             return [build.elementwise(op, *args, **({"order": 0} if op == "sinc" else {}))]
         if op in ARRAYWISE:
             return [build.emit(op, args, out.shape, out.dtype, source=source)]
-        return _opaque(custom.OP, eqn, args, source)
+        rule = custom.RULES[label]
+        # A user's rule says nothing about a derivative of the function, which has its label.
+        if library.is_call_of(rule.target, eqn, closed, elementwise=rule.slopes is not None):
+            return _opaque(custom.OP, eqn, args, source)
     package, name = internals.function_name(closed)
-    if package == "equinox" and name == "branched_error_if_impl":
-        return args[: len(eqn.outvars)]
     if package != "jax":
-        return import_jaxpr(closed, args)
-    if name == "searchsorted" and internals.argument_names(closed) == ("a", "v"):
+        return import_jaxpr(closed, args, source if package else None)
+    if library.is_search(name, eqn, closed):
         return _opaque(name, eqn, args, source)
-    expansion = _interp(closed, args) if name == "_interp" else expansions.FUNCTIONS.get(name)
+    expansion = library.replacement(name, eqn, closed, args)
     if expansion is not None and _is_real(eqn):
         outputs = _expand(expansion, eqn, args, source)
         if outputs is not None:
@@ -152,70 +168,24 @@ def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[N
     return import_jaxpr(closed, args, source)
 
 
-def _interp(closed: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
-    names = internals.argument_names(closed)
-    if names[:3] != ("x", "xp", "fp") or "period" in names or args[1].size < 2:
-        return None
-    knots = build.value_of(args[1])
-    if knots is not None and (np.diff(knots) < 0).any():
-        raise ValueError("jnp.interp needs increasing knots xp. Sort the table by xp.")
-    # "extrapolate" leaves no argument behind, so ask the function on a straight line.
-    line = np.arange(args[1].size)
-    kinds = []
-    for side, x in (("left", -1), ("right", len(line))):
-        probe = [x, line, line, *[0] * (len(args) - 3)]
-        probe = [np.broadcast_to(v, a.shape).astype(a.dtype) for v, a in zip(probe, args)]  # noqa: B905
-        with jax.core.eval_context():
-            y = np.asarray(jax.jit(partial(internals.call_jaxpr, closed))(*probe)[0])
-        extended = ((y < -0.5) | (y > len(line) - 0.5)).all()
-        kinds.append("given" if side in names else "extended" if extended else "held")
-    return partial(expansions.interp, kinds=tuple(kinds))
-
-
-def _softmax(top: Node, bottom: Node) -> Node | None:
-    """`exp(x - shift) / sum(exp(x - shift))` along one axis, if that is the quotient."""
-    total = bottom.args[0] if bottom.op == "broadcast_in_dim" else bottom
-    if top.op != "exp" or total.op != "reduce_sum" or total.args[0] is not top:
-        return None
-    if len(total.params["axes"]) != 1:
-        return None
-    (axis,) = total.params["axes"]
-    others = tuple(k for k in range(len(top.shape)) if k != axis)
-    kept = bottom.params["broadcast_dimensions"] if bottom is not total else ()
-    if tuple(kept) != others or top.shape[axis] > _LARGEST_SOFTMAX:
-        return None
-    if bottom.shape and bottom.shape != (*top.shape[:axis], 1, *top.shape[axis + 1 :]):
-        return None
-    x = top.args[0]
-    if x.op == "sub" and x.args[0].shape == x.shape:
-        shift = x.args[1].shape
-        x = x.args[0] if not shift or shift[axis] == 1 else x
-    return inline(expansions.softmax, x, axis=axis)
-
-
-def _scatter(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
-    """A scatter that multiplies or takes extremes, as a reduction over what lands on each entry."""
-    combine, (operand, indices, updates) = _SCATTERS[eqn.primitive.name], args
-    neutral = expansions.neutral(combine, operand.dtype)
-    if (known := build.value_of(indices)) is not None:
-        places = indexing.destinations(operand.shape, known, updates.shape, eqn.params)
-        table = indexing.grouped(places, operand.size).reshape(-1, *operand.shape)
-        return lambda x, _, u, **__: combine(
-            x, expansions.reduce(combine, jnp.append(u.ravel(), neutral)[table], axes=[0])
-        )
-    if eqn.params["unique_indices"] or indices.size == indices.shape[-1]:
-        return lambda x, i, u, **p: combine(
-            x, lax.scatter(jnp.full_like(x, neutral), i, u, p["dimension_numbers"], mode=p["mode"])
-        )
-    return None
+def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+    """A solver that pivots has no enclosure, so the system is solved from its matrix."""
+    solver, solver_args = internals.linear_solver(eqn, args)
+    pivots = any(node.op == "lu" for node in ancestors(solver_args[:-1]))
+    if not pivots or len(eqn.outvars) > 1 or args[-1].size > _LARGEST_OPERATOR:
+        return import_jaxpr(solver, solver_args, source)
+    operator, operands = internals.linear_operator(eqn, args)
+    shapes = internals.linear_operator(eqn, internals.argument_shapes(eqn))[1]
+    closed = jax.make_jaxpr(partial(library.solve_operator, operator))(*shapes)
+    return import_jaxpr(closed, operands, source)
 
 
 def _cond(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     """Every branch is evaluated and one is selected, as `vmap` would have it."""
     which, *operands = args
     branches = eqn.params["branches"]
-    chosen = internals.portable_branch(eqn)
-    chosen = build.number(which) if chosen is None else chosen
+    known = (internals.portable_branch(eqn), internals.passing_branch(eqn), build.number(which))
+    chosen = next((k for k in known if k is not None), None)
     if chosen is not None:
         return import_jaxpr(branches[min(max(chosen, 0), len(branches) - 1)], operands)
     outputs = [import_jaxpr(branch, operands) for branch in branches]
@@ -227,6 +197,8 @@ def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     closed, length, reverse = eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
     body = _as_program(closed)
     if not 0 < length * (len(body.nodes) + 1) <= _LONGEST_UNROLLED:
+        if body.partial or any(arg.partial for arg in args):
+            body = _as_program(closed, undefined=True)
         params = dict(body=body, consts=first, carries=count, length=length, reverse=reverse)
         loop = build.emit("scan", args, (), None, params, source=source)
         return build.results(loop, [var.aval for var in eqn.outvars])
@@ -246,7 +218,8 @@ def _stack(*rows: Any) -> Any:
 def _while(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     split = eqn.params["cond_nconsts"]
     first = split + eqn.params["body_nconsts"]
-    inputs = tuple(build.variable(arg.shape, arg.dtype) for arg in args)
+    undefined = any(arg.partial for arg in args) or _as_program(eqn.params["body_jaxpr"]).partial
+    inputs = tuple(build.variable(arg.shape, arg.dtype, undefined) for arg in args)
     test = import_jaxpr(eqn.params["cond_jaxpr"], inputs[:split] + inputs[first:])
     body = import_jaxpr(eqn.params["body_jaxpr"], inputs[split:])
     if test[0].shape:
@@ -260,7 +233,5 @@ _CONTROL: dict[str, Callable[[Any, list[Node], Any], list[Node]]] = {
     "cond": _cond,
     "scan": _scan,
     "while": _while,
-    "custom_linear_solve": lambda eqn, args, source: import_jaxpr(
-        *internals.linear_solver(eqn, args), source
-    ),
+    "custom_linear_solve": _linear_solve,
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
+
+_CONCRETE = jax.Array | np.ndarray | np.generic
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -30,6 +33,8 @@ class Interval:
     upper: Array
 
     def __init__(self, lower: Any, upper: Any) -> None:
+        # As in JAX, a Python number takes the precision of the array beside it.
+        typed = [type(bound) is not float for bound in (lower, upper)]
         lower, upper = _real_array(lower, "lower"), _real_array(upper, "upper")
         short, long = sorted((lower.shape, upper.shape), key=len)
         if long[len(long) - len(short) :] != short:
@@ -39,7 +44,7 @@ class Interval:
             )
         if not isinstance(lower, Tracer) and not isinstance(upper, Tracer):
             _check_order(*np.broadcast_arrays(np.asarray(lower), np.asarray(upper)))
-        dtype = float_dtype(lower.dtype, upper.dtype)
+        dtype = float_dtype(*itertools.compress((lower.dtype, upper.dtype), typed))
         for name, bound in (("lower", lower), ("upper", upper)):
             bound = jnp.asarray(bound, dtype)
             if bound.shape != long:
@@ -115,7 +120,7 @@ class Interval:
 
     def __repr__(self) -> str:
         bounds = (self.lower, self.upper)
-        if any(isinstance(b, Tracer) or not isinstance(b, jax.Array | np.ndarray) for b in bounds):
+        if any(isinstance(b, Tracer) or not isinstance(b, _CONCRETE) for b in bounds):
             return f"Interval({self.lower!r}, {self.upper!r})"
         indent = " " * len("Interval(")
         lower, upper = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -16,6 +17,8 @@ from .jax_internals import bind
 
 NATIVE_PREFIX = "tira_jax:"
 
+_SINC_SERIES = [((1j * np.pi) ** k).real / math.factorial(k + 1) for k in range(26, -1, -1)]
+
 
 def _select(which: Any, *cases: Any) -> Any:
     if which.dtype == bool:
@@ -29,10 +32,20 @@ def _truncated_divide(a: Any, b: Any) -> Any:
     return jnp.round((a - lax.rem(a, b)) / b)
 
 
-def _sinc(x: Any, order: int) -> Any:
+def _sinc(x: Any, order: int = 0) -> Any:
+    """A derivative of `sinc`. Near the origin the quotient cancels, so a series takes over."""
     if order == 0:
         return jnp.sinc(x)
-    return jax.jvp(lambda y: _sinc(y, order - 1), (x,), (jnp.ones_like(x),))[1]
+    near = jnp.abs(x) < 0.5
+    series = np.polyder(_SINC_SERIES, order).astype(x.dtype)
+    far = _derivative(lambda y: jnp.sin(np.pi * y) / (np.pi * y), order, jnp.where(near, 1, x))
+    return jnp.where(near, jnp.polyval(series, jnp.where(near, x, 0)), far)
+
+
+def _derivative(function: Callable[[Any], Any], order: int, x: Any) -> Any:
+    if order == 0:
+        return function(x)
+    return jax.jvp(lambda y: _derivative(function, order - 1, y), (x,), (jnp.ones_like(x),))[1]
 
 
 def _never(x: Any) -> Any:
@@ -62,7 +75,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "soft_sign": jax.nn.soft_sign,
     "sinc": _sinc,
     "share": lambda a, b: a / (a + b),
-    "is_nan": jnp.isnan,
+    # Over a box, `suspect` says whether some point may be outside a domain.
+    "is_nan": lambda x, suspect: jnp.isnan(jnp.broadcast_arrays(x, suspect)[0]),
     "signbit": jnp.signbit,
     # A value inside a branch that is taken only where it is at least, or at most, `bound`.
     "at_least": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],

@@ -6,6 +6,7 @@ once is tighter than one that names it twice.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .build import (
@@ -88,6 +89,10 @@ def _quotient(top: Node, bottom: Node) -> Node | None:
         if top.op == "mul" and a in top.args:
             other = top.args[top.args[0] is a]
             return elementwise("mul", other, elementwise("share", a, b))
+        if a.op == "exp" and 0 < (offset := number(b) or 0) < math.inf:
+            # The slope of a logistic curve written as a quotient names the exponential twice.
+            gate = elementwise("logistic", elementwise("sub", math.log(offset), a.args[0]))
+            return elementwise("mul", elementwise("div", top, b), gate)
     return None
 
 
@@ -113,14 +118,19 @@ def _branches(which: Node, *cases: Node) -> Node | None:
             known[small] = elementwise("at_most", small, large)
         if large.op != "constant":
             known[large] = elementwise("at_least", large, small)
+        for size in (side for side in sides if side.op == "abs" and side in known):
+            known |= _inside_abs(size.args[0], known[size], large if size is small else None)
         narrowed.append(substitute(case, known))
     return elementwise("select_n", which, *narrowed)
 
 
-def _finite(x: Node) -> Node | None:
-    """A box clipped to a function's domain does not show the NaN outside it."""
-    defined = elementwise("not", elementwise("is_nan", x))
-    return elementwise("and", elementwise("is_finite", x), defined) if x.partial else None
+def _inside_abs(x: Node, size: Node, limit: Node | None) -> dict[Node, Node]:
+    """What follows for `x` from `abs(x) = size`, which is at most `limit` if there is one."""
+    known = {elementwise("square", x): elementwise("square", size)}
+    if limit is not None:
+        below = elementwise("at_most", x, limit)
+        known[x] = elementwise("at_least", below, elementwise("neg", limit))
+    return known
 
 
 _REWRITES: dict[str, Any] = {
@@ -128,5 +138,4 @@ _REWRITES: dict[str, Any] = {
     "div": _quotient,
     "pow": _power,
     "select_n": _branches,
-    "is_finite": _finite,
 }

@@ -58,9 +58,9 @@ def _whole(value: Value, like: Node) -> Node:
     first = value.flat[0]
     if not value.shape:
         return first
-    if first.op == "element" and first.args[0].shape == value.shape:
-        if (split(first.args[0]) == value).all():
-            return first.args[0]
+    taken_apart = first.op == "element" and first.args[0].shape == value.shape
+    if taken_apart and (split(first.args[0]) == value).all():
+        return first.args[0]
     return build.emit("pack", value.ravel(), value.shape, like.dtype)
 
 

@@ -11,7 +11,10 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-from .build import constant, convert, is_float, substitute
+import jax.numpy as jnp
+import numpy as np
+
+from .build import constant, convert, is_float, substitute, value_of
 from .build import elementwise as op
 from .graph import Node
 from .rewrites import comparison
@@ -186,8 +189,18 @@ def _select(node: Node, d_which: Tangent, *tangents: Tangent) -> Tangent:
         return total(taken, d_which)
     # The choice turns where the two sides are equal. If the cases agree there, it is a kink.
     moving, level = sides if sides[0].op != "constant" else sides[::-1]
-    gap = op("sub", *(substitute(case, {moving: level}) for case in cases))
-    return total(taken, jumps(op("ne", gap, 0), d_which))
+    no, yes = (substitute(case, {moving: level}) for case in cases)
+    if _agree(no, yes):
+        return taken
+    return total(taken, jumps(op("ne", op("sub", no, yes), 0), d_which))
+
+
+def _agree(a: Node, b: Node) -> bool:
+    """Whether two nodes are constants that differ only by rounding."""
+    u, v = value_of(a), value_of(b)
+    if u is None or v is None:
+        return False
+    return bool(np.allclose(u, v, rtol=4 * float(jnp.finfo(a.dtype).eps), atol=0))
 
 
 def _direction(node: Node, dx: Tangent, d_norm: Tangent) -> Tangent:

@@ -16,6 +16,7 @@ from . import build, custom
 from .graph import Program
 from .importer import captured_node, import_jaxpr
 from .interval import Interval, is_interval
+from .snapshots import key_of, snapshot
 
 _CACHE_SIZE = 256
 
@@ -54,8 +55,12 @@ def trace(call: Callable[..., Any], data: Any, code: Any) -> Traced:
         for k, leaf in enumerate(leaves)
         if _is_array(leaf) or type(leaf) is float or (type(leaf) is int and k < count)
     )
+
+    def current_key(dynamic: tuple[int, ...]) -> Hashable:
+        return call, tree, _signature(leaves, dynamic), custom.primitive_rules(), _settings()
+
     for dynamic in (numbers, arrays):
-        key = (call, tree, _signature(leaves, dynamic), custom.primitive_rules(), _settings())
+        key = current_key(dynamic)
         with _lock:
             known, reading = key in _readings, _readings.get(key)
         if not known:
@@ -65,6 +70,8 @@ def trace(call: Callable[..., Any], data: Any, code: Any) -> Traced:
                 if dynamic == arrays:
                     _explain(error)
                     raise
+            # A function may change what it can reach, as one that counts its calls does.
+            key = current_key(dynamic)
         if reading is None or not reading.captured:
             _remember(key, reading)
         if reading is not None:
@@ -98,27 +105,10 @@ def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-class _ByIdentity:
-    """A key for an object that cannot be hashed."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
 def _signature(leaves: Sequence[Any], dynamic: Sequence[int]) -> Hashable:
     chosen = set(dynamic)
-    return tuple(
-        _abstract(leaf)
-        if k in chosen
-        else (type(leaf), leaf if isinstance(leaf, Hashable) else _ByIdentity(leaf))
-        for k, leaf in enumerate(leaves)
-    )
+    keys = tuple(_abstract(x) if k in chosen else key_of(x) for k, x in enumerate(leaves))
+    return keys, snapshot(x for k, x in enumerate(leaves) if k not in chosen)
 
 
 def _read(

@@ -71,9 +71,7 @@ def share(a: Interval, b: Interval) -> Interval:
     total = add(a, b)
     regular = ~holds_zero(total) & jnp.isfinite(total.width)
     general = divide(a, total)
-    general = choose(
-        (a.lower >= 0) & (b.lower >= 0) & ~holds_zero(total), clipped(general, 0, 1), general
-    )
+    general = choose((a.lower >= 0) & (b.lower >= 0), clipped(general, 0, 1), general)
     return choose(regular, corners(lambda u, v: u / (u + v), a, b), general)
 
 

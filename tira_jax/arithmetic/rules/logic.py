@@ -104,8 +104,7 @@ RULES: dict[str, Callable[..., Interval]] = {
     "xor": lambda a, b: _not(_equal(a, b)),
     "not": _not,
     "is_finite": _is_finite,
-    # Only the result of a partial function is asked, and clipping hides whether it was NaN.
-    "is_nan": lambda x: between(is_empty(x), True),
+    "is_nan": lambda x, suspect: between(is_empty(x), is_empty(x) | suspect.upper),
     "signbit": _signbit,
     "select_n": select,
     "convert_element_type": _convert,
