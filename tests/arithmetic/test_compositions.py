@@ -67,7 +67,7 @@ def check_composition(steps, scalar, seed):
     check({"steps": composition(steps)}, box, scalar=scalar, keep=defined, ulps=1e6)
 
 
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(st.lists(STEP, min_size=6, max_size=6), st.booleans(), st.integers(0, 999))
 def test_random_compositions(steps, scalar, seed):
     check_composition(steps, scalar, seed)

@@ -26,7 +26,7 @@ def variable(shape: Sequence[int], dtype: Any, partial: bool = False) -> Node:
 def constant(value: Any, dtype: Any = None, shape: Sequence[int] | None = None) -> Node:
     """A constant; a uniform array is stored as one number."""
     value = np.asarray(value)
-    shape = value.shape if shape is None else tuple(shape)
+    shape = tuple[int, ...](value.shape if shape is None else shape)
     if value.size and (not any(value.strides) or (value == value.flat[0]).all()):
         value = value.flat[0]
     value = np.array(value, dtype)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 
 from . import build, custom, domains, expansions, library, patterns, scatters
 from . import jax_internals as internals
@@ -34,7 +35,7 @@ def import_jaxpr(
 
     def read(var: Any) -> Node:
         if isinstance(var, internals.Literal):
-            return build.constant(var.val, var.aval.dtype)
+            return build.constant(var.val, internals.dtype_of(var))
         return nodes[var]
 
     for eqn in jaxpr.eqns:
@@ -48,7 +49,7 @@ def import_jaxpr(
 def captured_node(value: Any) -> Node:
     """The node for an array that a function closes over."""
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        with jax.core.eval_context():
+        with eval_context():
             data = build.constant(jax.random.key_data(value))
         return inline(jax.random.wrap_key_data, data, impl=jax.random.key_impl(value))
     return build.constant(value, jax.dtypes.canonicalize_dtype(value.dtype))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 
 from .build import value_of
 from .graph import Node
@@ -34,10 +35,10 @@ def origins(node: Node) -> np.ndarray:
 
 
 def destinations(
-    shape: Sequence[int], indices: np.ndarray, updates: Sequence[int], params: dict
+    shape: Sequence[int], indices: np.ndarray, updates: Sequence[int], params: Mapping[str, Any]
 ) -> np.ndarray:
     """For each update of a scatter, the flat place it goes to, or -1 if it is dropped."""
-    with jax.core.eval_context():
+    with eval_context():
         numbers = params["dimension_numbers"]
         mode = lax.GatherScatterMode.CLIP if clips(params) else lax.GatherScatterMode.FILL_OR_DROP
         # The transpose of a scatter is the gather that reads where the scatter writes.
@@ -55,7 +56,7 @@ def destinations(
         return np.asarray(lax.gather(places, indices, reading, sizes, mode=mode, fill_value=-1))
 
 
-def clips(params: dict) -> bool:
+def clips(params: Mapping[str, Any]) -> bool:
     return params["mode"] == lax.GatherScatterMode.CLIP
 
 

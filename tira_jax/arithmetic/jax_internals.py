@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+from jax.core import Tracer
 from jax.extend import core, source_info_util
 
 Literal = core.Literal
@@ -49,6 +50,10 @@ def callee(eqn: Any) -> Any | None:
 
         return jax.make_jaxpr(expand)(*argument_shapes(eqn))
     return None
+
+
+def dtype_of(var: Any) -> Any:
+    return var.aval.dtype
 
 
 def argument_shapes(eqn: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
@@ -118,14 +123,14 @@ def source_line(source: Any) -> str:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run."""
-    return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
+    return isinstance(jax.lax.iota("int32", 1), Tracer)
 
 
 def vmapped_size(tree: Any) -> int:
     """How many copies of these values the enclosing `vmap`s stand for, as far as that shows."""
 
     def copies(value: Any) -> int:
-        if not isinstance(value, jax.core.Tracer):
+        if not isinstance(value, Tracer):
             return 1
         inner: Any = getattr(value, "val", None) if hasattr(value, "batch_dim") else None
         if inner is None:

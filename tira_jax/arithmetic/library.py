@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 from jax.scipy.special import ndtr
 
 from . import build
@@ -90,7 +91,7 @@ def _interp_like(closed: Any, shapes: tuple[Any, ...]) -> Callable[..., Any] | N
     def at(x: int) -> np.ndarray:
         probe = [x, line, 3 * line + 7, *[2 * len(line)] * (len(shapes) - 3)]
         arrays = (np.full(s.shape, v, s.dtype) for v, s in zip(probe, shapes, strict=True))
-        with jax.core.eval_context():
+        with eval_context():
             return (np.asarray(call(*arrays)[0]) - 7) / 3
 
     if not np.allclose(at(1), 1):

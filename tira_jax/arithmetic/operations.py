@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 
 from .graph import Node
 from .jax_internals import bind
@@ -274,5 +275,5 @@ def apply_now(node: Node, *args: np.ndarray) -> Any:
             node.dtype.kind == "f" or args[0].dtype.kind in "iub"
         ):
             return args[0].astype(node.dtype)
-    with jax.core.eval_context():
+    with eval_context():
         return jax.tree.map(np.asarray, apply(node, *args))

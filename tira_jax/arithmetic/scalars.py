@@ -61,7 +61,7 @@ def _whole(value: Value, like: Node) -> Node:
     taken_apart = first.op == "element" and first.args[0].shape == value.shape
     if taken_apart and (split(first.args[0]) == value).all():
         return first.args[0]
-    return build.emit("pack", value.ravel(), value.shape, like.dtype)
+    return build.emit("pack", list(value.flat), value.shape, like.dtype)
 
 
 def _lowering(node: Node, *args: Value) -> Value:
@@ -126,11 +126,11 @@ def _scatter_add(node: Node, operand: Value, _: Value, updates: Value) -> Value:
     if indices is None or updates.size > _MOST_PRODUCTS:
         return None
     places = indexing.destinations(node.shape, indices, updates.shape, node.params)
-    totals = split(operand).flatten()
+    totals = list(split(operand).flat)
     for place, update in zip(places.flat, split(updates).flat, strict=True):
         if place >= 0:
             totals[place] = _add(totals[place], update)
-    return totals.reshape(node.shape)
+    return _array(totals, node.shape)
 
 
 def _dot(node: Node, a: Value, b: Value) -> Value:
