@@ -6,9 +6,15 @@ import platform
 
 import jax
 
-from . import batches, peer
+from . import batches, paper, peer, precision, scale, sweeps
 
-BENCHMARKS = {"batches": batches.run}
+BENCHMARKS = {
+    "batches": batches.run,
+    "paper": paper.run,
+    "scale": scale.run,
+    "sweep": sweeps.run,
+    "float32": precision.run,
+}
 
 
 def main():

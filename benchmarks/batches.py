@@ -1,12 +1,13 @@
 """`reach` on 32,768 boxes beside immrax, and the memory of a large grid."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import tira_jax as tira
 from tira_jax import models
 
-from . import peer
+from . import handwritten, peer
 from .timing import duration, fresh, peak_bytes, table, timed, warm
 
 BOXES, STEPS = 32_768, 10
@@ -74,11 +75,44 @@ def _memory():
     return f"{grid.size:,}", duration(seconds), f"{size / 1e6:.0f} MB", f"{beyond / 1e6:.0f} MB"
 
 
+def _baseline():
+    _, boxes, t1 = case("laub-loomis")
+    mine, other = ours("laub-loomis"), lambda: handwritten.laub_loomis(boxes, t1, STEPS)
+    fast, slow = warm(mine, other)
+    gap = float(np.max(np.abs(mine().upper - other()[1])))
+    return duration(fast), duration(slow), f"{fast / slow:.2f}", f"{gap:.0e}"
+
+
+def _forced(t, x, p):
+    """Smooth and quick, but stiff where `p[0]` is large and escaping where `p[1]` is."""
+    return [-p[0] * (x[0] - jnp.cos(x[1])), 1 + p[1] * x[1] ** 2, x[0] - x[2]]
+
+
+def _stragglers():
+    system, boxes = tira.ContinuousSystem(_forced), _scattered(np.zeros(3), 0.5, 0.01)
+    inputs = np.tile([1.0, 0.0], (3, BOXES, 1))
+    inputs[1, BOXES // 2, 0], inputs[2, ::100, 1] = 5000, 10
+    options = dict(t1=1.0, method=tira.Embedding(), throw=False)
+    calls = [lambda p=p: tira.reach(system, boxes, p, **options) for p in inputs]
+    alone = warm(lambda: tira.reach(system, boxes[BOXES // 2], inputs[1, BOXES // 2], **options))
+    return map(duration, warm(*calls) + alone)
+
+
 def run():
     table(
         f"{BOXES:,} boxes, {STEPS} Tsit5 steps",
         ["system", "warm", "immrax", "ratio", "first call", "immrax", "most added width"],
         map(_speed, ["laub-loomis", "vehicle", "quadrotor"]),
+    )
+    table(
+        "laub-loomis beside a hand-written embedding",
+        ["warm", "hand-written", "ratio", "largest difference"],
+        [_baseline()],
+    )
+    table(
+        f"{BOXES:,} boxes, adaptive steps",
+        ["all easy", "one stiff", "one in 100 escapes", "the stiff box alone"],
+        [_stragglers()],
     )
     table(
         "A grid on traffic-3",

@@ -20,6 +20,7 @@ from .systems.system import AbstractSystem
 try:
     from matplotlib import pyplot
     from matplotlib.collections import PolyCollection
+    from matplotlib.colors import to_rgb
 except ImportError as error:
     raise ImportError(
         "Plots need matplotlib. Install the extra, pip install '.[plot]', or matplotlib itself."
@@ -77,7 +78,7 @@ def boxes(box: Interval, *, states: Sequence[int] = (0, 1), ax: Any = None, **st
         sides = _merged(sides)
     corners = np.stack([sides[:, [0, 1, 1, 0], 0], sides[:, [0, 0, 1, 1], 1]], -1)
     ax.add_collection(
-        PolyCollection(corners, **{"facecolor": "none", "edgecolor": _COLOURS[0], **style})
+        PolyCollection(list(corners), **{"facecolor": "none", "edgecolor": _COLOURS[0], **style})
     )
     ax.autoscale_view()
     ax.set(xlabel=f"x[{states[0] if n > 1 else 0}]", ylabel=f"x[{states[1]}]" if n > 1 else "")
@@ -126,7 +127,8 @@ def reach_boxes(
     for k, (name, result) in enumerate(drawn.items()):
         colour, count = _COLOURS[k % len(_COLOURS)], int(np.sum(result.ok))
         if result.box.ndim > 1:
-            style = {"facecolor": (colour, 0.08), "edgecolor": (colour, 0.5), "linewidth": 0.4}
+            tint = 1 - (1 - np.array(to_rgb(colour))) / 4 if len(drawn) == 1 else "none"
+            style = {"facecolor": tint, "edgecolor": colour, "linewidth": 0.3}
             name = f"{name}: {count:,} boxes"
         else:
             # Later boxes are thinner, so that equal ones all show.

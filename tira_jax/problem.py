@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,9 @@ from .systems.jacobian import given_jacobian, side_by_side
 from .systems.pulses import pulse_detector
 
 
-class Problem(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
     """One reachability problem, checked and in one dtype.
 
     Attributes:
@@ -46,10 +48,11 @@ class Problem(eqx.Module):
     given_jacobian: Any
     dynamics: Dynamics
     integrator: Integrator
-    discrete: bool = eqx.field(static=True)
-    constant_input: bool = eqx.field(static=True)
-    most_iterations: int = eqx.field(static=True)
-    defers: bool = eqx.field(static=True, default=False)
+    discrete: bool = field(metadata={"static": True})
+    constant_input: bool = field(metadata={"static": True})
+    most_iterations: int = field(metadata={"static": True})
+    allowance: Any = None
+    """In a batch: the steps after which a tile leaves its unfinished lanes `DEFERRED`."""
 
     @property
     def t1(self) -> Array:
@@ -69,6 +72,8 @@ class Problem(eqx.Module):
 
     def first_box(self) -> Problem:
         """One problem of a batch, or a stand-in if the batch is empty."""
+        if self.x0.ndim == self.p.ndim == 1:
+            return self
 
         def first(bound: Any) -> Any:
             if bound.ndim == 1 or not bound.size:
@@ -141,9 +146,8 @@ class Problem(eqx.Module):
         """
         lanes |= self.x0.ndim > 1
         undefined = self.dynamics.program.partial
-        equation = Equation(
-            rate, lanes, undefined, None, unbounded, self.defers and self.x0.ndim > 1
-        )
+        allowance = self.allowance if self.x0.ndim > 1 else None
+        equation = Equation(rate, lanes, undefined, None, unbounded, allowance)
         if self.discrete:
             return iterate(equation, y0, self.t0, self.times, self.most_iterations)
         if self.integrator.steps is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
@@ -25,6 +25,8 @@ from .memory import require_memory
 from .source import Source
 
 _TILES_PER_CHUNK = 32
+_NARROW_TILE = 32
+_LAST_CHANCE, _ENDLESS = 128, 2**31 - 1
 _AXIS = "boxes"
 
 
@@ -51,65 +53,83 @@ def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
 
 
 class Runner:
-    """Solves runs of a batch's boxes into NumPy arrays, with one compiled shape."""
+    """Solves runs of a batch's boxes into NumPy arrays."""
 
     def __init__(self, method: AbstractMethod, source: Source, with_ts: bool, count: int) -> None:
         """`count` is the length of a run."""
         self.method, self.source, self.with_ts = method, source, with_ts
-        devices = jax.local_device_count()
+        self.devices = jax.local_device_count()
         # On one CPU device, a thread for each core takes chunks in turn. That is several times
         # as fast as letting XLA share out the small kernels of each tile.
-        self.workers = _cores() if devices == 1 and jax.default_backend() == "cpu" else 2
-        self.tile = min(tile_size(method, source.problem), -(-count // devices))
-        tiles = -(-count // (self.tile * devices))
-        self.size = devices * self.tile * min(_TILES_PER_CHUNK, -(-tiles // (2 * self.workers)))
-        arrays, static = eqx.partition(self._arguments(np.zeros(self.size, int)), eqx.is_array)
-        leaves, tree = jax.tree.flatten((static, jax.tree.map(_abstract, arrays)))
-        self.kernel = _compiled(tuple(leaves), tree)
-        self.wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self.workers = _cores() if self.devices == 1 and jax.default_backend() == "cpu" else 2
+        self.tile = min(tile_size(method, source.problem), -(-count // self.devices))
+        tiles = -(-count // (self.tile * self.devices * 2 * self.workers))
+        self.size = self.devices * self.tile * min(_TILES_PER_CHUNK, tiles)
+        self.shapes = self._kernel(self.size).out_info
 
     def run(self, start: int, stop: int) -> Boxes:
-        results = jax.tree.map(
-            lambda y: _aligned((stop - start, *y.shape[1:]), y.dtype), self.kernel.out_info
-        )
-
-        def solve(rows: Any) -> None:
-            contiguous = isinstance(rows, slice)
-            numbers = start + (np.arange(rows.start, rows.stop) if contiguous else rows)
-            chunk = self._solve(numbers)
-            for target, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
-                target[rows] = np.asarray(part)[: len(numbers)]
-
         count, size = stop - start, self.size
-        self._each(solve, [slice(k, min(k + size, count)) for k in range(0, count, size)])
+        results = jax.tree.map(lambda y: _aligned((count, *y.shape[1:]), y.dtype), self.shapes)
+
+        def solve(chunks: Sequence[Any], size: int, allowance: int) -> np.ndarray:
+            """Fill in these rows of the results, and return the rows that are still deferred."""
+            kernel = self._kernel(size)
+
+            def fill(rows: Any) -> None:
+                numbers = start + (np.r_[rows] if isinstance(rows, slice) else rows)
+                boxes = kernel(_arrays(self._arguments(numbers, size, allowance)))
+                for target, part in zip(*map(jax.tree.leaves, (results, boxes)), strict=True):
+                    target[rows] = np.asarray(part)[: len(numbers)]
+
+            _in_threads(fill, chunks, self.workers)
+            return np.flatnonzero(results.status == DEFERRED)
+
+        def pieces(rows: np.ndarray, length: int) -> list[np.ndarray]:
+            return [rows[k : k + length] for k in range(0, len(rows), length)]
+
+        slow = solve(
+            [slice(k, min(k + size, count)) for k in range(0, count, size)], size, _ENDLESS
+        )
         # The boxes that would have held up their tiles go round again, in tiles of their own.
-        while len(slow := np.flatnonzero(results.status == DEFERRED)):
-            step = min(size, self.tile * -(-len(slow) // (self.tile * self.workers)))
-            self._each(solve, [slow[k : k + step] for k in range(0, len(slow), step)])
+        while len(slow) > self.tile // 2:
+            length = min(size, self.tile * -(-len(slow) // (self.tile * self.workers)))
+            slow = solve(pieces(slow, length), size, _ENDLESS)
+        # Narrow tiles need compiling, so they are kept for boxes that are slow indeed.
+        wide = self.tile > 2 * _NARROW_TILE
+        slow = solve([slow], size, _LAST_CHANCE) if len(slow) and wide else slow
+        narrow = self.devices * _NARROW_TILE if wide else size
+        while len(slow):
+            slow = solve(pieces(slow, narrow), narrow, _ENDLESS)
         return results
 
-    def _each(self, solve: Callable[[Any], None], chunks: list[Any]) -> None:
-        if len(chunks) == 1:
-            return solve(chunks[0])
-        pool = ThreadPoolExecutor(self.workers)
-        try:
-            list(pool.map(solve, chunks))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    def _kernel(self, size: int) -> Any:
+        arrays, static = eqx.partition(self._arguments(np.zeros(1, int), size, 0), eqx.is_array)
+        leaves, tree = jax.tree.flatten((static, jax.tree.map(_abstract, arrays)))
+        return _compiled(tuple(leaves), tree)
 
-    def _solve(self, numbers: np.ndarray) -> Boxes:
+    def _arguments(self, numbers: np.ndarray, size: int, allowance: int) -> tuple[Any, ...]:
         # The last tile is filled with copies, and any after it with NaN, which ends at once.
-        used = self.tile * -(-len(numbers) // self.tile)
-        arguments = self._arguments(
-            numbers if len(numbers) == self.size else np.resize(numbers, self.size)
-        )
-        arguments[1].x0.lower[used:] = np.nan  # pyright: ignore[reportIndexIssue]
-        with jax.enable_x64(self.wide):  # A new thread does not inherit the caller's context.
-            return self.kernel(_arrays(jax.tree.leaves(arguments)))
+        problem = self.source.take(np.tile(numbers, -(-size // len(numbers)))[:size])
+        np.asarray(problem.x0.lower)[self.tile * -(-len(numbers) // self.tile) :] = np.nan
+        if problem.integrator.steps is None:
+            problem = replace(problem, allowance=np.int32(allowance))
+        return self.method, problem, self.with_ts
 
-    def _arguments(self, numbers: np.ndarray) -> tuple[Any, ...]:
-        problem = self.source.take(numbers)
-        return self.method, replace(problem, defers=problem.integrator.steps is None), self.with_ts
+
+def _in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int) -> None:
+    if len(chunks) == 1:
+        return work(chunks[0])
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def in_context(chunk: Any) -> None:
+        with jax.enable_x64(wide):  # A new thread does not inherit the caller's context.
+            work(chunk)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        list(pool.map(in_context, chunks))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _cores() -> int:
@@ -120,9 +140,9 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), (_AXIS,))
 
 
-def _arrays(leaves: Iterable[Any]) -> list[Any]:
+def _arrays(tree: Any) -> list[Any]:
     """With several devices, arrays go through the host, so that they may come from any."""
-    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
     if jax.local_device_count() == 1:
         return arrays
     return [x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x) for x in arrays]

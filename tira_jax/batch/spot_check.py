@@ -37,7 +37,7 @@ def spot_check(method: AbstractMethod, source: Source) -> None:
     fractions[0], fractions[1], fractions[2:4] = 0, 1, fractions[2:4].round()
     if source.shape:
         problem = source.take(np.linspace(0, source.count - 1, _RUNS).astype(int))
-    runs, worst = jax.device_get(_try(method, problem, fractions.astype(problem.x0.dtype)))
+    runs, worst = jax.device_get(_try(method, problem, jnp.asarray(fractions, problem.x0.dtype)))
     for name, (gaps, indices, values) in worst.items():
         if gaps.max() > 0:
             k = gaps.argmax()

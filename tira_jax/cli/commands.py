@@ -51,7 +51,7 @@ def describe(error: Exception) -> str:
 
 
 def _method(name: str, seed: int) -> AbstractMethod:
-    return dict(zip(METHODS, (*all_methods(seed), FirstApplicable()), strict=True))[name]
+    return (*all_methods(seed), FirstApplicable())[METHODS.index(name)]
 
 
 def _reach(model: models.Model, options: argparse.Namespace) -> tuple[Any, str | None]:
@@ -80,7 +80,7 @@ def _as_json(shown: Any) -> Any:
 
     def numbers(bound: Any) -> Any:
         """JSON has no infinity, so an absent bound is null."""
-        return np.where(np.isfinite(bound), np.asarray(bound, object), None).tolist()
+        return np.where(np.isfinite(bound), np.asarray(bound, object), np.array(None)).tolist()
 
     return {
         "method": shown.method,

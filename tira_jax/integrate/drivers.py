@@ -33,7 +33,7 @@ def integrate(
 
 
 def _verdict(equation: Equation, y: Array, fault: Array) -> Array:
-    failed = ~jnp.isfinite(y).all(equation.axes(y))
+    failed = equation.largest(~jnp.isfinite(y))
     return code(failed, first_failure(fault, Status.DIVERGED))
 
 
@@ -119,9 +119,12 @@ def _adaptive(
         t, size, y, y1, error = lax.stop_gradient((state.t, h, state.y, step.y, step.error))
         scale = atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y1))
         excess = jnp.where(error == 0, 0, jnp.abs(error) / scale)
-        excess = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(excess), excess, jnp.inf).max(axes)
-        factor = jnp.clip(0.9 * excess ** (-1 / stepper.error_order), 0.2, 10)
-        good = excess <= 1
+        excess = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(excess), excess, jnp.inf)
+        # XLA would repeat all of the above in each kernel below, but it never repeats a division.
+        margin = 1 / equation.largest(excess)
+        # Float32 is ample for a step size, and its logarithm vectorises.
+        factor = 0.9 * jnp.exp(jnp.log(margin.astype("float32")) / stepper.error_order)
+        factor, good = jnp.clip(factor, 0.2, 10).astype(y.dtype), margin >= 1
         if equation.pulses is not None:
             blind = equation.pulses(t, t + size) & (size > _PULSE_STEP * span)
             good, factor = good & ~blind, jnp.where(blind, jnp.minimum(factor, 0.25), factor)
@@ -129,7 +132,7 @@ def _adaptive(
 
         active = running(state, target)
         moved = active & good
-        fault = code(jnp.isinf(excess), step.fault, code(factor < 5, state.fault))
+        fault = code(margin == 0, step.fault, code(factor < 5, state.fault))
         stuck = active & ~good & (proposal <= jnp.maximum(eps * jnp.abs(t), eps**2 * span))
         return _Progress(
             t=jnp.where(moved, jnp.where(last, target, state.t + h), state.t),
@@ -140,20 +143,21 @@ def _adaptive(
             memory=jax.tree.map(lambda a, b: jnp.where(moved, a, b), step.memory, state.memory),
         )
 
-    def round_(carry: tuple[_Progress, Array], target: Array) -> tuple[_Progress, Array]:
-        state, patience = carry
+    def round_(carry: Any, target: Array) -> tuple[_Progress, Array, Array]:
+        state, patience, count = carry
         state = attempt(state, target)
-        if equation.defers:
+        if equation.allowance is not None:
             # The last quarter of the lanes get as long again as the others took.
             few = running(state, target).sum() <= lanes[0] // 4
             patience = jnp.where(few, patience - 1, patience + 1)
-        return state, patience
+            patience = jnp.where(count < equation.allowance, patience, 0)
+        return state, patience, count + 1
 
     def reach_time(state: _Progress, target: Array) -> tuple[_Progress, tuple[Array, Array]]:
-        state, patience = bounded_loop(
+        state, patience, _ = bounded_loop(
             lambda carry: running(carry[0], target).any() & (carry[1] > 0),
             lambda carry: round_(carry, target),
-            (state, jnp.int32(8)),
+            (state, jnp.int32(8), jnp.int32(0)),
             options.max_steps,
         )
         late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)

@@ -18,7 +18,8 @@ class Integrator(eqx.Module):
         solver: any diffrax solver for ordinary differential equations; `Tsit5()` by default.
         steps: take this many equal steps, with no control of their error. By default steps
             adapt, for each box on its own.
-        rtol: the relative tolerance of a step: 1e-8 in float64 and 1e-5 in float32.
+        rtol: the relative tolerance of a step: 1e-9 in float64 and 1e-6 in float32. A step
+            across a kink can err by several hundred times as much.
         atol: the absolute tolerance: `rtol / 100`, and less for a state that starts below 1.
         max_steps: the most steps, rejected ones included, from one output time to the next.
     """
@@ -70,7 +71,7 @@ def positive_integer(value: Any, name: str) -> int:
 
 
 def relative_tolerance(integrator: Integrator, dtype: Any) -> float:
-    default = 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-5
+    default = 1e-9 if jnp.finfo(dtype).bits > 32 else 1e-6
     return default if integrator.rtol is None else integrator.rtol
 
 

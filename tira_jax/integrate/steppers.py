@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import diffrax
@@ -17,6 +18,8 @@ from ..arithmetic.rules.gradients import with_finite_slopes
 from ..result import Status, code, first_failure
 from .integrator import Integrator, relative_tolerance
 
+_FEW_ROWS = 64
+
 
 class Equation(NamedTuple):
     """`y' = rate(t, y)`, or in discrete time `y+ = rate(t, y)`."""
@@ -30,22 +33,30 @@ class Equation(NamedTuple):
     """Whether `rate` may change unseen between two times."""
     unbounded: Status = Status.OK
     """The failure to report if `rate` is infinite at a moderate `y`; by default it diverged."""
-    defers: bool = False
-    """Whether the last few lanes may be left `DEFERRED`, for the caller to solve apart."""
+    allowance: Any = None
+    """If given, lanes that take more steps than this, or far more than the others, are left
+    `DEFERRED` for the caller to solve apart."""
 
     def axes(self, y: Array) -> tuple[int, ...]:
         """The axes of one problem's state."""
         return tuple(range(y.ndim - self.lanes))
 
+    def largest(self, values: Array) -> Array:
+        """The greatest of each problem's values; for Booleans, whether any is true."""
+        if self.lanes and values.size <= _FEW_ROWS * values.shape[-1]:
+            # XLA vectorises this along the lanes, and does not do so for a reduction.
+            return reduce(jnp.maximum, values.reshape(-1, values.shape[-1]))
+        return values.max(self.axes(values))
+
     def fault(self, y: Array, value: Array) -> Array:
         """The status that says why `value` is not finite, if that is not through overflow."""
         axes = self.axes(y)
         fault = jnp.zeros(y.shape[len(axes) :], jnp.int8)
-        moderate = (jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25).all(axes)
+        moderate = ~self.largest(~(jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25))
         if self.unbounded:
-            fault = code(jnp.isinf(value).any(axes) & moderate, self.unbounded)
+            fault = code(self.largest(jnp.isinf(value)) & moderate, self.unbounded)
         if self.partial:
-            fault = code(jnp.isnan(value).any(axes) & moderate, Status.OUT_OF_DOMAIN, fault)
+            fault = code(self.largest(jnp.isnan(value)) & moderate, Status.OUT_OF_DOMAIN, fault)
         return fault
 
 
@@ -128,7 +139,7 @@ def _tableau_step(equation: Equation, integrator: Integrator, dtype: Any) -> Cal
 
     def step(t: Array, h: Array, y: Array, _: None) -> Step:
         def change(row: Any, slopes: Array) -> Array:
-            mean = sum(row[j] * slopes[j] for j in range(len(nodes)))
+            mean = sum(row[j] * slopes[j] for j in range(len(row)))
             return with_finite_slopes(jnp.multiply, {}, (h, mean))
 
         def stage(carry: Any, row: Any) -> tuple[Any, None]:

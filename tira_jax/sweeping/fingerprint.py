@@ -11,11 +11,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..arithmetic import custom
 from ..arithmetic.graph import Node, Program
 from ..arithmetic.interval import Interval
+from ..arithmetic.jax_internals import open_jaxpr
 from ..arithmetic.operations import NATIVE_PREFIX
 
 
@@ -31,7 +33,7 @@ def _parts(value: Any, open_: frozenset[int]) -> Iterator[bytes]:
         return
     yield type(value).__name__.encode() if not _is_array(value) else b"array"
     if _is_array(value):
-        keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        keyed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if keyed else value)
         yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
     elif (children := _children(value)) is None:
@@ -69,9 +71,7 @@ def _children(value: Any) -> list[Any] | None:
         numbers = [x for x in named if _is_array(x) or isinstance(x, int | float | Interval)]
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return [value.__code__, value.__defaults__, cells, numbers]
-    if hasattr(value, "consts") and hasattr(value, "eqns"):
-        return [str(value), list(value.consts)]
-    return None
+    return [str(value), list(open_jaxpr(value)[1])] if hasattr(value, "eqns") else None
 
 
 def _listing(program: Program) -> list[Any]:

@@ -80,9 +80,9 @@ def sweep(
     assumptions = stated(method, source, check)
     row_bytes = 2 * len(grid.shape) * len(source.problem.times) * source.problem.x0.dtype.itemsize
     usual = 2 ** max((_CHUNK_BYTES // row_bytes).bit_length() - 1, 0)
-    chunk = usual if chunk is None else positive_integer(chunk, "chunk")
-    runner = Runner(method, source, ts is not None, min(chunk, grid.size))
-    store = Store(Path(out), _manifest(runner, source, grid, assumptions, chunk))
+    length: int = usual if chunk is None else positive_integer(chunk, "chunk")
+    runner = Runner(method, source, ts is not None, min(length, grid.size))
+    store = Store(Path(out), _manifest(runner, source, grid, assumptions, length))
 
     leader = jax.process_index() == 0
     try:
@@ -96,7 +96,7 @@ def sweep(
             raise
         raise OSError(
             error.errno,
-            f"There is no room on disk for {out}, which needs {grid.size * row_bytes / 1e9:.3g} GB. "
+            f"There is no room on disk for the {grid.size * row_bytes / 1e9:.3g} GB of {out}. "
             "The finished chunks are kept: make room, and repeat the call to resume",
         ) from error
     return load_sweep(out)
@@ -147,7 +147,7 @@ def _manifest(
         "chunk": chunk,
         "arrays": {
             name: {"dtype": np.dtype(y.dtype).str, "shape": [grid.size, *y.shape[1:]]}
-            for name, y in _named(runner.kernel.out_info).items()
+            for name, y in _named(runner.shapes).items()
         },
         "problem": {
             "f": digest(problem.dynamics.program, problem.discrete),

@@ -54,7 +54,7 @@ def by_colour(function: Callable[[Array], Array], colours: np.ndarray) -> Array:
         return total + jnp.where(own == group[:, None], values, 0).sum(0), None
 
     dtype = jax.eval_shape(function, jnp.int32(0)).dtype
-    return lax.scan(fill, jnp.zeros(n, dtype), np.arange(0, count, width, dtype=np.int32))[0]
+    return lax.scan(fill, jnp.zeros(n, dtype), jnp.arange(0, count, width, dtype=np.int32))[0]
 
 
 @lru_cache(maxsize=64)

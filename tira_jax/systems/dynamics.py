@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,9 @@ from .coloured import Coloured, for_each, layered_slopes
 from .structure import Structure, structure
 
 
-class Dynamics(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Dynamics:
     """`f(t, x, p)` with its extra arguments bound.
 
     Most methods here take `p` and return a function of `t` and `x`, having done once the
@@ -34,7 +36,7 @@ class Dynamics(eqx.Module):
     problem of its own, and `t` may then have one value for each lane.
     """
 
-    program: Program = eqx.field(static=True)
+    program: Program = field(metadata={"static": True})
     parameters: list[Any]
 
     @property

@@ -12,28 +12,19 @@ from ..arithmetic.interval import Interval, as_interval
 
 class AbstractSystem(eqx.Module):
     f: Callable[..., Any]
-    constant_input: bool = eqx.field(static=True)
-    domain: Interval | None
-    jacobian_bounds: Any
+    constant_input: bool = eqx.field(static=True, default=False, kw_only=True)
+    domain: Interval | None = eqx.field(default=None, kw_only=True)
+    jacobian_bounds: Any = eqx.field(default=None, kw_only=True)
     discrete: ClassVar[bool]
 
-    def __init__(
-        self,
-        f: Callable[..., Any],
-        *,
-        constant_input: bool = False,
-        domain: Interval | None = None,
-        jacobian_bounds: Any = None,
-    ) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be a function f(t, x, p), but it is {f!r}.")
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"f must be a function f(t, x, p), but it is {self.f!r}.")
+        domain, bounds = self.domain, self.jacobian_bounds
         if domain is not None and (not isinstance(domain, Interval) or domain.ndim > 1):
             raise TypeError("domain must be one box: Interval(lower, upper) of two vectors.")
-        self.f = f
-        self.constant_input = bool(constant_input)
-        self.domain = domain
-        given = jacobian_bounds is not None and not callable(jacobian_bounds)
-        self.jacobian_bounds = interval_pair(jacobian_bounds) if given else jacobian_bounds
+        if bounds is not None and not callable(bounds):
+            self.jacobian_bounds = interval_pair(bounds)
 
 
 def interval_pair(bounds: Any) -> tuple[Interval, Interval | None]:

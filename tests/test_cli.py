@@ -1,0 +1,107 @@
+import json
+
+import numpy as np
+import pytest
+from matplotlib import image, pyplot
+from numpy.testing import assert_allclose
+
+import tira_jax as tira
+from tira_jax import plot
+from tira_jax.cli import main
+
+pyplot.switch_backend("agg")
+
+USER_FILE = """
+import numpy as np
+import tira_jax as tira
+print("chatter")
+
+def decay(t, x, p):
+    return -x
+
+def numpy_decay(t, x, p):
+    return -np.sin(x)
+
+def broken():
+    return 1 / 0
+
+square = tira.ContinuousSystem(lambda t, x, p: x**2)
+escape = tira.models.Model(square, tira.Interval([0], [2]), t1=0.8)
+"""
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "mine.py").write_text(USER_FILE)
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def test_the_demo(run, tmp_path):
+    code, out, _ = run("reach traffic --partition 8 --plot traffic.png")
+    assert code == 0 and "512 OK" in out and "247.548" in out
+    assert image.imread(tmp_path / "traffic.png").std() > 0.05
+
+
+def test_json_from_a_users_function(run):
+    code, out, _ = run("reach mine.py:decay --x0=-1:2,3 --t1 1 --method Embedding --json")
+    result = json.loads(out)
+    assert (code, result["status"], result["guarantee"]) == (0, "OK", "NUMERICAL")
+    assert_allclose([result["lower"], result["upper"]], np.array([[-1, 3], [2, 3]]) / np.e)
+
+
+def test_failed_cells_are_shown_and_fail_the_command(run):
+    code, out, err = run(
+        "reach mine.py:escape --partition 2 --method embedding --json --plot a.svg"
+    )
+    result = json.loads(out)
+    assert (code, result["status"], result["upper"][1]) == (1, ["OK", "DIVERGED"], [None])
+    assert "DIVERGED on 1 of 2 boxes" in err
+
+
+def test_compare(run):
+    line = "compare building --method mixed-monotone --method growth-bound"
+    code, out, _ = run(f"{line} --plot a.png")
+    assert code == 0 and "[17.595, 20.224]" in out and "continuous time" in out
+    assert json.loads(run(f"{line} --json")[1])["GrowthBound"]["result"] is None
+
+
+def test_models_are_listed(run):
+    assert [line.split()[0] for line in run("models")[1].splitlines()] == list(tira.models.MODELS)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("trafic", "no model 'trafic'"),
+        ("traffic-2", "at least 3"),
+        ("traffic --t1 -1", "before t0"),
+        ("traffic --x0 2:1,0,0", "above the upper bound"),
+        ("traffic --partition 2,2", "each axis"),
+        ("traffic --partition 100000", "too large for memory"),
+        ("traffic --plot nowhere/a.png", "no folder"),
+        ("traffic --plot a.doc", ".png"),
+        ("traffic --plot a.png --states 0,3", "from 0 to 2"),
+        ("building --method sampled-data", "continuous time"),
+        ("absent.py:model", "no file"),
+        ("mine.py", "mine.py:name"),
+        ("mine.py:model", "It has square, escape"),
+        ("mine.py:decay", "--x0"),
+        ("mine.py:decay --x0 1", "--t1"),
+        ("mine.py:numpy_decay --x0 1 --t1 1", "jax.numpy"),
+        ("mine.py:broken", "ZeroDivisionError (mine.py:13)"),
+    ],
+)
+def test_bad_input_gets_a_message_and_no_traceback(run, line, message):
+    code, out, err = run(f"reach {line}")
+    assert code != 0 and not out and message in err and "Traceback" not in err
+
+
+def test_many_boxes_are_merged_outward():
+    cells = tira.Grid(tira.Interval([0, 0, 5], [1, 2, 6]), (300, 1, 100)).cells()
+    ax = plot.boxes(cells, states=(0, 2))
+    drawn = np.array([path.vertices[[0, 2]] for path in ax.collections[0].get_paths()])
+    pyplot.close(ax.figure)
+    assert len(drawn) < cells.shape[0] and (ax.get_xlabel(), ax.get_ylabel()) == ("x[0]", "x[2]")
+    assert_allclose(np.prod(drawn[:, 1] - drawn[:, 0], 1).sum(), 1)
