@@ -123,8 +123,11 @@ def compare(
     """
     if unwanted := {"method", "throw"} & set(options):
         raise TypeError(f"compare takes no {unwanted.pop()}=. Name the methods in methods=[...].")
+    methods = all_methods(key) if methods is None else methods
+    if not isinstance(methods, Sequence) or not all(isinstance(m, AbstractMethod) for m in methods):
+        raise TypeError(f"methods must be a list such as [Embedding()], but it is {methods!r}.")
     entries: dict[str, Entry] = {}
-    for method in all_methods(key) if methods is None else methods:
+    for method in methods:
         call = partial(reach, system, x0, p, method=method, **options)
         try:
             first_seconds, _ = _timed(call)

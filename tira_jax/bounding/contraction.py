@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +9,7 @@ from jaxtyping import Array
 from ..arithmetic.interval import Interval
 from ..arithmetic.rules.gradients import with_finite_slopes
 
-Blocks = Sequence[Sequence[int]]
+Blocks = tuple[tuple[int, ...], ...]
 
 
 def magnitude(x: Interval) -> Array:
@@ -36,8 +34,8 @@ def block_norms(x: Array, blocks: Blocks, norm: float) -> Array:
     return jnp.stack([part.sum() if norm == 1 else part.max() for part in parts])
 
 
-def _largest_eigenvalue(matrix: Array) -> Array:
-    return jnp.linalg.eigvalsh((matrix + matrix.T) / 2)[-1]
+def _largest_eigenvalue(matrices: Array) -> Array:
+    return jnp.linalg.eigvalsh((matrices + matrices.mT) / 2)[..., -1]
 
 
 def _bound(part: Interval, norm: float, logarithmic: bool) -> Array:
@@ -45,15 +43,16 @@ def _bound(part: Interval, norm: float, logarithmic: bool) -> Array:
     sizes = componentwise(part) if logarithmic else magnitude(part)
     if norm != 2:
         return sizes.sum(0 if norm == 1 else 1).max()
-    bounded = jnp.isfinite(part.width).all()
-    center, radius, sizes_ = (jnp.where(bounded, m, 0) for m in (part.center, part.radius, sizes))
-    # Both measures are subadditive, and grow with the sizes of the entries.
+    matrices = jnp.stack([part.center, part.radius, sizes])
+    bounded = jnp.isfinite(matrices).all((1, 2))
+    matrices = jnp.where(bounded[:, None, None], matrices, 0)
     if logarithmic:
-        split, whole = sum(map(_largest_eigenvalue, (center, radius))), _largest_eigenvalue(sizes_)
+        measures = _largest_eigenvalue(matrices)
     else:
-        a, b, whole = (_root(_largest_eigenvalue(m.T @ m)) for m in (center, radius, sizes_))
-        split = a + b
-    return jnp.where(bounded, jnp.minimum(split, whole), jnp.inf)
+        measures = _root(_largest_eigenvalue(matrices.mT @ matrices))
+    center, radius, whole = jnp.where(bounded, measures, jnp.inf)
+    # Both measures are subadditive, and grow with the sizes of the entries.
+    return jnp.minimum(center + radius, whole)
 
 
 def blockwise(jacobian: Interval, blocks: Blocks, norm: float, discrete: bool) -> Array:

@@ -1,8 +1,10 @@
-"""Bound a function on a box from its values at corners and bounds on its slopes.
+"""Bound a function on a box from its values at two points and bounds on its slopes.
 
-Each component is taken at the corner where the middles of its slopes say it is least. A
-slope that can have the other sign is paid for, by as much as it can times the box's width.
-All the mixed-monotone propositions of the TIRA paper are this one step.
+Where its slopes keep their signs, a component is least at a corner. Along an axis whose slope
+lies in `[-down, up]`, the point moves `down / (up + down)` of the way across, and the bound pays
+`up down / (up + down)` times the width. All the mixed-monotone propositions of the TIRA paper
+are this one step, with the point kept at a corner, where it pays `min(up, down)`. Moving it is
+never looser, and makes the bound continuous in the slopes, so that its derivatives are right.
 """
 
 from __future__ import annotations
@@ -26,10 +28,25 @@ def times(a: Array, b: Array) -> Array:
 
 
 def lean(slopes: Interval) -> tuple[Array, Array]:
-    """Whether each slope is mostly positive, and how far it can go the other way."""
-    rising = slopes.upper >= -slopes.lower
-    against = jnp.where(rising, -slopes.lower, slopes.upper)
-    return rising, jnp.where(against <= 0, 0, against)
+    """How far across each axis the lowest point lies, and what the bound pays for its width."""
+    up, down = (jnp.where(v <= 0, 0, v) for v in (slopes.upper, -slopes.lower))
+    lesser, greater = jnp.minimum(up, down), jnp.maximum(up, down)
+    mixed = (lesser > 0) & (greater < jnp.inf)
+    ratio = jnp.where(mixed, lesser, 0) / jnp.where(mixed, greater, 1)
+    rest = 1 / (1 + ratio)
+    return jnp.where(up >= down, 1 - rest, rest), times(lesser, rest)
+
+
+def part_way(share: Array, start: Array, end: Array) -> Array:
+    """The point that is a share of the way from `start` to `end`; at 0 and 1, exactly those."""
+    return jnp.where(share < 1, jnp.where(share > 0, start + share * (end - start), start), end)
+
+
+def extreme_corners(box: Interval, slopes: Interval) -> tuple[Array, Array]:
+    """Each component's lowest and highest point, and how far it can go beyond its value there."""
+    share, price = lean(slopes)
+    points = [part_way(share, box.lower, box.upper), part_way(share, box.upper, box.lower)]
+    return jnp.stack(points), times(price, jnp.abs(box.width)[None]).sum(1)
 
 
 def corner_bounds(
@@ -40,10 +57,6 @@ def corner_bounds(
     `box` has shape `(d, ...)` and `slopes` `(n, d, ...)`. `function` takes corners of shape
     `(2, n, d, ...)` and gives, in shape `(2, n, ...)`, component `i` at corners `[:, i]`.
     """
-    rising, against = lean(slopes)
-    slack = times(against, jnp.abs(box.width)[None]).sum(1)
-    lowest, highest = (
-        jnp.where(rising, *pair) for pair in ((box.lower, box.upper), (box.upper, box.lower))
-    )
-    values = function(jnp.stack([lowest, highest]))
+    corners, slack = extreme_corners(box, slopes)
+    values = function(corners)
     return values[0] - slack, values[1] + slack

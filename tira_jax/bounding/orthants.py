@@ -58,7 +58,7 @@ def conflict(signs: Signs, n: int) -> str | None:
     def listed(parts: list[str]) -> str:
         return ", ".join(parts[:8]) + (f" and {len(parts) - 8} more" if len(parts) > 8 else "")
 
-    if len(unstable := np.flatnonzero(positive & negative)):
+    if unstable := np.flatnonzero(positive & negative).tolist():
         return f"the bounds on {listed([entry(k) for k in unstable])} hold both signs"
     cycle = _odd_cycle(rows, columns, negative, np.flatnonzero(positive | negative))
     if cycle is None:

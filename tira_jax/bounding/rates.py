@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between
+from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.rules.bounds import choose, span
 from ..problem import Problem, joined
-from ..systems.coloured import table
+from ..systems.coloured import Coloured, by_colour, table
 from ..systems.dynamics import each_lane
-from .corners import corner_bounds, lean, times
+from .corners import corner_bounds, lean, part_way, times
 
 _ZERO = between(0.0, 0.0)
 
@@ -31,6 +31,11 @@ def stacked(box: Interval) -> Array:
 def confined(problem: Problem, bounds: Array) -> Array:
     """Stacked bounds moved into the domain. A bound outside it touches no trajectory."""
     return bounds if problem.domain is None else stacked(problem.confine(between(*bounds)))
+
+
+def has_sparse_slopes(problem: Problem) -> bool:
+    """Whether Jacobian bounds are computed from the pattern, and never as a dense matrix."""
+    return problem.given_jacobian is None and problem.dynamics.is_sparse
 
 
 def face_rates(problem: Problem) -> Callable[[Any, Array], Array]:
@@ -50,7 +55,7 @@ def face_rates(problem: Problem) -> Callable[[Any, Array], Array]:
 
 def decomposition(problem: Problem) -> Callable[[Any, Array], Array]:
     """From the decomposition function that Jacobian bounds give."""
-    if problem.given_jacobian is None and problem.dynamics.is_sparse:
+    if has_sparse_slopes(problem):
         return lambda t, bounds: each_lane(
             partial(_sparse, problem), t, between(*confined(problem, bounds)), problem.p
         )
@@ -77,9 +82,9 @@ def _sparse(problem: Problem, t: Any, x: Interval, p: Interval) -> Array:
     columns = table(layout.columns)
     if not problem.discrete:
         slopes = choose(columns == jax.lax.iota(columns.dtype, len(x)), _ZERO, slopes)
-    rising, against = lean(slopes)
-    slack = times(against, jnp.abs(box.width).at[columns].get(mode="clip")).sum(0)
-    values = system.at_corners(rising, box)
+    share, price = lean(slopes)
+    slack = times(price, jnp.abs(box.width).at[columns].get(mode="clip")).sum(0)
+    values = _at_extremes(system, share, box)
     bounds = jnp.stack([values[0] - slack, values[1] + slack])
     if not layout.hub_rows.any():
         return bounds
@@ -88,3 +93,23 @@ def _sparse(problem: Problem, t: Any, x: Interval, p: Interval) -> Array:
     else:
         enclosed = system.faces(stacked(x))
     return jnp.where(table(layout.hub_rows), enclosed, bounds)
+
+
+def _at_extremes(system: Coloured, share: Array, box: Interval) -> Array:
+    """Each `f[i]` at its own lowest point of the box of states and inputs, and at its highest.
+
+    `share` places those points, and follows the layout. Hubs keep their whole range.
+    """
+    (groups, deciders), hubs = system.structure.row_groups, system.structure.layout.colours < 0
+    f, n = system._function_of(1, 2), len(groups)
+    shares = share.ravel().at[table(deciders)].get(mode="promise_in_bounds")
+
+    def at(group: Array, start: Array, end: Array) -> Interval:
+        point: Any = part_way(shares[group], start, end)
+        point = choose(table(hubs), span(start, end), lift(point)) if hubs.any() else point
+        return f(point[:n], point[n:])
+
+    lower = by_colour(lambda group: at(group, box.lower, box.upper).lower, groups)
+    return jnp.stack(
+        [lower, by_colour(lambda group: at(group, box.upper, box.lower).upper, groups)]
+    )

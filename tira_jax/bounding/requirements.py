@@ -13,7 +13,8 @@ GIVEN_JACOBIAN = "the given Jacobian bounds hold"
 
 UNBOUNDED_SLOPES = (
     "It needs finite Jacobian bounds, and on the way they are infinite: f may jump or have a "
-    "pole there, or is as steep as a root at zero. Embedding() needs no Jacobian."
+    "pole there, or is as steep as a root at zero, or the bounds given are infinite. "
+    "Embedding() needs no Jacobian."
 )
 
 _CONSTANT_INPUTS = (

@@ -21,9 +21,10 @@ Cuts = int | tuple[int, ...] | None
 
 
 def checked_cuts(samples: int | Sequence[int] | None) -> Cuts:
-    if samples is None or np.ndim(samples) == 0:
-        return None if samples is None else positive_integer(samples, "samples")
-    return tuple(positive_integer(count, "samples") for count in samples)  # pyright: ignore
+    if samples is None:
+        return None
+    each = tuple(positive_integer(count, "samples") for count in np.ravel(samples).tolist())
+    return each if np.ndim(samples) else each[0]
 
 
 def counts(cuts: Cuts, axes: int) -> tuple[int, ...]:
@@ -54,12 +55,28 @@ def at_fractions(box: Interval, fractions: Any) -> Array:
     return jnp.where(fractions < 1, box.lower + fractions * box.width, box.upper)
 
 
+def just_inside(box: Interval, point: Array) -> Array:
+    """A point of the box, off its faces: a kink on a face has slopes that the box does not."""
+    margin = jnp.finfo(box.dtype).eps ** (2 / 3) * box.width
+    return jnp.clip(point, box.lower + margin, box.upper - margin)
+
+
 def cells(box: Interval, shape: Sequence[int]) -> Interval:
     """Equal cells of a box. Axes beyond `shape` are not cut."""
-    shape = np.append(shape, np.ones(len(box) - len(shape))).astype(int)
-    strides = np.append(np.cumprod(shape[::-1])[-2::-1], 1)
-    index = np.arange(shape.prod())[:, None] // strides % shape
-    return between(at_fractions(box, index / shape), at_fractions(box, (index + 1) / shape))
+    cuts = np.append(shape, np.ones(len(box) - len(shape))).astype(int)
+    strides = np.append(np.cumprod(cuts[::-1])[-2::-1], 1)
+    return _cell(box, cuts, np.arange(cuts.prod())[:, None] // strides % cuts)
+
+
+def cell_around(box: Interval, shape: Sequence[int], point: Array) -> Interval:
+    """The one of those cells that holds a point."""
+    cuts = np.array(shape, box.dtype)
+    fractions = (point - box.lower) / jnp.where(box.width > 0, box.width, 1)
+    return _cell(box, cuts, jnp.clip(jnp.floor(fractions * cuts), 0, cuts - 1))
+
+
+def _cell(box: Interval, cuts: np.ndarray, index: Any) -> Interval:
+    return between(at_fractions(box, index / cuts), at_fractions(box, (index + 1) / cuts))
 
 
 def scattered(key: Array, count: int, size: int, dtype: Any) -> Array:

@@ -15,7 +15,8 @@ from ..bounding.claims import Claims, Run
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, Status, code
 from ..sensitivities.falsified import FalsifiedSensitivity
-from .base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
+from .attempts import attempt
+from .base import AbstractMethod, AbstractSolvingMethod, Outcome
 from .growth_bound import GrowthBound
 from .mixed_monotone import MixedMonotone
 from .sampled_data import SampledData
@@ -65,7 +66,12 @@ class _AbstractCombination(AbstractSolvingMethod):
         )
 
     def claims(self, problem: Problem, run: Run) -> Claims:
-        return {k: v for method in self.methods for k, v in method.claims(problem, run).items()}
+        claims: Claims = {}
+        for number, method in enumerate(self.methods, 1):
+            for name, claim in method.claims(problem, run).items():
+                # Two methods may each have been given bounds on the same quantity.
+                claims[f"{name} of method {number}, entry " if name in claims else name] = claim
+        return claims
 
 
 class Intersection(_AbstractCombination):
@@ -80,11 +86,11 @@ class Intersection(_AbstractCombination):
         return f"Intersection({', '.join(method.name for method in self.methods)})"
 
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
-        methods = [in_one_run(candidates) for candidates in self.applicable(problem)]
+        methods = tuple(map(in_one_run, self.applicable(problem)))
         return (Intersection(methods) if len(methods) > 1 else methods[0],)
 
     def solve(self, problem: Problem) -> Outcome:
-        outcomes = [finite(method.solve(problem)) for method in self.methods]
+        outcomes = [attempt(method, problem) for method in self.methods]
         good = [outcome.status == int(Status.OK) for outcome in outcomes]
         boxes = [choose(ok[:, None], x.boxes, WHOLE) for ok, x in zip(good, outcomes, strict=True)]
         lower = reduce(jnp.maximum, (box.lower for box in boxes))
@@ -121,15 +127,21 @@ class FirstApplicable(_AbstractCombination):
         return sum(self.applicable(problem), ())
 
     def solve(self, problem: Problem) -> Outcome:
-        outcome = self.methods[0].solve(problem)[:2]
+        outcome = attempt(self.methods[0], problem)
         for method in self.methods[1:]:
-            refused = outcome[1][-1] == int(Status.NOT_APPLICABLE)
-            # Under `vmap` too, the next method runs only if some box needs it.
-            other = jax.lax.cond(
-                eqxi.unvmap_any(refused), lambda m=method: m.solve(problem)[:2], lambda o=outcome: o
-            )
-            outcome = jax.tree.map(lambda a, b, r=refused: jnp.where(r, a, b), other, outcome)
-        return Outcome(*outcome)
+            outcome = _fall_back(outcome, method, problem)
+        return outcome
+
+
+def _fall_back(outcome: Outcome, method: AbstractMethod, problem: Problem) -> Outcome:
+    """`outcome`, or if that is a refusal the outcome of `method`. The details stay the first's."""
+    refused, own = outcome.status[-1] == int(Status.NOT_APPLICABLE), outcome[:2]
+    # Under `vmap` too, the next method runs only if some box needs it.
+    other = jax.lax.cond(
+        eqxi.unvmap_any(refused), lambda: attempt(method, problem)[:2], lambda: own
+    )
+    boxes, status = jax.tree.map(lambda a, b: jnp.where(refused, a, b), other, own)
+    return Outcome(boxes, status, outcome.details)
 
 
 def in_one_run(candidates: Sequence[AbstractMethod]) -> AbstractMethod:

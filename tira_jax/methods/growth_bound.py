@@ -16,12 +16,16 @@ from ..arithmetic.interval import Interval, as_interval, between, lift
 from ..bounding.claims import Claims, Run, jacobian_claims, slopes_along
 from ..bounding.contraction import Blocks, block_norms, blockwise, componentwise, magnitude
 from ..bounding.corners import times
+from ..bounding.rates import has_sparse_slopes
 from ..bounding.requirements import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
+from ..bounding.spread import sparse_spread
 from ..problem import Problem
 from ..result import Status
 from ..systems.dynamics import each_lane
 from ..systems.inputs import is_traced
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+
+Growth = Callable[[Array, Array, Array], Any]
 
 
 class GrowthBound(AbstractSolvingMethod):
@@ -50,7 +54,7 @@ class GrowthBound(AbstractSolvingMethod):
 
     contraction: Array | None
     input_effect: Array | None
-    growth: Callable[[Array, Array, Array], Any] | None
+    growth: Growth | None
     norm: float | None = eqx.field(static=True)
     blocks: Blocks | None = eqx.field(static=True)
 
@@ -61,7 +65,7 @@ class GrowthBound(AbstractSolvingMethod):
         norm: float | None = None,
         blocks: Sequence[Sequence[int]] | None = None,
         input_effect: Any = None,
-        growth: Callable[[Array, Array, Array], Any] | None = None,
+        growth: Growth | None = None,
     ) -> None:
         if callable(contraction) or not (growth is None or callable(growth)):
             raise TypeError("contraction is a number or a matrix, and growth= is a function.")
@@ -71,12 +75,8 @@ class GrowthBound(AbstractSolvingMethod):
             raise ValueError("A growth function gives the whole radius. Pass it alone.")
         if norm not in (None, 1, 2, np.inf, "inf"):
             raise ValueError(f"norm must be 1, 2 or inf, but it is {norm!r}.")
-        self.contraction = (
-            None if contraction is None else as_interval(contraction, "contraction").lower
-        )
-        self.input_effect = (
-            None if input_effect is None else as_interval(input_effect, "input_effect").lower
-        )
+        self.contraction = _numbers(contraction, "contraction")
+        self.input_effect = _numbers(input_effect, "input_effect")
         self.growth = growth
         self.blocks = None if blocks is None else tuple(tuple(map(int, block)) for block in blocks)
         self.norm = (None if blocks is None else 2) if norm is None else float(norm)
@@ -94,9 +94,14 @@ class GrowthBound(AbstractSolvingMethod):
         require_continuous(self.name, problem)
         self.check_options(problem)
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the user stated any part of the bound."""
+        return any(v is not None for v in (self.contraction, self.input_effect, self.growth))
+
     def check_options(self, problem: Problem) -> None:
         n, blocks = len(problem.x0), self._blocks(problem)
-        if blocks and (not all(blocks) or sorted(sum(blocks, ())) != list(range(n))):  # pyright: ignore
+        if blocks and (not all(blocks) or sorted(sum(blocks, ())) != list(range(n))):
             raise ValueError(f"blocks must name each of the states 0 to {n - 1} once: {blocks}.")
         k = len(blocks) if blocks else n
         if self.contraction is not None:
@@ -105,9 +110,10 @@ class GrowthBound(AbstractSolvingMethod):
                     f"contraction has shape {self.contraction.shape}, but must have a row and a "
                     f"column for each {'block' if blocks else 'state'}: ({k}, {k})."
                 )
-            _refuse_negative(
-                self.contraction, ~np.eye(k, dtype=bool), "contraction off its diagonal"
-            )
+            if problem.discrete:
+                _refuse_negative(self.contraction, True, "In discrete time, contraction")
+            off_diagonal = ~np.eye(k, dtype=bool)
+            _refuse_negative(self.contraction, off_diagonal, "contraction off its diagonal")
         if self.input_effect is not None:
             if self.input_effect.shape != (n,):
                 raise ValueError(
@@ -150,14 +156,15 @@ class GrowthBound(AbstractSolvingMethod):
             at_most("input_effect", jnp.abs(push(run.times, run.states)), self.input_effect)
         if self.growth is not None:
             middle, _ = problem.at_times(run.times).trajectories(problem.x0.center, center)
-            at_most("growth", jnp.abs(run.states - middle), self._given_radii(problem, run.times))
+            radii = _given_radii(self.growth, problem, run.times)
+            at_most("growth", jnp.abs(run.states - middle), radii)
         return claims
 
     def solve(self, problem: Problem) -> Outcome:
         n, blocks, center = len(problem.x0), self._blocks(problem), problem.x0.center
         if self.growth is not None:
             middle, status = problem.trajectories(center, problem.p.center)
-            radius = self._given_radii(problem, problem.times)
+            radius = _given_radii(self.growth, problem, problem.times)
             return Outcome(between(middle - radius, middle + radius), status)
 
         owner = slice(None)
@@ -183,11 +190,8 @@ class GrowthBound(AbstractSolvingMethod):
     def _spread(self, problem: Problem) -> Callable[[Any, Interval, Array], Array]:
         """`C r + e` on a box."""
         n, p = len(problem.x0), problem.p
-        automatic = all(v is None for v in (self.contraction, self.input_effect, self.norm))
-        if automatic and problem.given_jacobian is None and problem.dynamics.is_sparse:
-            return lambda t, box, radii: each_lane(
-                partial(_sparse_spread, problem), t, box, p, radii
-            )
+        if not self.is_given and self.norm is None and has_sparse_slopes(problem):
+            return lambda t, box, r: each_lane(partial(sparse_spread, problem), t, box, p, r)
         at_center = problem.slopes(lift(p.center)) if self.contraction is None else None
         anywhere = problem.slopes(p) if self.input_effect is None and len(p) else None
 
@@ -196,7 +200,7 @@ class GrowthBound(AbstractSolvingMethod):
                 return x.astype(box.dtype).reshape(x.shape + (1,) * (ndim + box.ndim - 1 - x.ndim))
 
             if at_center is None:
-                matrix = laned(jnp.atleast_2d(self.contraction), 2)  # pyright: ignore
+                matrix = laned(self.contraction, 2)
             else:
                 matrix = self._contraction(problem, at_center(t, box)[:, :n])
             push = jnp.zeros_like(box.lower)
@@ -225,26 +229,28 @@ class GrowthBound(AbstractSolvingMethod):
         for_input = self.input_effect is None and len(problem.p) > 0
         return self.growth is None and (self.contraction is None or for_input)
 
-    def _given_radii(self, problem: Problem, instants: Array) -> Array:
-        def radius(t: Array) -> Array:
-            value = self.growth(t - problem.t0, problem.x0.radius, problem.p.radius)  # pyright: ignore
-            if (value := jnp.asarray(value, problem.x0.dtype)).shape != problem.x0.shape:
-                raise ValueError(
-                    f"The growth function returned shape {value.shape}, but must give a radius "
-                    f"for each state: {problem.x0.shape}."
-                )
-            return value
 
-        return jax.vmap(radius)(instants)
+def _numbers(value: Any, name: str) -> Array | None:
+    if isinstance(value, Interval):
+        raise TypeError(
+            f"{name} is an array of upper bounds, not an Interval. Bounds on the Jacobian go to "
+            "the system, as jacobian_bounds=(Jx, Jp)."
+        )
+    return None if value is None else as_interval(value, name).lower
 
 
-def _sparse_spread(problem: Problem, t: Any, box: Interval, p: Interval, radii: Array) -> Array:
-    """`C r + e` is the speed of the faces of `[-r, r]` under the linearised system."""
-    linear, reach = problem.dynamics.linearised(t, box, p), jnp.abs(radii)
-    push, ball = between(-p.radius, p.radius), between(-reach, reach)
-    if problem.discrete:
-        return magnitude(linear.over(push)(t, ball))
-    return linear.on_faces(push)(t, ball, jnp.stack([-radii, radii]))[1]
+def _given_radii(growth: Growth, problem: Problem, instants: Array) -> Array:
+    def radius(t: Array) -> Array:
+        value = growth(t - problem.t0, problem.x0.radius, problem.p.radius)
+        value = jnp.asarray(value, problem.x0.dtype)
+        if value.shape != problem.x0.shape:
+            raise ValueError(
+                f"The growth function returned shape {value.shape}, but must give a radius "
+                f"for each state: {problem.x0.shape}."
+            )
+        return value
+
+    return jax.vmap(radius)(instants)
 
 
 def _refuse_negative(values: Array, where: Any, name: str) -> None:

@@ -11,10 +11,12 @@ from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 
 
 class MixedMonotone(AbstractSolvingMethod):
-    """Bound each component from two corners of the box and bounds on the Jacobian.
+    """Bound each component from two points of the box and bounds on the Jacobian.
 
     In continuous time that is the speed of each face, and in discrete time the next box.
     Computed Jacobian bounds follow the box as it moves, so no invariant set is needed.
+    The points are the paper's corners where slopes keep their signs. Otherwise they lie
+    between corners, which is tighter.
 
     Requires: each slope bounded on at least one side, except on the diagonal in continuous
     time. Signs alone, as `[0, inf]`, are enough. Inputs may vary in time.

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between
 from ..bounding.claims import Claims, Run, jacobian_claims
 from ..bounding.orthants import Signs, conflict, orient
+from ..bounding.rates import has_sparse_slopes
 from ..bounding.requirements import jacobian_assumption, require_continuous
 from ..bounding.spans import Spans, enclose_spans
 from ..problem import Problem
@@ -23,17 +25,13 @@ from ..systems.inputs import is_traced
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 
 
-def _is_sparse(problem: Problem) -> bool:
-    return problem.given_jacobian is None and problem.dynamics.is_sparse
-
-
 def _spans(problem: Problem) -> Spans:
     return enclose_spans(problem, 32 if len(problem.x0) <= 256 else 4)
 
 
 def _signs(problem: Problem, spans: Spans) -> Signs:
     """The signs that each slope may take anywhere along the way."""
-    n, sparse = len(problem.x0), _is_sparse(problem)
+    n, sparse = len(problem.x0), has_sparse_slopes(problem)
     if sparse:
         columns = jnp.maximum(table(problem.dynamics.structure.layout.columns), 0)
     else:
@@ -41,10 +39,11 @@ def _signs(problem: Problem, spans: Spans) -> Signs:
     rows = lax.broadcasted_iota(np.int32, columns.shape, 1)
 
     def widen(seen: tuple[Array, Array], span: Any) -> tuple[tuple[Array, Array], None]:
+        times, box = span
         if sparse:
-            slopes = problem.dynamics.coloured(*span, problem.p).slopes()
+            slopes = problem.dynamics.coloured(times, box, problem.p).slopes()
         else:
-            slopes = jax.tree.map(jnp.transpose, problem.slopes(problem.p)(*span))
+            slopes = jax.tree.map(jnp.transpose, problem.slopes(problem.p)(times, box))
         return (seen[0] | ~(slopes.upper <= 0), seen[1] | ~(slopes.lower >= 0)), None
 
     nothing = jnp.zeros(columns.shape, bool)
@@ -102,7 +101,7 @@ class Monotone(AbstractSolvingMethod):
         problem.require_slopes()
         fixed = problem.given_jacobian is not None and not callable(problem.given_jacobian)
         if fixed and not is_traced(problem):
-            with jax.core.eval_context():
+            with eval_context():
                 objection = _objection(problem)
             if objection:
                 raise NotApplicableError(objection)
@@ -123,7 +122,7 @@ class Monotone(AbstractSolvingMethod):
         n, box, fixed = len(problem.x0), problem.box, problem.frozen()
         spans = _spans(fixed)
         reverse, monotone = orient(_signs(fixed, spans), len(box))
-        if _is_sparse(problem) and not problem.dynamics.structure.is_complete:
+        if has_sparse_slopes(problem) and not problem.dynamics.structure.is_complete:
             monotone &= _hubs_agree(fixed, spans, reverse)
 
         corners = jnp.where(

@@ -10,7 +10,7 @@ import jax
 
 from ..arithmetic.interval import Interval, between
 from ..bounding.claims import Claims, Run
-from ..bounding.sampling import Cuts, cells, checked_cuts, counts
+from ..bounding.sampling import Cuts, cell_around, cells, checked_cuts, counts
 from ..problem import Problem
 from .base import AbstractSolvingMethod, Outcome, finite
 from .growth_bound import GrowthBound
@@ -28,7 +28,8 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
         samples: the points along each axis, as one count or one for each. By default there
             are up to 256 in all.
         growth: the bound on how far a cell spreads; by default computed for each cell. In
-            discrete time, a contraction matrix bounds `|Jx|` on its diagonal too.
+            discrete time, a contraction matrix bounds `|Jx|` on its diagonal too. A growth
+            function must hold around the centre of every cell.
 
     Requires: finite Jacobian bounds. Time may be continuous or discrete.
 
@@ -57,7 +58,9 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
         return self.growth.assumptions(problem)
 
     def claims(self, problem: Problem, run: Run) -> Claims:
-        return self.growth.claims(problem, run)
+        # A growth function is applied around the centre of the run's own cell.
+        cell = cell_around(problem.x0, self._shape(problem)[: len(problem.x0)], run.states[0])
+        return self.growth.claims(replace(problem, x0=cell), run)
 
     def solve(self, problem: Problem) -> Outcome:
         n = len(problem.x0)
@@ -72,6 +75,5 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
 
     def _shape(self, problem: Problem) -> tuple[int, ...]:
         # Given bounds are stated for the centre of the whole input box, so it stays whole.
-        given = self.growth.contraction is not None or self.growth.input_effect is not None
-        inputs = len(problem.p) if problem.constant_input and not given else 0
+        inputs = len(problem.p) if problem.constant_input and not self.growth.is_given else 0
         return counts(self.samples, len(problem.x0) + inputs)

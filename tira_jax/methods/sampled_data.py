@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..arithmetic.rules.bounds import span
 from ..bounding.claims import Claims, Run
-from ..bounding.corners import corner_bounds
+from ..bounding.corners import extreme_corners
 from ..bounding.requirements import input_status, require_continuous, varying_input
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, Status, code, first_failure
@@ -17,7 +18,7 @@ from .base import AbstractSolvingMethod, Outcome, at_each_time
 
 
 class SampledData(AbstractSolvingMethod):
-    """Bound each final state from two simulated corners and bounds on the sensitivities.
+    """Bound each final state from two simulations and bounds on the sensitivities.
 
     Args:
         sensitivity: where those bounds come from: `IntervalSensitivity()`, the default,
@@ -71,14 +72,9 @@ class SampledData(AbstractSolvingMethod):
 
     def _until(self, problem: Problem) -> Outcome:
         n, (slopes, status, details) = len(problem.x0), self.sensitivity.bounds(problem)
-        runs: list[Array] = []
-
-        def own_components(corners: Array) -> Array:
-            states, outcomes = problem.trajectories(corners[..., :n], corners[..., n:])
-            runs.append(outcomes.max())
-            return jnp.diagonal(states[-1], axis1=1, axis2=2)
-
-        lower, upper = corner_bounds(own_components, problem.box, slopes)
-        status = first_failure(input_status(problem), first_failure(runs[0], status))
-        status = first_failure(status, code(jnp.isinf(upper - lower).any(), Status.NOT_APPLICABLE))
-        return Outcome(span(lower, upper), status, details)
+        corners, slack = extreme_corners(problem.box, slopes)
+        states, runs = problem.trajectories(corners[..., :n], corners[..., n:])
+        least, greatest = jnp.diagonal(states[-1], axis1=1, axis2=2)
+        unbounded = code(jnp.isinf(slack).any(), Status.NOT_APPLICABLE)
+        status = reduce(first_failure, [input_status(problem), runs.max(), status, unbounded])
+        return Outcome(span(least - slack, greatest + slack), status, details)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..arithmetic.interval import Interval, lift
 from ..bounding.claims import Claims, Run, split_claims
 from ..bounding.requirements import UNBOUNDED_SLOPES
+from ..bounding.sampling import just_inside
 from ..problem import Problem
 from ..result import Guarantee
 from ..systems.jacobian import side_by_side
@@ -27,6 +28,8 @@ class SensitivityBounds(NamedTuple):
 
 
 class AbstractSensitivity(eqx.Module):
+    """A source of sensitivity bounds. Its hooks are those of `AbstractMethod`."""
+
     guarantee: ClassVar[Guarantee] = Guarantee.NUMERICAL
     unbounded: ClassVar[str] = UNBOUNDED_SLOPES
     """Why the bounds came out infinite."""
@@ -73,7 +76,7 @@ class GivenSensitivity(AbstractSensitivity):
         return ("the given sensitivity bounds hold",)
 
     def claims(self, problem: Problem, run: Run) -> Claims:
-        seen, _ = variation(problem, jnp.append(run.states[0], run.p))
+        seen, _ = variation(problem, just_inside(problem.box, jnp.append(run.states[0], run.p)))
         return split_claims("S", lift(seen[None]), self.slopes(problem)[None])
 
     def bounds(self, problem: Problem) -> SensitivityBounds:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between
-from ..bounding.sampling import at_fractions, checked_key
+from ..bounding.sampling import checked_key
 from ..integrate.integrator import Integrator
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
@@ -20,7 +20,7 @@ from ..systems.inputs import is_traced
 from ..systems.jacobian import side_by_side
 from ..systems.system import AbstractSystem, interval_pair
 from .base import AbstractSensitivity, GivenSensitivity, SensitivityBounds
-from .search import Findings, Search
+from .search import Findings, Search, point_at
 
 
 def _widened(bounds: Interval, found: Findings) -> Interval:
@@ -174,12 +174,8 @@ def _falsify(
         new = (found.fractions[k], found.slopes[k], jnp.stack([row, column]).astype("int32"))
         better = (escape.max() > most) | (count == 0)
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
-        return (
-            best,
-            jnp.maximum(escape.max(), most),
-            jnp.maximum(status, found.status.max()),
-            count + 1,
-        )
+        status = jnp.maximum(status, found.status.max())
+        return best, jnp.maximum(escape.max(), most), status, count + 1
 
     dtype = problem.x0.dtype
     nothing = (
@@ -192,7 +188,7 @@ def _falsify(
         round_,
         (nothing, jnp.array(-jnp.inf, dtype), jnp.int8(0), jnp.int32(0)),
     )
-    point = at_fractions(problem.box, fractions)
+    point = point_at(problem.box, fractions)
     violation = jnp.maximum(slopes - bounds.upper, bounds.lower - slopes)[entry[0], entry[1]]
     parts = (point[:n], point[n:], slopes[:, :n], slopes[:, n:])
     return Falsification(most > search.tolerance, *parts, entry, violation), status

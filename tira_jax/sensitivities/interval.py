@@ -67,22 +67,18 @@ class IntervalSensitivity(AbstractSensitivity):
         spans = enclose_spans(problem, self.steps or (64 if n <= _SMALL else 8))
         # Inputs are states that do not move. One that is exact needs no sensitivity.
         needed = jnp.append(jnp.ones(n, bool), problem.p.width > 0)
-        eye = jnp.eye(size, dtype=problem.x0.dtype)
+        eye, units = jnp.eye(size, dtype=problem.x0.dtype), _units(problem.box)
 
-        def step(carry: tuple[Interval, Array], span: Any) -> tuple[tuple[Interval, Array], None]:
+        def across(span: tuple[Interval, Interval]) -> tuple[Interval, Array]:
             times, box = span
             slopes = choose(needed, problem.slopes(problem.p)(times, box), _ZERO)
             bounded = jnp.isfinite(slopes.width).all()
-            slopes = rising(lambda m: times.width * jnp.pad(m, ((0, size - n), (0, 0))))(
-                choose(bounded, slopes, _ZERO)
-            )
-            transition = choose(
-                (np.arange(size) < n)[:, None], _transition(slopes, self.order), lift(eye)
-            )
-            return (_product(transition, carry[0]), carry[1] & bounded), None
+            square = rising(lambda m: times.width * jnp.pad(m, ((0, size - n), (0, 0))))
+            transition = _transition(square(choose(bounded, slopes, _ZERO)), self.order, units)
+            return choose((np.arange(size) < n)[:, None], transition, lift(eye)), bounded
 
-        start = (lift(eye), jnp.array(True))
-        total, bounded = lax.scan(jax.checkpoint(step), start, (spans.times, spans.boxes))[0]
+        transitions, bounded = lax.map(jax.checkpoint(across), (spans.times, spans.boxes))
+        total, bounded = _chained(transitions), bounded.all()
         status = code(bounded, Status.OK, first_failure(spans.status, Status.NOT_APPLICABLE))
         status = first_failure(status, code(~jnp.isfinite(total.width).all(), Status.DIVERGED))
         return SensitivityBounds(total[:n], status)
@@ -105,23 +101,50 @@ def _product(a: Interval, b: Interval) -> Interval:
     return between(center - radius, center + radius)
 
 
-def _weights(sizes: Array) -> Array:
+def _chained(factors: Interval) -> Interval:
+    """The product of a stack of matrices, the last leftmost.
+
+    It multiplies neighbours, then neighbouring products, and so on. A width is then wrapped
+    once for each level, and not once for each later factor.
+    """
+    count = len(factors)
+    # Each product takes the place of its left child in a tree whose leaves are the factors.
+    strides = [2**level for level in range((count - 1).bit_length())]
+    pairs = [(k, k + stride) for stride in strides for k in range(0, count - stride, 2 * stride)]
+
+    def merge(factors: Interval, pair: Array) -> tuple[Interval, None]:
+        product = _product(factors[pair[1]], factors[pair[0]])
+        return jax.tree.map(lambda stack, new: stack.at[pair[0]].set(new), factors, product), None
+
+    return lax.scan(merge, factors, np.array(pairs, np.int32).reshape(-1, 2))[0][0]
+
+
+def _units(box: Interval) -> Array:
+    """A positive scale for each variable, at most 1: its width, or else the least width."""
+    width = lax.stop_gradient(box.width)
+    usable = (width > 0) & jnp.isfinite(width)
+    largest = jnp.where(usable.any(), width.max(where=usable, initial=0), 1)
+    units = jnp.where(usable, width, width.min(where=usable, initial=largest)) / largest
+    return jnp.maximum(units, jnp.finfo(box.dtype).tiny ** 0.25)
+
+
+def _weights(sizes: Array, units: Array) -> Array:
     """Positive weights in whose norm a matrix is not much above its spectral radius.
 
     A plain norm would depend on the units of the states.
     """
-    vector, growth = jnp.ones(len(sizes), sizes.dtype), 0.0
+    vector, growth = units, 0.0
     for _ in range(8):
         vector = sizes @ vector
         scale = jnp.maximum(vector.max(), jnp.finfo(sizes.dtype).tiny ** 0.5)
         vector, growth = vector / scale, growth + jnp.log(scale) / 8
-    weights, rate = jnp.ones_like(vector), jnp.maximum(jnp.exp(growth), _SERIES_NORM / 2)
+    weights, rate = units, jnp.maximum(jnp.exp(growth), _SERIES_NORM / 2)
     for _ in range(8):
-        weights = 1 + sizes @ weights / rate
+        weights = units + sizes @ weights / rate
     return weights
 
 
-def _transition(matrix: Interval, order: int) -> Interval:
+def _transition(matrix: Interval, order: int, units: Array) -> Interval:
     """Every transition matrix over unit time of `y' = A(t) y`, with `A(t)` in `matrix`."""
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     # Moving the least diagonal entry out as a scalar factor leaves a cooperative system with
@@ -129,7 +152,7 @@ def _transition(matrix: Interval, order: int) -> Interval:
     shift = jnp.maximum(-jnp.diag(matrix.lower).min(), 0)
     matrix = add(matrix, lift(shift * eye))
     sizes = lax.stop_gradient(magnitude(matrix))
-    weights = _weights(sizes)
+    weights = _weights(sizes, units)
     norm = (sizes @ weights / weights).max()
     halvings = jnp.clip(jnp.ceil(jnp.log2(norm / _SERIES_NORM)), 0, _MOST_HALVINGS).astype(int)
     part = jnp.ldexp(jnp.ones((), matrix.dtype), -halvings)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
-from ..bounding.sampling import at_fractions, scattered
+from ..bounding.sampling import just_inside, scattered
 from ..integrate.integrator import Integrator, positive_integer
 from ..problem import Problem
 from .variational import variation
@@ -50,14 +50,10 @@ class Search(eqx.Module):
         if not tolerance >= 0:
             raise ValueError(f"tolerance must not be negative, but it is {tolerance}.")
         self.optimiser = _DEFAULT_OPTIMISER if optimiser is None else optimiser
-        self.samples, self.starts = (
-            positive_integer(samples, "samples"),
-            positive_integer(starts, "starts"),
-        )
-        self.steps, self.rounds = (
-            positive_integer(steps, "steps"),
-            positive_integer(rounds, "rounds"),
-        )
+        self.samples = positive_integer(samples, "samples")
+        self.starts = positive_integer(starts, "starts")
+        self.steps = positive_integer(steps, "steps")
+        self.rounds = positive_integer(rounds, "rounds")
         self.tolerance = float(tolerance)
 
     def prepared(self, problem: Problem) -> Problem:
@@ -112,7 +108,9 @@ class Search(eqx.Module):
         optimiser = optax.with_extra_args_support(self.optimiser)
 
         def loss(fractions: Array) -> Array:
+            # The slope is taken as that of the fractions, so that an ascent can leave a face.
             point = box.lower + fractions * box.width
+            point += lax.stop_gradient(point_at(box, fractions) - point)
             return jnp.where(side == 0, -1, 1) * variation(problem, point, direction)[0][row, 0]
 
         def step(carry: Any, key: Array) -> tuple[Any, None]:
@@ -127,7 +125,7 @@ class Search(eqx.Module):
                 gradient * scale, state, point,
                 value=value * scale, grad=gradient * scale, value_fn=lambda z: loss(z) * scale,
             )  # fmt: skip
-            moved = jnp.clip(optax.apply_updates(point, updates), 0, 1)  # pyright: ignore
+            moved = jnp.clip(point + updates, 0, 1).astype(point.dtype)
             # Where the slope is flat or points out of the box, or the sensitivity jumped the
             # wrong way, redraw some coordinates of the best point instead.
             where, which = jax.random.split(key)
@@ -141,9 +139,13 @@ class Search(eqx.Module):
         return lax.scan(step, start, jax.random.split(key, self.steps))[0][2]
 
 
+def point_at(box: Interval, fractions: Array) -> Array:
+    return just_inside(box, box.lower + fractions * box.width)
+
+
 def _evaluate(problem: Problem, fractions: Array) -> Findings:
     width = max(1, min(len(fractions), _ENTRIES_AT_ONCE // fractions.shape[1] ** 2))
     while len(fractions) % width:
         width -= 1
-    points = at_fractions(problem.box, fractions)
+    points = point_at(problem.box, fractions)
     return Findings(fractions, *lax.map(lambda z: variation(problem, z), points, batch_size=width))
