@@ -17,6 +17,7 @@ from .methods.monotone import Monotone
 from .methods.monte_carlo import MonteCarlo
 from .methods.quasi_monte_carlo import QuasiMonteCarlo
 from .methods.sampled_data import SampledData
+from .methods.taylor_model import TaylorModel
 from .problem import Problem
 from .result import Guarantee, NotApplicableError, ReachError, Result, Status
 from .sensitivities.base import GivenSensitivity
@@ -54,6 +55,7 @@ __all__ = [
     "SampledData",
     "SecondOrderSensitivity",
     "Status",
+    "TaylorModel",
     "UnsupportedOperationError",
     "compare",
     "enclose",

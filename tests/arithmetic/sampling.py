@@ -10,7 +10,7 @@ import numpy as np
 import tira_jax as tira
 from tira_jax.arithmetic import scalars
 from tira_jax.arithmetic.derivative import tangent_program
-from tira_jax.arithmetic.enclosure import bound
+from tira_jax.arithmetic.enclosure import _bound
 from tira_jax.arithmetic.graph import Program
 from tira_jax.arithmetic.interval import lift
 from tira_jax.arithmetic.lanes import in_lanes
@@ -51,13 +51,13 @@ def program_of(function, *like):
 
 def slope_bounds(function, box, v):
     """Bounds on the derivative along `v`."""
-    return bound(tangent_program(program_of(function, box), (0,)), [v, box])[0]
+    return _bound(tangent_program(program_of(function, box), (0,)), False, [v, box])[0]
 
 
 def curvature_bounds(function, box, u, v):
     """Bounds on the derivative along `v` of the derivative along `u`."""
     first = tangent_program(program_of(function, box), (0,))
-    return bound(tangent_program(first, (1,)), [v, u, box])[0]
+    return _bound(tangent_program(first, (1,)), False, [v, u, box])[0]
 
 
 def lowered(program):

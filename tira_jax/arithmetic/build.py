@@ -4,19 +4,56 @@ from __future__ import annotations
 
 import hashlib
 import weakref
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from .graph import Node, Program
-from .operations import ELEMENTWISE, PARTIAL, PREDICATES, apply_now
+from .operations import ELEMENTWISE, MOVES, PARTIAL, PREDICATES, apply_now
 
 _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
 _LARGEST_BRANCH = 40
 """`substitute` gives up beyond this many nodes, or nested branches would double in size."""
+
+
+_strict: ContextVar[bool] = ContextVar("strict", default=False)
+_ALWAYS_EXACT = frozenset(MOVES).union("neg abs max min sign floor ceil round select_n".split())
+
+
+@contextmanager
+def strictly() -> Iterator[None]:
+    """Within this, constants are folded only where that involves no rounding."""
+    token = _strict.set(True)
+    try:
+        yield
+    finally:
+        _strict.reset(token)
+
+
+def is_strict() -> bool:
+    return _strict.get()
+
+
+def _may_fold(op: str, values: Sequence[Any], dtype: Any) -> bool:
+    if any(value is None for value in values) or not isinstance(dtype, np.dtype):
+        return False
+    if not is_strict():
+        return True
+    floats = [value for value in values if value.dtype.kind == "f"]
+    if any(((x != 0) & (np.abs(x) < np.finfo(x.dtype).tiny)).any() for x in floats):
+        return False
+    if dtype.kind != "f" or op in _ALWAYS_EXACT or not values:
+        return True
+    if op == "convert_element_type":
+        with np.errstate(all="ignore"):
+            return bool((values[0].astype(dtype).astype(object) == values[0].astype(object)).all())
+    small = all(((np.abs(x) <= 2**8) & (x * 8 == np.round(x * 8))).all() for x in floats)
+    return op in ("add", "sub", "mul", "square") and small
 
 
 def variable(shape: Sequence[int], dtype: Any, partial: bool = False) -> Node:
@@ -66,14 +103,15 @@ def emit(
     """The node for any operation whose shape and dtype are known."""
     args, shape, params = tuple(args), tuple(shape), params or {}
     # Serial numbers, unlike nodes, do not keep the arguments alive through the key.
-    key = (op, tuple(arg.serial for arg in args), shape, dtype, primitive, _hashable(params))
+    serials = tuple(arg.serial for arg in args)
+    key = (op, serials, shape, dtype, primitive, _hashable(params), is_strict())
     node = _nodes.get(key)
     if node is not None:
         return node
     partial = any(arg.partial for arg in args) or _is_partial(op, args, params)
     node = Node(op, args, shape, dtype, params, primitive, source, partial)
     values = [value_of(arg) for arg in args]
-    if isinstance(dtype, np.dtype) and all(value is not None for value in values):
+    if _may_fold(op, values, dtype):
         return constant(apply_now(node, *values), dtype, shape)  # pyright: ignore[reportArgumentType]
     _nodes[key] = node
     return node
@@ -82,7 +120,7 @@ def emit(
 def results(node: Node, like: Sequence[Any]) -> list[Node]:
     """The results of a node that has several, with the shapes and dtypes of `like`."""
     values = [value_of(arg) for arg in node.args]
-    if all(v is not None for v in values) and all(isinstance(r.dtype, np.dtype) for r in like):
+    if all(_may_fold(node.op, values, r.dtype) for r in like):
         return [constant(value) for value in apply_now(node, *values)]  # pyright: ignore[reportArgumentType]
     return [emit("pick", [node], r.shape, r.dtype, {"index": k}) for k, r in enumerate(like)]
 

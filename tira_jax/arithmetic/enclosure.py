@@ -11,16 +11,18 @@ import jax.numpy as jnp
 
 from .graph import Program
 from .interval import Interval, lift
+from .rounding import normal, rounded
 from .rules import enclosing
 from .tracing import trace
 
 
-def enclose(fn: Callable[..., Any]) -> Callable[..., Any]:
+def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., Any]:
     """Turn a JAX function into one that bounds its range over boxes.
 
     The new function takes an `Interval` wherever `fn` takes an array, and takes plain
     arrays as exact values. It returns an `Interval` in place of each array that `fn`
-    returns. Rounding error is neglected.
+    returns. Rounding error is neglected, unless `rounding` is set: then the bounds hold the
+    exact real value of `fn`, with its constants taken as the floats that they are.
 
     A box partly outside a function's domain is clipped to it, and one wholly outside gives
     NaN. An operation with no rule raises `UnsupportedOperationError`.
@@ -30,7 +32,8 @@ def enclose(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     def enclosure(*args: Any, **kwargs: Any) -> Any:
         program, inputs, outputs = trace(_call, (), (fn, args, kwargs))
-        return jax.tree.unflatten(jax.tree.structure(outputs), bound(program, inputs))
+        boxes = _bound(program.strict if rounding else program, rounding, inputs)
+        return jax.tree.unflatten(jax.tree.structure(outputs), boxes)
 
     return enclosure
 
@@ -40,7 +43,9 @@ def _call(_: Any, code: Any) -> Any:
     return fn(*args, **kwargs)
 
 
-@partial(jax.jit, static_argnums=0)
-def bound(program: Program, inputs: Sequence[Any]) -> list[Interval]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _bound(program: Program, rounding: bool, inputs: Sequence[Any]) -> list[Interval]:
     """The outputs of a program in interval arithmetic."""
-    return [lift(jax.tree.map(jnp.asarray, x)) for x in program.evaluate(enclosing, inputs)]
+    inputs = list(map(normal, inputs)) if rounding else inputs
+    outputs = program.evaluate(rounded if rounding else enclosing, inputs)
+    return [lift(jax.tree.map(jnp.asarray, x)) for x in outputs]

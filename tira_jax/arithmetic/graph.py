@@ -68,6 +68,13 @@ class Program:
 
     inputs: tuple[Node, ...]
     outputs: tuple[Node, ...]
+    make_strict: Callable[[], Program] | None = None
+
+    @cached_property
+    def strict(self) -> Program:
+        """The program of a traced function, with no constant that was rounded on the way."""
+        assert self.make_strict is not None
+        return self.make_strict()
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -100,6 +107,14 @@ class Program:
             return [values[node] for node in self.outputs]
 
         return finish
+
+    def downstream(self, inputs: Iterable[Node]) -> set[Node]:
+        """Some inputs, and all the nodes that depend on them."""
+        found = set(inputs)
+        for node in self.nodes:
+            if not found.isdisjoint(node.args):
+                found.add(node)
+        return found
 
     def reached(self, marked: Sequence[bool]) -> list[bool]:
         """For each output, whether it depends on a marked input."""

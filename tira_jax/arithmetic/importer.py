@@ -58,11 +58,15 @@ def captured_node(value: Any) -> Node:
 def inline(function: Callable[..., Any], *args: Node, **static: Any) -> Node:
     """The node for a JAX function of nodes. Its program is kept for the next call."""
     shapes = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
-    return build.splice(_template(function, shapes, tuple(static.items())), args)[0]
+    return build.splice(
+        _template(function, shapes, tuple(static.items()), build.is_strict()), args
+    )[0]
 
 
 @lru_cache(maxsize=2048)
-def _template(function: Callable[..., Any], shapes: tuple[Any, ...], static: Any) -> Program:
+def _template(
+    function: Callable[..., Any], shapes: tuple[Any, ...], static: Any, _strict: bool
+) -> Program:
     return _as_program(jax.make_jaxpr(partial(function, **dict(static)))(*shapes))
 
 
@@ -97,7 +101,7 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
         return [_import_elementwise(name, eqn, args, source)]
     if name in _CONTROL:
         return _CONTROL[name](eqn, args, source)
-    constant = all(arg.op == "constant" for arg in args)
+    constant = all(arg.op == "constant" for arg in args) and not build.is_strict()
     expansion = scatters.expansion(eqn, args) or expansions.PRIMITIVES.get(name)
     if expansion is not None and not constant and _is_real(eqn):
         outputs = _expand(partial(expansion, **eqn.params), eqn, args, source)

@@ -89,9 +89,9 @@ def _quotient(top: Node, bottom: Node) -> Node | None:
         if top.op == "mul" and a in top.args:
             other = top.args[top.args[0] is a]
             return elementwise("mul", other, elementwise("share", a, b))
-        if a.op == "exp" and 0 < (offset := number(b) or 0) < math.inf:
+        if a.op == "exp" and 0 < (number(b) or 0) < math.inf:
             # The slope of a logistic curve written as a quotient names the exponential twice.
-            gate = elementwise("logistic", elementwise("sub", math.log(offset), a.args[0]))
+            gate = elementwise("logistic", elementwise("sub", elementwise("log", b), a.args[0]))
             return elementwise("mul", elementwise("div", top, b), gate)
     return None
 

@@ -16,6 +16,7 @@ from . import build, custom
 from .graph import Program
 from .importer import captured_node, import_jaxpr
 from .interval import Interval, is_interval
+from .jax_internals import open_jaxpr
 from .snapshots import key_of, snapshot
 
 _CACHE_SIZE = 256
@@ -130,8 +131,13 @@ def _read(
         if isinstance(value, Tracer)
     }
     consts = [outer.get(k) or captured_node(value) for k, value in enumerate(closed.consts)]
-    nodes = import_jaxpr(closed, inputs, captured=consts)
-    program = Program((*inputs, *outer.values()), tuple(nodes))
+    jaxpr, every_input = open_jaxpr(closed)[0], (*inputs, *outer.values())
+
+    def make_strict() -> Program:
+        with build.strictly():
+            return Program(every_input, tuple(import_jaxpr(jaxpr, inputs, captured=consts)))
+
+    program = Program(every_input, tuple(import_jaxpr(jaxpr, inputs, captured=consts)), make_strict)
     return _Reading(program, dynamic, [closed.consts[k] for k in outer], outputs)
 
 

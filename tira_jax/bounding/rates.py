@@ -101,7 +101,7 @@ def _at_extremes(system: Coloured, share: Array, box: Interval) -> Array:
     `share` places those points, and follows the layout. Hubs keep their whole range.
     """
     (groups, deciders), hubs = system.structure.row_groups, system.structure.layout.colours < 0
-    f, n = system._function_of(1, 2), len(groups)
+    f, n = system.function_of(1, 2), len(groups)
     shares = share.ravel().at[table(deciders)].get(mode="promise_in_bounds")
 
     def at(group: Array, start: Array, end: Array) -> Interval:

@@ -74,14 +74,15 @@ class Coloured(NamedTuple):
     def on(cls, structure: Structure, inputs: Sequence[Any]) -> Coloured:
         return cls(structure, [*inputs, *structure.shared.evaluate(_ENCLOSING, inputs)])
 
-    def _function_of(self, *positions: int) -> Callable[..., Interval]:
+    def function_of(self, *positions: int) -> Callable[..., Interval]:
+        """The enclosure of `f` as a function of some inputs: 1 is `x`, and 2 is `p`."""
         rest = [x for k, x in enumerate(self.inputs) if k not in positions]
         finish = _with_first(self.structure.local, positions).stage(_ENCLOSING, rest)
         return lambda *values: lift(jax.tree.map(jnp.asarray, finish(values)[0]))
 
     def faces(self, pins: Array) -> Array:
         """The least `f[i]` where `x[i] = pins[0, i]`, and the greatest where it is `pins[1, i]`."""
-        f, x, colours = self._function_of(1), self.inputs[1], self.structure.face_colours
+        f, x, colours = self.function_of(1), self.inputs[1], self.structure.face_colours
         own = table(colours)
 
         def on_face(pin: Array, colour: Array) -> Interval:
@@ -95,27 +96,6 @@ class Coloured(NamedTuple):
         layout = self.structure.layout
         slopes = layered_slopes(self.structure.local, self.inputs, layout.colours)
         return choose(table(layout.columns) >= 0, slopes, between(0.0, 0.0))
-
-    def at_corners(self, rising: Array, z: Interval) -> Array:
-        """Each `f[i]` at its own lowest corner of the box `z` of states and inputs, and highest.
-
-        `rising` says, in the layout, where a component grows with a variable. Hubs keep their
-        whole range.
-        """
-        (groups, deciders), hubs = self.structure.row_groups, self.structure.layout.colours < 0
-        f, n = self._function_of(1, 2), len(groups)
-        whole = jax.tree.map(jnp.append, self.inputs[1], self.inputs[2])
-        upward = rising.ravel().at[table(deciders)].get(mode="promise_in_bounds")
-
-        def at(group: Array, first: Array, second: Array) -> Interval:
-            corner = jnp.where(upward[group], first, second)
-            corner = choose(table(hubs), whole, lift(corner)) if hubs.any() else corner
-            return f(corner[:n], corner[n:])
-
-        lower = by_colour(lambda group: at(group, z.lower, z.upper).lower, groups)
-        return jnp.stack(
-            [lower, by_colour(lambda group: at(group, z.upper, z.lower).upper, groups)]
-        )
 
 
 def layered_slopes(program: Program, inputs: Sequence[Any], colours: np.ndarray) -> Interval:

@@ -11,6 +11,7 @@ from functools import lru_cache
 from ..arithmetic import build, scalars
 from ..arithmetic.derivative import tangents
 from ..arithmetic.graph import Node, Program, ancestors
+from ..arithmetic.operations import BILINEAR, MOVES
 
 MOST_ENTRIES = 32
 _BUDGET = 1200
@@ -83,3 +84,19 @@ def components(program: Program) -> Program | None:
         for output, point in zip(scalar.outputs, side, strict=True)
     ]
     return _affordable(Program((t, *points.flat, *parameters), tuple(outputs)))
+
+
+def work(program: Program) -> int:
+    """The operations that compute something."""
+    return sum(node.op not in MOVES and node.op != "constant" for node in program.nodes)
+
+
+@lru_cache(maxsize=256)
+def strict_values(program: Program) -> Program | None:
+    """`values` for Taylor models, unless whole arrays do as well with fewer operations."""
+    with build.strictly():
+        scalar = values(program.strict)
+    uncertain = program.downstream(program.inputs[1:3])
+    # A matrix product of two models is exact only entry by entry.
+    coupled = any(node.op in BILINEAR and uncertain.issuperset(node.args) for node in program.nodes)
+    return scalar if scalar and (coupled or work(scalar) <= work(program.strict)) else None

@@ -28,11 +28,7 @@ from .dynamics import Dynamics
 def _signals(program: Program) -> Program | None:
     """The nodes that depend on time, and not on the state or the input."""
     t, x, p, *parameters = program.inputs
-    timed, uncertain = {t}, {x, p}
-    for node in program.nodes:
-        for group in (timed, uncertain):
-            if not group.isdisjoint(node.args):
-                group.add(node)
+    timed, uncertain = program.downstream([t]), program.downstream([x, p])
     nodes = [node for node in program.nodes if node in timed and node not in uncertain]
     nodes = [node for node in nodes if node.dtype is not None and node.op not in MOVES]
     signals = Program((t, *parameters), tuple(nodes))

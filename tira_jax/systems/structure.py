@@ -119,4 +119,9 @@ def with_constants(program: Program, constants: Sequence[Node | None]) -> Progra
     fixed = [None] * (len(program.inputs) - len(constants)) + list(constants)
     values = [constant or node for constant, node in zip(fixed, program.inputs, strict=True)]
     inputs = tuple(node for node in values if node.op == "variable")
-    return Program(inputs, tuple(build.splice(program, values)))
+
+    def make_strict() -> Program:
+        with build.strictly():
+            return Program(inputs, tuple(build.splice(program.strict, values)))
+
+    return Program(inputs, tuple(build.splice(program, values)), make_strict)

@@ -1,0 +1,1 @@
+"""Taylor models: polynomials with a bound on their error, rounding included."""

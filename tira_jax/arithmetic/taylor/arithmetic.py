@@ -1,0 +1,210 @@
+"""The arithmetic of Taylor models.
+
+A value is a model, an interval or exact. An operation with no rule here is applied to the
+ranges of its arguments, which costs tightness and never soundness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .. import rounding
+from ..build import is_float
+from ..enclosure import enclose
+from ..graph import Node, mark_carries
+from ..interval import between, is_interval, lift
+from ..operations import BILINEAR, LINEAR, SUMS, apply, data_positions
+from ..rounding import rounded, summing_error, terms_of
+from . import elementwise, model
+from .model import Model, as_model, bound, upward
+from .space import Space
+
+_REFINEMENTS = 8
+_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+
+
+def is_model(x: Any) -> bool:
+    return isinstance(x, Model)
+
+
+def modelling(node: Node, *args: Any) -> Any:
+    if node.op == "pick" or not any(map(is_model, args)):
+        return rounded(node, *args)
+    if node.op == "scan":
+        return _scan(node, *args)
+    if node.op in ("at_least", "at_most"):
+        # In the branch where this is used, it equals its first argument.
+        return _broadcast(args[0], node.shape) if is_model(args[0]) else _plain(node, *args)
+    if not is_float(node):
+        return _decided(node, *args)
+    if node.op in elementwise.POLYNOMIAL:
+        return elementwise.POLYNOMIAL[node.op](*args, **node.params)
+    if node.op in elementwise.COMPOUND:
+        result = elementwise.COMPOUND[node.op](*args, **node.params)
+        return model.tighter(result, _plain(node, *args))
+    result = _RULES[node.op](node, *args) if node.op in _RULES else None
+    return _plain(node, *args) if result is None else result
+
+
+def _plain(node: Node, *args: Any) -> Any:
+    return rounded(node, *(bound(x) if is_model(x) else x for x in args))
+
+
+def _decided(node: Node, *args: Any) -> Any:
+    """Two sides that move together are compared by their difference."""
+    if node.op in ("lt", "le", "gt", "ge") and all(map(is_model, args)):
+        return rounded(node, bound(elementwise.subtract(*args)), jnp.zeros((), args[0].dtype))
+    return _plain(node, *args)
+
+
+def _space(args: Any) -> Space:
+    return next(x.space for x in args if is_model(x))
+
+
+def _broadcast(x: Model, shape: tuple[int, ...]) -> Model:
+    terms = jnp.broadcast_to(x.terms, (*shape, *x.terms.shape[-2:]))
+    return Model(terms, jnp.broadcast_to(x.radius, shape), x.space)
+
+
+def _termwise(function: Callable[..., Any], *terms: Any) -> Any:
+    return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(*terms)
+
+
+def _linear(node: Node, *args: Any) -> Model | None:
+    data, space = data_positions(node), _space(args)
+    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
+        return None
+    if node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        # What is filled in is a constant, and must not land in the other terms.
+        fill = apply(node, jnp.zeros(args[0].shape, node.dtype), *args[1:])
+        plain = replace(node, params={**node.params, "fill_value": 0})
+        return model.add(_applied(plain, space, *args), fill)
+    return _applied(node, space, *args)
+
+
+def _applied(node: Node, space: Space, *args: Any) -> Model:
+    data = data_positions(node)
+    models = [as_model(args[k], space) for k in data]
+
+    def function(*values: Any) -> Any:
+        given = dict(zip(data, values, strict=True))
+        return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
+
+    terms = _termwise(function, *(x.terms for x in models))
+    if node.op not in SUMS:
+        return Model(terms, function(*(x.radius for x in models)), space)
+    error = summing_error(terms_of(node), node.dtype)
+    radius = function(*(x.radius + error * x.size for x in models))
+    return Model(terms, upward(radius, space, terms_of(node)), space)
+
+
+def _bilinear(node: Node, a: Any, b: Any) -> Model:
+    product = partial(apply, replace(node, params={**node.params, "precision": _HIGHEST}))
+    if not is_model(b):
+        return _times_fixed(lambda u, v: product(v, u), terms_of(node), b, a)
+    if not is_model(a):
+        return _times_fixed(product, terms_of(node), a, b)
+    # Products too many to form one by one: linear in each side, with the rest as error.
+    rest_a, rest_b = model.without_constant(a), model.without_constant(b)
+    first = _times_fixed(product, terms_of(node), a.constant, b)
+    second = _times_fixed(lambda u, v: product(v, u), terms_of(node), b.constant, rest_a)
+    error = upward(product(model.reach_of(rest_a), model.reach_of(rest_b)), a.space, terms_of(node))
+    return model.add(model.add(first, second), between(-error, error))
+
+
+def _times_fixed(product: Callable[[Any, Any], Any], count: int, fixed: Any, x: Model) -> Model:
+    center, radius = model.split(fixed)
+    size = jnp.abs(center)
+    terms = _termwise(partial(product, center), x.terms)
+    error = product(size + radius, x.radius)
+    error += product(radius + summing_error(count, x.dtype) * size, x.size)
+    return Model(terms, upward(error, x.space, count), x.space)
+
+
+def _solve(node: Node, a: Any, b: Any) -> Model | None:
+    """Refine a polynomial against the residual, and bound what is left by an interval solve."""
+    if len(node.shape) > 2:
+        return None
+    space = _space((a, b))
+    a, b = as_model(a, space), as_model(b, space)
+    inverse = jnp.nan_to_num(jnp.linalg.inv(a.constant), nan=0, posinf=0, neginf=0)
+
+    def residual(x: Model) -> Model:
+        total = b
+        for k in range(len(inverse)):
+            total = elementwise.subtract(total, model.multiply(a[:, k, None], x[None, k]))
+        return total
+
+    def refine(_: Any, carry: tuple[Model, Model]) -> tuple[Model, Model]:
+        x, rest = carry
+        x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1))
+        return x, residual(x)
+
+    zero = as_model(jnp.zeros(node.shape, node.dtype), space)
+    x, rest = lax.fori_loop(0, _REFINEMENTS, refine, (zero, b))
+    return model.tighter(model.add(x, rounding.solve(bound(a), bound(rest))), _plain(node, a, b))
+
+
+def _departure(x: Any, slope: Any, knots: Any, values: Any) -> Any:
+    """A polyline less a straight line, between the first knot and the last."""
+    return jnp.interp(x, knots, values - slope * knots)
+
+
+def _interp(node: Node, x: Any, knots: Any, values: Any) -> Model | None:
+    """The chord over the range of `x`, and the polyline's departure from it."""
+    if not is_model(x) or is_model(knots) or is_model(values):
+        return None
+    maximum, minimum = elementwise.COMPOUND["max"], elementwise.COMPOUND["min"]
+    inside = minimum(maximum(x, knots[0]), knots[-1])
+    box, table = bound(inside), (lift(knots).center, lift(values).center)
+    rise = jnp.interp(box.upper, *table) - jnp.interp(box.lower, *table)
+    slope = lax.stop_gradient(jnp.nan_to_num(rise / box.width, nan=0, posinf=0, neginf=0))
+    each = jax.vmap(lambda v, s: enclose(_departure, rounding=True)(v, s, knots, values))
+    rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
+    rest = jax.tree.map(lambda end: end.reshape(node.shape), rest)
+    return model.tighter(
+        model.add(model.scale(inside, slope), rest), _plain(node, x, knots, values)
+    )
+
+
+def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
+    first, count, space = node.params["consts"], node.params["carries"], _space(args)
+    inexact = [
+        is_model(x) or is_interval(x) or is_float(v) for x, v in zip(args, node.args, strict=True)
+    ]
+    marks = mark_carries(node, inexact)[first : first + count]
+
+    def uniform(values: Any) -> list[Any]:
+        """Each carry in the widest kind that it can come to be."""
+        return [
+            as_model(x, space) if jnp.issubdtype(x.dtype, jnp.floating) else lift(x) if mark else x
+            for x, mark in zip(values, marks, strict=True)
+        ]
+
+    def step(carry: Any, row: Any) -> Any:
+        out = node.params["body"].evaluate(modelling, [*args[:first], *carry, *row])
+        return uniform(out[:count]), out[count:]
+
+    carry, rows = lax.scan(
+        step,
+        uniform(args[first : first + count]),
+        args[first + count :],
+        length=node.params["length"],
+        reverse=node.params["reverse"],
+    )
+    return (*carry, *rows)
+
+
+_RULES: dict[str, Callable[..., Model | None]] = {
+    **dict.fromkeys(LINEAR, _linear),
+    **dict.fromkeys(BILINEAR, _bilinear),
+    "solve": _solve,
+    "interp": _interp,
+}

@@ -1,0 +1,211 @@
+"""Arrays of Taylor models, and their sums, products and ranges.
+
+Coefficients are computed to nearest, and a bound on their rounding error joins the radius.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..interval import Interval, between, lift
+from ..rounding import magnitude, summing_error, widened
+from .space import Space
+
+dot = partial(jnp.matmul, precision="highest")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The functions that stay within `radius` of a polynomial, for each entry of an array.
+
+    They need not be continuous. `terms` has two more axes than the array: the terms of the
+    space, and the powers of time.
+    """
+
+    terms: Array
+    radius: Array
+    space: Space = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.radius.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.radius.dtype
+
+    @property
+    def constant(self) -> Array:
+        return self.terms[..., 0, 0]
+
+    @property
+    def size(self) -> Array:
+        """A bound, but for rounding, on the polynomial's absolute value."""
+        return jnp.abs(self.terms).sum((-2, -1))
+
+    def __getitem__(self, index: Any) -> Model:
+        return Model(self.terms[index], self.radius[index], self.space)
+
+
+def upward(radius: Any, space: Space, terms: int = 0) -> Array:
+    """A bound on a computed sum of products of non-negative numbers, flushed ones included."""
+    count = 2 * space.size * space.times + terms + 16
+    flushed = count**2 * float(jnp.finfo(radius.dtype).tiny)
+    return radius * (1 + summing_error(count, radius.dtype)) + flushed
+
+
+def eps(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def split(x: Any) -> tuple[Array, Array]:
+    """A centre and a radius that hold an interval or an exact array."""
+    if not isinstance(x, Interval):
+        return jnp.asarray(x), jnp.zeros_like(x)
+    center = jnp.nan_to_num(x.center, nan=0, posinf=0, neginf=0)
+    radius = jnp.maximum(x.upper - center, center - x.lower)
+    return center, radius * (1 + 2 * eps(x)) + jnp.finfo(x.dtype).tiny
+
+
+def _unit(space: Space) -> np.ndarray:
+    return np.arange(space.size * space.times).reshape(space.size, space.times) == 0
+
+
+def as_model(x: Any, space: Space) -> Model:
+    if isinstance(x, Model):
+        return x
+    center, radius = split(x)
+    return Model(jnp.where(_unit(space), center[..., None, None], 0), radius, space)
+
+
+def without_constant(x: Model) -> Model:
+    return replace(x, terms=jnp.where(_unit(x.space), 0, x.terms))
+
+
+def where(condition: Any, yes: Model, no: Model) -> Model:
+    terms = jnp.where(condition[..., None, None], yes.terms, no.terms)
+    return Model(terms, jnp.where(condition, yes.radius, no.radius), yes.space)
+
+
+def negate(x: Model) -> Model:
+    return replace(x, terms=-x.terms)
+
+
+@jax.jit
+def add(a: Any, b: Any) -> Model:
+    """A sum, of which one term may be an interval or exact."""
+    a, b = (a, b) if isinstance(a, Model) else (b, a)
+    if isinstance(b, Model):
+        terms, radius = a.terms + b.terms, b.radius
+        moved = a.size + b.size
+    else:
+        center, radius = split(b)
+        terms = a.terms + jnp.where(_unit(a.space), center[..., None, None], 0)
+        moved = jnp.abs(a.constant) + jnp.abs(center)
+    return Model(terms, upward(a.radius + radius + 2 * eps(a) * moved, a.space), a.space)
+
+
+@jax.jit
+def scale(x: Model, factor: Any) -> Model:
+    """A product with an interval or an exact array."""
+    center, radius = split(factor)
+    size = jnp.abs(center)
+    error = (size + radius) * x.radius + (radius + 2 * eps(x) * size) * x.size
+    return Model(x.terms * center[..., None, None], upward(error, x.space), x.space)
+
+
+@jax.jit
+def multiply(a: Model, b: Model) -> Model:
+    one = jnp.vectorize(partial(_product, a.space), signature="(k,t),(),(k,t),()->(k,t),()")
+    return Model(*one(a.terms, a.radius, b.terms, b.radius), a.space)
+
+
+def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> Any:
+    (left, right, result), last = space.products, space.times - 1
+    u = a.at[left].get(mode="promise_in_bounds")
+    v = jnp.pad(b, ((0, 0), (last, 0))).at[right].get(mode="promise_in_bounds")
+    pairs = sum(u[:, k, None] * v[:, last - k : 2 * last + 1 - k] for k in range(space.times))
+    terms = jax.ops.segment_sum(pairs, result, space.size, True, mode="promise_in_bounds")
+
+    # By degree: the size of each power of time, and then the size at each control point.
+    both = jnp.stack([a, b])
+    both = jnp.concatenate([both, dot(both, space.bernstein.astype(a.dtype))], -1)
+    sizes = dot(space.degrees.T.astype(a.dtype), jnp.abs(both))
+    powers = sizes[..., : space.times].sum(1)
+    totals = powers.sum(1)
+    slack = summing_error(space.times, a.dtype) * sizes[..., : space.times].sum(2)
+    peaks = sizes[..., space.times :].max(2) + slack
+
+    def beyond(x: Array) -> Array:
+        """The sum of the products whose indices add up to more than the last."""
+        places = np.arange(x.shape[1])
+        return jnp.where(places[:, None] + places >= len(places), x[0, :, None] * x[1], 0).sum()
+
+    rounding = summing_error(2**space.order * space.times, a.dtype) * totals[0] * totals[1]
+    carried = a_radius * (peaks[1].sum() + b_radius) + b_radius * peaks[0].sum()
+    return terms, upward(beyond(peaks) + beyond(powers) + rounding + carried, space)
+
+
+@jax.jit
+def bound(x: Any) -> Any:
+    """An interval around all the values of a model. Anything else is returned as it is."""
+    if not isinstance(x, Model):
+        return x
+    space = x.space
+    points = dot(x.terms, space.bernstein.astype(x.dtype)) if space.times > 1 else x.terms
+    center, rest, even = points[..., 0, :], points[..., 1:, :], space.even[1:, None]
+    below = jnp.where(even, jnp.maximum(-rest, 0), jnp.abs(rest)).sum(-2)
+    above = jnp.where(even, jnp.maximum(rest, 0), jnp.abs(rest)).sum(-2)
+    box = between((center - below).min(-1), (center + above).max(-1))
+    return _padded(box, x)
+
+
+def _padded(box: Interval, x: Model) -> Interval:
+    # The constant is added last, so only the other terms pay for the length of the sum.
+    varying = without_constant(x).size * summing_error(x.space.size + x.space.times, x.dtype)
+    error = upward(x.radius + 4 * varying + x.space.times * eps(x) * x.size, x.space)
+    error = jnp.where(jnp.isnan(box.width) & ~jnp.isnan(x.radius), jnp.inf, error)
+    box = jax.tree.map(lambda end: jnp.where(jnp.isinf(error), 0, end), box)
+    return widened(box, 1, error, error)
+
+
+def close_bound(x: Model) -> Interval:
+    """A tighter `bound` for a model with no time in it, exact where it is monotone.
+
+    It is the value at the corner that the linear terms point to, plus what each variable
+    can gain over its range if its slope can turn against them.
+    """
+    space, count = x.space, len(x.space.monomials)
+    terms, powers = x.terms[..., :count, 0], space.exponents
+    linear = terms[..., 1 : 1 + space.variables]
+    curved = jnp.where(powers.sum(1) > 1, jnp.abs(terms), 0)
+    gain = 2 * jnp.maximum(dot(curved, powers.astype(x.dtype)) - jnp.abs(linear), 0).sum(-1)
+    spare = gain + jnp.abs(x.terms[..., count:, 0]).sum(-1)
+
+    def at_corner(negative: Array) -> Array:
+        flips = dot(negative.astype(x.dtype), powers.T.astype(x.dtype)) % 2
+        return terms[..., 0] + ((1 - 2 * flips) * terms)[..., 1:].sum(-1)
+
+    corners = between(at_corner(linear >= 0) - spare, at_corner(linear < 0) + spare)
+    slack = 4 * space.order * without_constant(x).size * summing_error(space.size, x.dtype)
+    corners, plain = _padded(corners, replace(x, radius=x.radius + slack)), bound(x)
+    return between(jnp.maximum(corners.lower, plain.lower), jnp.minimum(corners.upper, plain.upper))
+
+
+def tighter(model: Model, box: Any) -> Model:
+    """The model, or the interval as a model where that errs less."""
+    flat = as_model(lift(box), model.space)
+    return where((model.radius < flat.radius) & jnp.isfinite(model.size), model, flat)
+
+
+def reach_of(x: Model) -> Array:
+    """A bound on the absolute value."""
+    return magnitude(bound(x))

@@ -1,0 +1,139 @@
+"""The Taylor coefficients of elementary functions, and their composition with a model.
+
+Each table entry is a plain JAX function from `x` to the coefficients `f(x), f'(x), ...,
+f^(k)(x) / k!`. It is enclosed with rounding, at a point and over a range.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import Polynomial
+
+from .. import rounding
+from ..enclosure import enclose
+from ..interval import Interval, between, lift
+from ..rules.bounds import choose, hull
+from . import model
+from .model import Model
+
+LAST = 8
+"""The order of the last coefficient. The integers in the formulas are exact in float32."""
+
+_K = np.arange(LAST + 1)[:, None]
+_FACTORIALS = np.array([[math.factorial(k)] for k in range(LAST + 1)])
+
+
+def _over_factorials(derivatives: Any) -> Any:
+    derivatives = jnp.asarray(derivatives)
+    return derivatives / _FACTORIALS.astype(derivatives.dtype)
+
+
+def _inverse_powers(x: Any, first: int) -> Any:
+    return jnp.cumprod(jnp.broadcast_to(1 / x, (LAST + 1 - first, len(x))), 0)
+
+
+def _waves(x: Any, shift: int) -> Any:
+    sine, cosine = jnp.sin(x), jnp.cos(x)
+    cycle = jnp.stack([sine, cosine, -sine, -cosine])
+    return _over_factorials(cycle[(_K[:, 0] + shift) % 4])
+
+
+def _log(x: Any) -> Any:
+    signed = ((-1) ** (_K[1:] - 1) * _K[1:]).astype(x.dtype)
+    return jnp.vstack([jnp.log(x), _inverse_powers(x, 1) / signed])
+
+
+def _power(x: Any, y: float) -> Any:
+    steps = (jnp.full((), y, x.dtype) - _K[:-1].astype(x.dtype)) / _K[1:].astype(x.dtype)
+    return x**y * jnp.vstack([jnp.ones_like(x), jnp.cumprod(steps, 0) * _inverse_powers(x, 1)])
+
+
+def _polynomials(y: Any, first: Polynomial, following: Callable[[Polynomial], Polynomial]) -> Any:
+    """A sequence of polynomials at `y`, by Horner's scheme."""
+    table, current = np.zeros((LAST + 2, LAST + 1, 1), y.dtype), first
+    for k in range(LAST + 1):
+        table[: len(current.coef), k, 0], current = current.coef, following(current)
+    total = table[-1]
+    for row in table[-2::-1]:
+        total = total * y + row
+    return total
+
+
+def _riccati(y: Any, sign: int) -> Any:
+    """For `y' = 1 + sign * y**2`, each further derivative is that times a polynomial in `y`."""
+    slope = Polynomial([1, 0, sign])
+    factors = _polynomials(y, Polynomial([1]), lambda q: (q * slope).deriv())
+    return _over_factorials(jnp.vstack([y, (1 + sign * y**2) * factors[:-1]]))
+
+
+def _atan(x: Any) -> Any:
+    orders = _K[1:].astype(x.dtype)
+    sizes = jnp.cumprod(jnp.broadcast_to(lax.rsqrt(1 + x**2), (LAST, len(x))), 0)
+    turns = jnp.sin(orders * jnp.arctan2(jnp.ones_like(x), x))
+    return jnp.vstack(
+        [jnp.arctan(x), sizes * turns / ((-1) ** (_K[1:] - 1) * _K[1:]).astype(x.dtype)]
+    )
+
+
+def _erf(x: Any) -> Any:
+    hermite = _polynomials(x, Polynomial([1]), lambda q: q.deriv() - Polynomial([0, 2]) * q)
+    bell = jnp.exp(-(x**2)) * lax.rsqrt(jnp.arctan(jnp.ones_like(x)))
+    return _over_factorials(jnp.vstack([lax.erf(x), bell * hermite[:-1]]))
+
+
+SERIES: dict[str, Callable[..., Any]] = {
+    "exp": lambda x: _over_factorials(jnp.broadcast_to(jnp.exp(x), (LAST + 1, len(x)))),
+    "log": _log,
+    "reciprocal": lambda x: _inverse_powers(x, 0) * ((-1) ** _K).astype(x.dtype),
+    "real_pow": _power,
+    "sin": partial(_waves, shift=0),
+    "cos": partial(_waves, shift=1),
+    "tan": lambda x: _riccati(jnp.tan(x), 1),
+    "tanh": lambda x: _riccati(jnp.tanh(x), -1),
+    "atan": _atan,
+    "erf": _erf,
+}
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def compose(name: str, x: Model, parameter: float | None = None) -> Model:
+    """A function of a model, by the Taylor polynomial at its constant that errs least.
+
+    On a wide range that may be a short one, or the plain interval.
+    """
+    center, values = x.constant, model.bound(x)
+    around = hull(values, lift(center))
+    both = jax.tree.map(lambda *ends: jnp.stack(ends).ravel(), lift(center), around, values)
+    series = SERIES[name]
+    coefficients = enclose(
+        series if parameter is None else lambda v: series(v, parameter), rounding=True
+    )(both)
+    coefficients = jax.tree.map(lambda c: c.reshape(LAST + 1, 3, *x.shape), coefficients)
+    at_center, anywhere = coefficients[:, 0], coefficients[:, 1]
+
+    # Lagrange's remainder is the last term with its coefficient taken anywhere in the range.
+    deviation = model.without_constant(x)
+    powers = jnp.cumprod(jnp.broadcast_to(model.reach_of(deviation), (LAST, *x.shape)), 0)
+    excess = rounding.magnitude(rounding.subtract(anywhere[1:], at_center[1:]))
+    errors = model.upward(jnp.where(jnp.isfinite(excess), excess, 0) * powers, x.space)
+    errors = jnp.where(jnp.isfinite(excess) & jnp.isfinite(errors), errors, jnp.inf)
+    orders = _K.reshape(-1, *[1] * len(x.shape))
+    degree = jnp.argmin(errors, 0) + 1
+    usable = (orders <= degree) & jnp.isfinite(at_center.width)
+    kept = choose(usable, at_center, between(0.0, 0.0))
+
+    def horner(total: Model, coefficient: Interval) -> tuple[Model, None]:
+        return model.add(model.multiply(total, deviation), coefficient), None
+
+    total, _ = lax.scan(horner, model.as_model(kept[-1], x.space), kept[:-1], reverse=True)
+    error = jnp.where((usable == (orders <= degree)).all(0), errors.min(0), jnp.inf)
+    total = Model(total.terms, model.upward(total.radius + error, x.space), x.space)
+    return model.tighter(total, coefficients[0, 2])

@@ -1,0 +1,1 @@
+"""Validated propagation of Taylor models through a system."""

@@ -1,0 +1,239 @@
+"""Carry a set from `t0` through a problem's times, choosing the steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..arithmetic.interval import Interval, between
+from ..arithmetic.rounding import normal
+from ..arithmetic.taylor import model
+from ..arithmetic.taylor.arithmetic import modelling
+from ..arithmetic.taylor.model import Model, as_model
+from ..arithmetic.taylor.space import Space
+from ..integrate.drivers import bounded_loop
+from ..problem import Problem
+from ..result import Status, code
+from ..systems import forms
+from .sets import StateSet, initial_set, linear_terms
+from .step import Step, clock, picard_step
+
+_POWERS_OF_TIME = 8
+_GENERATORS_PER_STATE = 48
+_MOST_GENERATORS = 512
+_TURN = 0.25
+"""How far the linear part of a step may be from the identity."""
+_GROWTH = 0.05
+"""The most error that a step may add, as a part of the set's size."""
+_TRUNCATION = 1e-4
+"""The last term in time, as a part of the set's size."""
+_SHORTEST = 2.0**-24
+"""As a part of the horizon: a step so short is taken whatever error it adds."""
+
+Watch = Callable[[Any, Model], Interval]
+"""Bounds on some quantity, from models of the time and of the state."""
+
+
+class Pipe(NamedTuple):
+    boxes: Interval
+    """At each of the problem's times."""
+    status: Array
+    watched: Any
+    """The hull of the watched quantity over the span that ends at each time."""
+    until: Array
+    """The time that the proof reached."""
+    last: StateSet
+    influence: Array
+    """For each variable, how much of the set's extent it accounted for along the way."""
+
+
+class _State(NamedTuple):
+    t: Array
+    set: StateSet
+    h: Array
+    status: Array
+    influence: Array
+    watched: Any
+    arrived: Array
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A problem in Taylor models."""
+
+    problem: Problem
+    order: int
+    max_steps: int
+
+    @property
+    def space(self) -> Space:
+        n = len(self.problem.x0)
+        errors, times = (n, 1) if self.problem.discrete else (2 * n, _POWERS_OF_TIME)
+        return Space(variable_count(self.problem), self.order, errors, times)
+
+    def run(self, watch: Watch | None = None, pace: Any = 1.0) -> Pipe:
+        """`pace`, at most 1, shortens the steps."""
+        problem, space = self.problem, self.space
+        n, dtype = len(problem.x0), problem.x0.dtype
+        start = initial_set(
+            problem.x0, space, max(2 * n, min(_GENERATORS_PER_STATE * n, _MOST_GENERATORS))
+        )
+        step = self._iterate if problem.discrete else self._attempt
+        most = problem.most_iterations if problem.discrete else self.max_steps
+
+        def begin(state: _State) -> Any:
+            """What has been watched when a span begins."""
+            if watch is None:
+                return None
+            if problem.discrete:
+                return watch(state.t, state.set.as_model(space))
+            shape = jax.eval_shape(
+                watch, clock(state.t, state.h, space), start.as_model(space)
+            ).shape
+            return between(jnp.full(shape, jnp.inf, dtype), jnp.full(shape, -jnp.inf, dtype))
+
+        def reach_time(state: _State, target: Array) -> tuple[_State, Any]:
+            # In continuous time even a span of no length takes a step, in which it is watched.
+            state = state._replace(
+                watched=begin(state), arrived=(state.t >= target) & problem.discrete
+            )
+            state = bounded_loop(
+                lambda s: ~s.arrived & (s.status == int(Status.OK)),
+                lambda s: step(s, target, watch, pace),
+                state,
+                most,
+            )
+            status = code(
+                ~state.arrived & (state.status == int(Status.OK)), Status.MAX_STEPS, state.status
+            )
+            return state._replace(status=status, watched=None), (
+                state.set.box(space),
+                status,
+                state.watched,
+            )
+
+        span = lax.stop_gradient(problem.t1 - problem.t0).astype(dtype)
+        valid = (span >= 0) & jnp.isfinite(start.polynomial).all()
+        state = _State(
+            jnp.asarray(problem.t0), start, span / 64, code(~valid, Status.DIVERGED),
+            jnp.zeros(space.variables, dtype), None, jnp.array(False),
+        )  # fmt: skip
+        state, rows = lax.scan(reach_time, state, jnp.asarray(problem.times))
+        return Pipe(*rows, state.t, state.set, state.influence)
+
+    def _dynamics(self, p: Interval, parameters: list[Any]) -> Callable[[Any, Model], Model]:
+        problem, space = self.problem, self.space
+        inputs: Any = normal(p)
+        if space.variables > len(problem.x0):
+            terms = linear_terms(p, len(problem.x0), space)[..., None]
+            terms = jnp.pad(terms, ((0, 0), (0, space.errors), (0, space.times - 1)))
+            inputs = Model(terms, jnp.zeros(len(p), p.dtype), space)
+        parameters = [normal(x) for x in parameters]
+        scalar = forms.strict_values(problem.dynamics.program)
+        if scalar is None:
+            whole = problem.dynamics.program.strict.stage(modelling, [inputs, *parameters])
+            return lambda t, x: as_model(whole([t, x])[0], space)
+        finish = scalar.stage(modelling, [*(inputs[k] for k in range(len(p))), *parameters])
+
+        def f(t: Any, x: Model) -> Model:
+            rows = finish([t, *(x[k] for k in range(len(problem.x0)))])
+            return jax.tree.map(
+                lambda *parts: jnp.stack(parts), *(as_model(y, space) for y in rows)
+            )
+
+        return f
+
+    def _iterate(self, state: _State, target: Array, watch: Watch | None, _: Any) -> _State:
+        f = self._dynamics(self.problem.p, self.problem.dynamics.parameters)
+        image = f(state.t, state.set.as_model(self.space))
+        bounded = jnp.isfinite(image.size + image.radius).all()
+        undefined = jnp.isnan(image.radius).any() & self.problem.dynamics.program.partial
+        status = code(~bounded, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
+        t = state.t + bounded
+        watched = watch and state.watched.hull(watch(t, image))
+        influence = state.influence + self._influence(image)
+        return _State(t, state.set.after(image), state.h, status, influence, watched, t >= target)
+
+    def _attempt(self, state: _State, target: Array, watch: Watch | None, pace: Any) -> _State:
+        problem, space = self.problem, self.space
+        last = state.h >= target - state.t
+        end = jnp.where(last, target, state.t + state.h)
+        h = end - state.t
+        step = self._step(
+            state.set.as_model(space), state.t, h, problem.p, problem.dynamics.parameters
+        )
+
+        span, size = lax.stop_gradient((problem.t1 - problem.t0, h))
+        factor = _stretch(lax.stop_gradient(step.states), pace)
+        good = step.proved & ((factor >= 0.5) | (size <= _SHORTEST * span))
+        factor = jnp.where(step.proved, jnp.clip(0.9 * factor, 0.1, 2), 0.4)
+        proposal = jnp.where(good, jnp.maximum(size * factor, _SHORTEST * span / 2), size * factor)
+        proposal = jnp.where(good & last, jnp.maximum(state.h, proposal), proposal)
+        instant = lax.stop_gradient(jnp.abs(state.t)) * model.eps(h)
+        proposal = jnp.where(good, jnp.maximum(proposal, 4 * instant), proposal)
+        stuck = ~good & (proposal <= jnp.maximum(instant, _SHORTEST * span / 64))
+        undefined = step.undefined & problem.dynamics.program.partial
+
+        advanced = (
+            end,
+            state.set.after(step.states),
+            state.influence + size * self._influence(step.states),
+            watch and state.watched.hull(watch(clock(state.t, h, space), step.states)),
+        )
+        before = (state.t, state.set, state.influence, state.watched)
+        t, set_, influence, watched = jax.tree.map(
+            lambda a, b: jnp.where(good, a, b), advanced, before
+        )
+        status = code(stuck, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
+        return _State(t, set_, proposal, status, influence, watched, good & last)
+
+    def _step(self, *args: Any) -> Step:
+        def attempt(start: Model, t: Array, h: Array, p: Interval, parameters: list[Any]) -> Step:
+            return picard_step(self._dynamics(p, parameters), start, t, h)
+
+        guarded = jax.custom_jvp(attempt)
+
+        def derivative(primals: Any, tangents: Any) -> Any:
+            """A step that failed may have overflowed, so it is differentiated with no length."""
+            step, (start, t, h, *rest) = guarded(*primals), primals
+            safe = (start, t, jnp.where(step.proved, h, 0), *rest)
+            return step, jax.jvp(attempt, safe, tuple(tangents))[1]
+
+        guarded.defjvp(derivative)
+        return guarded(*args)
+
+    def _influence(self, x: Model) -> Array:
+        sizes = jnp.abs(lax.stop_gradient(x.terms[:, 1 : len(x.space.monomials), 0]))
+        shares = (sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(x.dtype).tiny)).sum(0)
+        return jnp.nan_to_num(shares @ x.space.exponents[1:].astype(x.dtype))
+
+
+def variable_count(problem: Problem) -> int:
+    """The initial states, and the inputs if they are constant."""
+    constant = problem.constant_input or (problem.discrete and problem.most_iterations == 1)
+    return len(problem.x0) + constant * len(problem.p)
+
+
+def _stretch(step: Model, pace: Any) -> Array:
+    """By what factor the step could have been longer."""
+    n, last = step.shape[0], step.space.times - 1
+    sizes = jnp.abs(step.terms)
+    extent, level = sizes[:, 1:, 0].sum(1), sizes[:, 0].sum(1)
+    # Rounding adds some error however short the step is, also to a state that is near zero.
+    units, share = (4096, 1e-2) if step.dtype.itemsize > 4 else (256, 0.1)
+    noise = units * model.eps(step) * (level + share * level.max())
+    noise += float(jnp.finfo(step.dtype).tiny) ** 0.5
+    extent += sizes[:, 1:, 1:].sum((1, 2))
+
+    truncation = ((_TRUNCATION * extent + noise) / sizes[..., last].sum(1)).min() ** (1 / last)
+    growth = ((_GROWTH * extent + noise) / step.radius).min()
+    # The size of the linear part, by a measure that does not depend on the units of the states.
+    turn = sizes[:, -2 * n : -n, 1] / jnp.diag(step.terms[:, -2 * n : -n, 0])
+    turn = jnp.sqrt((turn * turn.T).sum(1).max())
+    return jnp.minimum(jnp.minimum(truncation, _TURN / turn) * pace, growth)
