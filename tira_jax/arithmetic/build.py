@@ -22,7 +22,8 @@ _LARGEST_BRANCH = 40
 
 
 _strict: ContextVar[bool] = ContextVar("strict", default=False)
-_ALWAYS_EXACT = frozenset(MOVES).union("neg abs max min sign floor ceil round select_n".split())
+EXACT = frozenset(MOVES).union("neg abs max min sign floor ceil round select_n".split())
+"""Operations that never round."""
 
 
 @contextmanager
@@ -44,16 +45,23 @@ def _may_fold(op: str, values: Sequence[Any], dtype: Any) -> bool:
         return False
     if not is_strict():
         return True
-    floats = [value for value in values if value.dtype.kind == "f"]
+    floats = [value for value in values if is_inexact(value.dtype)]
+    if any(x.dtype not in (np.float32, np.float64) for x in floats):
+        return False
     if any(((x != 0) & (np.abs(x) < np.finfo(x.dtype).tiny)).any() for x in floats):
         return False
-    if dtype.kind != "f" or op in _ALWAYS_EXACT or not values:
+    if not is_inexact(dtype) or op in EXACT or not values:
         return True
-    if op == "convert_element_type":
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        if op == "convert_element_type":
             return bool((values[0].astype(dtype).astype(object) == values[0].astype(object)).all())
-    small = all(((np.abs(x) <= 2**8) & (x * 8 == np.round(x * 8))).all() for x in floats)
+        # Sums and products of such numbers have at most 23 bits.
+        small = all(((np.abs(x) <= 2**8) & (x * 8 == np.round(x * 8))).all() for x in floats)
     return op in ("add", "sub", "mul", "square") and small
+
+
+def is_inexact(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def variable(shape: Sequence[int], dtype: Any, partial: bool = False) -> Node:

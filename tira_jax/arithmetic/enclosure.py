@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from .graph import Program
 from .interval import Interval, lift
-from .rounding import normal, rounded
+from .outward import normal
+from .rounding import rounded
 from .rules import enclosing
 from .tracing import trace
 

@@ -162,6 +162,11 @@ def _scatter_sub(operand: Any, indices: Any, updates: Any, **params: Any) -> Any
     )
 
 
+def _pi(like: Any) -> Any:
+    """As an operation, so that its rounding error can be enclosed."""
+    return lax.acos(np.array(-1, like.dtype))
+
+
 def _same(*args: Any, **_: Any) -> Any:
     return args
 
@@ -195,8 +200,8 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
     "one_minus_square": lambda x, **_: 1 - x**2,
-    "sinpi": lambda x, **_: jnp.sin(np.pi * x),
-    "cospi": lambda x, **_: jnp.cos(np.pi * x),
+    "sinpi": lambda x, **_: jnp.sin(_pi(x) * x),
+    "cospi": lambda x, **_: jnp.cos(_pi(x) * x),
     "polynomial": _polynomial,
     "split": _split,
     "unstack": lambda x, *, axis: [

@@ -15,7 +15,7 @@ from jax.core import eval_context
 from . import build, custom, domains, expansions, library, patterns, scatters
 from . import jax_internals as internals
 from .graph import Node, Program, ancestors
-from .operations import ARRAYWISE, ELEMENTWISE, NATIVE_PREFIX
+from .operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
 from .rewrites import tightened
 
 _MEANINGFUL = {"integer_pow": "y", "round": "rounding_method", "convert_element_type": "new_dtype"}
@@ -107,6 +107,9 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
         outputs = _expand(partial(expansion, **eqn.params), eqn, args, source)
         if outputs is not None:
             return outputs
+    if name in BILINEAR and build.is_strict() and _is_real(eqn):
+        # A conversion that the product would make unseen may round.
+        args = [build.convert(arg, eqn.outvars[0].aval.dtype) for arg in args]
     if name == "dot_general" and args[0] is args[1] and not constant:
         (left, right), batch = eqn.params["dimension_numbers"]
         if left == right and len(left) == len(args[0].shape) and not batch[0]:

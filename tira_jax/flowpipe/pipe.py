@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between
-from ..arithmetic.rounding import normal
+from ..arithmetic.outward import normal
+from ..arithmetic.rules.bounds import WHOLE, choose
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import Model, as_model
@@ -92,7 +93,7 @@ class Flow:
             if watch is None:
                 return None
             if problem.discrete:
-                return watch(state.t, state.set.as_model(space))
+                return _known(watch(state.t, state.set.as_model(space)))
             shape = jax.eval_shape(
                 watch, clock(state.t, state.h, space), start.as_model(space)
             ).shape
@@ -156,7 +157,7 @@ class Flow:
         undefined = jnp.isnan(image.radius).any() & self.problem.dynamics.program.partial
         status = code(~bounded, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
         t = state.t + bounded
-        watched = watch and state.watched.hull(watch(t, image))
+        watched = watch and _including(state.watched, watch(t, image))
         influence = state.influence + self._influence(image)
         return _State(t, state.set.after(image), state.h, status, influence, watched, t >= target)
 
@@ -184,7 +185,7 @@ class Flow:
             end,
             state.set.after(step.states),
             state.influence + size * self._influence(step.states),
-            watch and state.watched.hull(watch(clock(state.t, h, space), step.states)),
+            watch and _including(state.watched, watch(clock(state.t, h, space), step.states)),
         )
         before = (state.t, state.set, state.influence, state.watched)
         t, set_, influence, watched = jax.tree.map(
@@ -216,8 +217,18 @@ class Flow:
 
 def variable_count(problem: Problem) -> int:
     """The initial states, and the inputs if they are constant."""
-    constant = problem.constant_input or (problem.discrete and problem.most_iterations == 1)
+    one_step = problem.discrete and problem.most_iterations == len(problem.times) == 1
+    constant = problem.constant_input or one_step
     return len(problem.x0) + constant * len(problem.p)
+
+
+def _known(watched: Interval) -> Interval:
+    """A quantity that is undefined somewhere must not drop out of a hull."""
+    return choose(jnp.isnan(watched.width), WHOLE, watched)
+
+
+def _including(before: Interval, watched: Interval) -> Interval:
+    return before.hull(_known(watched))
 
 
 def _stretch(step: Model, pace: Any) -> Array:
@@ -236,4 +247,4 @@ def _stretch(step: Model, pace: Any) -> Array:
     # The size of the linear part, by a measure that does not depend on the units of the states.
     turn = sizes[:, -2 * n : -n, 1] / jnp.diag(step.terms[:, -2 * n : -n, 0])
     turn = jnp.sqrt((turn * turn.T).sum(1).max())
-    return jnp.minimum(jnp.minimum(truncation, _TURN / turn) * pace, growth)
+    return jnp.nan_to_num(jnp.minimum(jnp.minimum(truncation, _TURN / turn) * pace, growth))

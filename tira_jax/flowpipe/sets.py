@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
-from ..arithmetic.rounding import normal, summing_error
-from ..arithmetic.taylor.model import Model, close_bound, dot, eps, split, upward
+from ..arithmetic.outward import normal, summing_error
+from ..arithmetic.taylor.model import Model, close_bound, dot, eps, split, tiny, upward
 from ..arithmetic.taylor.space import Space
 
 
@@ -27,9 +27,9 @@ class StateSet(NamedTuple):
     """The error is this matrix times some vector with entries in [-1, 1]."""
 
     def error(self, space: Space) -> Array:
-        """A bound on each state's error. It is far enough from zero to divide by."""
+        """A bound on each state's error. It and its reciprocal are normal, or it is infinite."""
         total = upward(jnp.abs(self.generators).sum(1), space, self.generators.shape[1])
-        return total + float(jnp.finfo(total.dtype).tiny) ** 0.75
+        return jnp.where(total * tiny(total) > 0.5, jnp.inf, total + tiny(total) ** 0.75)
 
     def as_model(self, space: Space) -> Model:
         """The set with its error boxed, one variable `w` for each state, constant in time."""

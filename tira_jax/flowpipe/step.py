@@ -28,7 +28,7 @@ class Step(NamedTuple):
 def clock(t: Array, h: Array, space: Space) -> Model:
     """The time within a step. `h` is a computed difference of two times, so it may be rounded."""
     terms = jnp.zeros((space.size, space.times), t.dtype).at[0, :2].set(jnp.stack([t, h]))
-    return Model(terms, eps(h) * h, space)
+    return Model(terms, upward(eps(h) * h, space), space)
 
 
 def _integral(rate: Model, h: Array) -> Model:

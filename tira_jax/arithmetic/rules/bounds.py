@@ -29,6 +29,11 @@ def holds_zero(x: Interval) -> Any:
     return (x.lower <= 0) & (x.upper >= 0)
 
 
+def magnitude(x: Interval) -> Any:
+    """The largest absolute value."""
+    return jnp.maximum(-x.lower, x.upper)
+
+
 def everything(dtype: Any) -> Interval:
     """All the values of a dtype."""
     if dtype == bool:

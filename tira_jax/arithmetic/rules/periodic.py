@@ -40,7 +40,7 @@ def _sinc(x: Interval, order: int) -> Interval:
     size, steepness = np.pi**order / (order + 1), np.pi ** (order + 1) / (order + 2)
     middle, spread = ELEMENTWISE["sinc"](x.center, order), steepness * x.radius
     general = clipped(between(middle - spread, middle + spread), -size, size)
-    general = choose(jnp.isinf(spread), between(-size, size), general)
+    general = choose(jnp.isinf(spread) | jnp.isinf(np.pi * x.center), between(-size, size), general)
     if order:
         return general
     distance = absolute(x)

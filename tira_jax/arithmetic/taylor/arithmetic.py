@@ -13,15 +13,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .. import rounding
+from .. import outward
 from ..build import is_float
 from ..enclosure import enclose
-from ..graph import Node, mark_carries
+from ..graph import Node
 from ..interval import between, is_interval, lift
 from ..operations import BILINEAR, LINEAR, SUMS, apply, data_positions
-from ..rounding import rounded, summing_error, terms_of
+from ..outward import summing_error
+from ..rounding import has_steps, inexact_arguments, rounded, terms_of
 from . import elementwise, model
 from .model import Model, as_model, bound, upward
 from .space import Space
@@ -48,7 +50,8 @@ def modelling(node: Node, *args: Any) -> Any:
         return elementwise.POLYNOMIAL[node.op](*args, **node.params)
     if node.op in elementwise.COMPOUND:
         result = elementwise.COMPOUND[node.op](*args, **node.params)
-        return model.tighter(result, _plain(node, *args))
+        linear = node.op == "div" and isinstance(args[1], np.ndarray)
+        return result if linear else model.tighter(result, _plain(node, *args))
     result = _RULES[node.op](node, *args) if node.op in _RULES else None
     return _plain(node, *args) if result is None else result
 
@@ -121,11 +124,8 @@ def _bilinear(node: Node, a: Any, b: Any) -> Model:
 
 def _times_fixed(product: Callable[[Any, Any], Any], count: int, fixed: Any, x: Model) -> Model:
     center, radius = model.split(fixed)
-    size = jnp.abs(center)
     terms = _termwise(partial(product, center), x.terms)
-    error = product(size + radius, x.radius)
-    error += product(radius + summing_error(count, x.dtype) * size, x.size)
-    return Model(terms, upward(error, x.space, count), x.space)
+    return Model(terms, model.product_error(product, count, center, radius, x), x.space)
 
 
 def _solve(node: Node, a: Any, b: Any) -> Model | None:
@@ -149,7 +149,7 @@ def _solve(node: Node, a: Any, b: Any) -> Model | None:
 
     zero = as_model(jnp.zeros(node.shape, node.dtype), space)
     x, rest = lax.fori_loop(0, _REFINEMENTS, refine, (zero, b))
-    return model.tighter(model.add(x, rounding.solve(bound(a), bound(rest))), _plain(node, a, b))
+    return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _plain(node, a, b))
 
 
 def _departure(x: Any, slope: Any, knots: Any, values: Any) -> Any:
@@ -166,6 +166,7 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> Model | None:
     box, table = bound(inside), (lift(knots).center, lift(values).center)
     rise = jnp.interp(box.upper, *table) - jnp.interp(box.lower, *table)
     slope = lax.stop_gradient(jnp.nan_to_num(rise / box.width, nan=0, posinf=0, neginf=0))
+    slope = jnp.where(has_steps(lift(knots).lower), 0, slope)
     each = jax.vmap(lambda v, s: enclose(_departure, rounding=True)(v, s, knots, values))
     rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
     rest = jax.tree.map(lambda end: end.reshape(node.shape), rest)
@@ -176,10 +177,7 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> Model | None:
 
 def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
     first, count, space = node.params["consts"], node.params["carries"], _space(args)
-    inexact = [
-        is_model(x) or is_interval(x) or is_float(v) for x, v in zip(args, node.args, strict=True)
-    ]
-    marks = mark_carries(node, inexact)[first : first + count]
+    marks = inexact_arguments(node, args)[first : first + count]
 
     def uniform(values: Any) -> list[Any]:
         """Each carry in the widest kind that it can come to be."""

@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
+from .. import outward
 from ..enclosure import enclose
 from ..interval import Interval, between, lift
 from ..rules.algebra import negate as negate_interval
@@ -49,9 +51,9 @@ def _times(value: float, x: Model) -> Model:
 
 
 def _divide(a: Any, b: Any) -> Model:
-    return multiply(
-        a, compose("reciprocal", b) if isinstance(b, Model) else _rounded(jnp.reciprocal, b)
-    )
+    if isinstance(b, Model):
+        return multiply(a, compose("reciprocal", b))
+    return scale(a, outward.divide(np.ones((), b.dtype), b))
 
 
 def _integer_power(x: Model, y: int) -> Model:
@@ -122,8 +124,11 @@ def _bent(x: Model, left: int) -> tuple[Model, Any, Any]:
 
 
 def _maximum(a: Any, b: Any) -> Model:
+    # An infinite limit leaves no difference to judge by.
+    first, second = lift(bound(a)), lift(bound(b))
     a, b = _both(a, b)
     chord, above, below = _bent(subtract(a, b), 0)
+    above, below = above | (first.lower >= second.upper), below | (first.upper <= second.lower)
     return where(above, a, where(below, b, add(b, chord)))
 
 

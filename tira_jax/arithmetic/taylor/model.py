@@ -5,6 +5,7 @@ Coefficients are computed to nearest, and a bound on their rounding error joins 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,7 +16,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..interval import Interval, between, lift
-from ..rounding import magnitude, summing_error, widened
+from ..outward import summing_error, widened
+from ..rules.bounds import magnitude
 from .space import Space
 
 dot = partial(jnp.matmul, precision="highest")
@@ -27,7 +29,8 @@ class Model:
     """The functions that stay within `radius` of a polynomial, for each entry of an array.
 
     They need not be continuous. `terms` has two more axes than the array: the terms of the
-    space, and the powers of time.
+    space, and the powers of time. The radius is NaN only for the empty set: after an overflow,
+    it is infinite.
     """
 
     terms: Array
@@ -48,8 +51,9 @@ class Model:
 
     @property
     def size(self) -> Array:
-        """A bound, but for rounding, on the polynomial's absolute value."""
-        return jnp.abs(self.terms).sum((-2, -1))
+        """A bound, but for rounding, on the polynomial's absolute value. Never 0 or NaN."""
+        total = jnp.abs(self.terms).sum((-2, -1))
+        return jnp.where(jnp.isnan(total), jnp.inf, total + tiny(total))
 
     def __getitem__(self, index: Any) -> Model:
         return Model(self.terms[index], self.radius[index], self.space)
@@ -58,12 +62,16 @@ class Model:
 def upward(radius: Any, space: Space, terms: int = 0) -> Array:
     """A bound on a computed sum of products of non-negative numbers, flushed ones included."""
     count = 2 * space.size * space.times + terms + 16
-    flushed = count**2 * float(jnp.finfo(radius.dtype).tiny)
+    flushed = count**2 * tiny(radius)
     return radius * (1 + summing_error(count, radius.dtype)) + flushed
 
 
 def eps(x: Any) -> float:
     return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
 
 
 def split(x: Any) -> tuple[Array, Array]:
@@ -72,7 +80,7 @@ def split(x: Any) -> tuple[Array, Array]:
         return jnp.asarray(x), jnp.zeros_like(x)
     center = jnp.nan_to_num(x.center, nan=0, posinf=0, neginf=0)
     radius = jnp.maximum(x.upper - center, center - x.lower)
-    return center, radius * (1 + 2 * eps(x)) + jnp.finfo(x.dtype).tiny
+    return center, radius * (1 + 2 * eps(x)) + tiny(x)
 
 
 def _unit(space: Space) -> np.ndarray:
@@ -109,7 +117,7 @@ def add(a: Any, b: Any) -> Model:
     else:
         center, radius = split(b)
         terms = a.terms + jnp.where(_unit(a.space), center[..., None, None], 0)
-        moved = jnp.abs(a.constant) + jnp.abs(center)
+        moved = jnp.where(jnp.isnan(a.constant), jnp.inf, jnp.abs(a.constant)) + jnp.abs(center)
     return Model(terms, upward(a.radius + radius + 2 * eps(a) * moved, a.space), a.space)
 
 
@@ -117,9 +125,21 @@ def add(a: Any, b: Any) -> Model:
 def scale(x: Model, factor: Any) -> Model:
     """A product with an interval or an exact array."""
     center, radius = split(factor)
-    size = jnp.abs(center)
-    error = (size + radius) * x.radius + (radius + 2 * eps(x) * size) * x.size
-    return Model(x.terms * center[..., None, None], upward(error, x.space), x.space)
+    error = product_error(jnp.multiply, 0, center, radius, x)
+    # XLA would merge two constant factors, whose product may underflow, so this one is hidden.
+    center = jnp.where(x.radius < 0, 0, center)
+    return Model(x.terms * center[..., None, None], error, x.space)
+
+
+def product_error(
+    product: Callable[[Any, Any], Any], count: int, center: Array, radius: Array, x: Model
+) -> Array:
+    """The radius of sums of `count` products of a model with `center`, give or take `radius`."""
+    # No factor is zero, so none was flushed, and none makes NaN of an infinite one.
+    size, radius = jnp.abs(center), radius + tiny(x)
+    error = product(size + radius, x.radius + tiny(x))
+    error += product(radius + summing_error(count, x.dtype) * size, x.size)
+    return upward(error, x.space, count)
 
 
 @jax.jit
@@ -142,16 +162,17 @@ def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array)
     powers = sizes[..., : space.times].sum(1)
     totals = powers.sum(1)
     slack = summing_error(space.times, a.dtype) * sizes[..., : space.times].sum(2)
-    peaks = sizes[..., space.times :].max(2) + slack
+    peaks = sizes[..., space.times :].max(2) + upward(slack, space)
 
     def beyond(x: Array) -> Array:
         """The sum of the products whose indices add up to more than the last."""
         places = np.arange(x.shape[1])
         return jnp.where(places[:, None] + places >= len(places), x[0, :, None] * x[1], 0).sum()
 
-    rounding = summing_error(2**space.order * space.times, a.dtype) * totals[0] * totals[1]
+    rounding = (summing_error(2**space.order * space.times, a.dtype) * totals[0] + tiny(a)) * totals[1]
     carried = a_radius * (peaks[1].sum() + b_radius) + b_radius * peaks[0].sum()
-    return terms, upward(beyond(peaks) + beyond(powers) + rounding + carried, space)
+    error = upward(beyond(peaks) + beyond(powers) + rounding + carried, space)
+    return terms, jnp.where(jnp.isnan(error), a_radius + b_radius + jnp.inf, error)
 
 
 @jax.jit
@@ -172,8 +193,8 @@ def _padded(box: Interval, x: Model) -> Interval:
     # The constant is added last, so only the other terms pay for the length of the sum.
     varying = without_constant(x).size * summing_error(x.space.size + x.space.times, x.dtype)
     error = upward(x.radius + 4 * varying + x.space.times * eps(x) * x.size, x.space)
-    error = jnp.where(jnp.isnan(box.width) & ~jnp.isnan(x.radius), jnp.inf, error)
-    box = jax.tree.map(lambda end: jnp.where(jnp.isinf(error), 0, end), box)
+    overflowed = (x.size > jnp.finfo(x.dtype).max / 4) & ~jnp.isnan(x.radius)
+    error = jnp.where(overflowed, jnp.inf, error)
     return widened(box, 1, error, error)
 
 
@@ -197,7 +218,7 @@ def close_bound(x: Model) -> Interval:
     corners = between(at_corner(linear >= 0) - spare, at_corner(linear < 0) + spare)
     slack = 4 * space.order * without_constant(x).size * summing_error(space.size, x.dtype)
     corners, plain = _padded(corners, replace(x, radius=x.radius + slack)), bound(x)
-    return between(jnp.maximum(corners.lower, plain.lower), jnp.minimum(corners.upper, plain.upper))
+    return between(jnp.fmax(corners.lower, plain.lower), jnp.fmin(corners.upper, plain.upper))
 
 
 def tighter(model: Model, box: Any) -> Model:

@@ -17,10 +17,10 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import Polynomial
 
-from .. import rounding
+from .. import outward
 from ..enclosure import enclose
-from ..interval import Interval, between, lift
-from ..rules.bounds import choose, hull
+from ..interval import Interval, lift
+from ..rules.bounds import choose, hull, magnitude
 from . import model
 from .model import Model
 
@@ -122,18 +122,24 @@ def compose(name: str, x: Model, parameter: float | None = None) -> Model:
     # Lagrange's remainder is the last term with its coefficient taken anywhere in the range.
     deviation = model.without_constant(x)
     powers = jnp.cumprod(jnp.broadcast_to(model.reach_of(deviation), (LAST, *x.shape)), 0)
-    excess = rounding.magnitude(rounding.subtract(anywhere[1:], at_center[1:]))
-    errors = model.upward(jnp.where(jnp.isfinite(excess), excess, 0) * powers, x.space)
-    errors = jnp.where(jnp.isfinite(excess) & jnp.isfinite(errors), errors, jnp.inf)
+    excess = magnitude(outward.subtract(anywhere[1:], at_center[1:]))
+    known = jnp.isfinite(excess) & jnp.isfinite(powers)
+    # A power that was flushed to zero may meet a huge coefficient.
+    powers = jnp.where(known, powers, 0) + model.tiny(x)
+    errors = jnp.where(known, model.upward(jnp.where(known, excess, 0) * powers, x.space), jnp.inf)
     orders = _K.reshape(-1, *[1] * len(x.shape))
     degree = jnp.argmin(errors, 0) + 1
-    usable = (orders <= degree) & jnp.isfinite(at_center.width)
-    kept = choose(usable, at_center, between(0.0, 0.0))
+    finite = jnp.isfinite(at_center.width)
+    kept = choose(finite, at_center, lift(0.0))
 
-    def horner(total: Model, coefficient: Interval) -> tuple[Model, None]:
-        return model.add(model.multiply(total, deviation), coefficient), None
+    def horner(total: Model, row: tuple[Interval, Any]) -> tuple[Model, None]:
+        coefficient, within = row
+        product = model.multiply(total, deviation)
+        return model.add(model.where(within, product, zero), coefficient), None
 
-    total, _ = lax.scan(horner, model.as_model(kept[-1], x.space), kept[:-1], reverse=True)
-    error = jnp.where((usable == (orders <= degree)).all(0), errors.min(0), jnp.inf)
+    zero = model.as_model(jnp.zeros(x.shape, x.dtype), x.space)
+    rows = kept[:-1], (orders < degree)[:-1]
+    total, _ = lax.scan(horner, model.as_model(kept[-1], x.space), rows, reverse=True)
+    error = jnp.where((finite | (orders > degree)).all(0), errors.min(0), jnp.inf)
     total = Model(total.terms, model.upward(total.radius + error, x.space), x.space)
     return model.tighter(total, coefficients[0, 2])
