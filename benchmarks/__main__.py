@@ -6,13 +6,14 @@ import platform
 
 import jax
 
-from . import batches, paper, peer, precision, scale, sweeps
+from . import batches, paper, peer, precision, scale, sweeps, tightness
 
 BENCHMARKS = {
     "batches": batches.run,
     "paper": paper.run,
     "scale": scale.run,
     "sweep": sweeps.run,
+    "tightness": tightness.run,
     "float32": precision.run,
 }
 

@@ -28,6 +28,9 @@ from .sensitivities.variational import sensitivity
 from .sweeping.sweep import load_sweep, sweep
 from .systems.jacobian import jacobian_bounds
 from .systems.system import ContinuousSystem, DiscreteSystem
+from .verification.refine import refine
+from .verification.tube import tube
+from .verification.verify import Verdict, verify
 
 __all__ = [
     "AbstractMethod",
@@ -57,6 +60,7 @@ __all__ = [
     "Status",
     "TaylorModel",
     "UnsupportedOperationError",
+    "Verdict",
     "compare",
     "enclose",
     "falsify",
@@ -64,7 +68,10 @@ __all__ = [
     "load_sweep",
     "models",
     "reach",
+    "refine",
     "register_rule",
     "sensitivity",
     "sweep",
+    "tube",
+    "verify",
 ]

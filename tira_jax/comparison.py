@@ -22,6 +22,7 @@ from .methods.monotone import Monotone
 from .methods.monte_carlo import MonteCarlo
 from .methods.quasi_monte_carlo import QuasiMonteCarlo
 from .methods.sampled_data import SampledData
+from .methods.taylor_model import TaylorModel
 from .result import ReachError, Result
 from .sensitivities.falsified import FalsifiedSensitivity
 from .sensitivities.second_order import SecondOrderSensitivity
@@ -99,6 +100,7 @@ def all_methods(key: Any) -> tuple[AbstractMethod, ...]:
         SampledData(FalsifiedSensitivity(key=key)),
         QuasiMonteCarlo(),
         MonteCarlo(key=key),
+        TaylorModel(),
     )
 
 

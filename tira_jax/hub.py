@@ -58,12 +58,12 @@ def reach(
     source = gather(system, x0, p, t0, t1, args, integrator, ts)
     *earlier, chosen = choose_methods(method, source)
     for candidate in earlier:
-        result = _run(candidate, source, ts is not None, check)
+        result = run_method(candidate, source, ts is not None, check)
         if not np.any(np.asarray(result.status) == Status.NOT_APPLICABLE):
             chosen = candidate
             break
     else:
-        result = _run(chosen, source, ts is not None, check)
+        result = run_method(chosen, source, ts is not None, check)
     return raise_on_failure(result, lambda k: chosen.explain(source.one(k))) if throw else result
 
 
@@ -114,7 +114,7 @@ def stated(method: AbstractMethod, source: Source, check: bool) -> tuple[str, ..
     return assumptions
 
 
-def _run(method: AbstractMethod, source: Source, with_ts: bool, check: bool) -> Result:
+def run_method(method: AbstractMethod, source: Source, with_ts: bool, check: bool) -> Result:
     assumptions = stated(method, source, check)
     if source.shape:
         box, boxes, status, details = solve_batch(method, source, with_ts)

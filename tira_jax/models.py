@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,10 +30,17 @@ class Model:
     t0: float = 0
     t1: float | None = None
     args: tuple[Any, ...] = ()
+    margin: Callable[[Array, Array], Any] | None = field(default=None, kw_only=True)
+    """A property for `verify`, if the problem has one."""
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The problem as keywords, for `reach`, `compare`, `refine` and `verify`."""
+        return {name: value for name, value in vars(self).items() if name != "margin"}
 
     def reach(self, **options: Any) -> Result:
         """`reach` on this problem. Keywords add to its arguments or replace them."""
-        return reach(**{**vars(self), **options})
+        return reach(**{**self.arguments, **options})
 
 
 def _around(center: Any, radius: Any) -> Interval:
@@ -145,7 +152,8 @@ def _coupled_van_der_pol(t: Array, x: Array, p: Array) -> Array:
 def coupled_van_der_pol() -> Model:
     """Two Van der Pol oscillators with an uncertain constant coupling."""
     system = ContinuousSystem(_coupled_van_der_pol, constant_input=True)
-    return Model(system, Interval([1.25, 2.35] * 2, [1.55, 2.45] * 2), Interval([1], [3]), t1=7.0)
+    x0 = Interval([1.25, 2.35] * 2, [1.55, 2.45] * 2)
+    return Model(system, x0, Interval([1], [3]), t1=7.0, margin=lambda t, x: 2.75 - x[1::2])
 
 
 def _laub_loomis(t: Array, x: Array, p: Array) -> Array:
@@ -164,9 +172,12 @@ def _laub_loomis(t: Array, x: Array, p: Array) -> Array:
 
 
 def laub_loomis(radius: float = 0.01) -> Model:
-    """Seven enzyme activities, each starting within `radius` of its nominal value."""
+    """Seven enzyme activities, each starting within `radius` of its nominal value.
+
+    The property that the fourth stays below 4.5 holds at a radius of 0.05, and fails at 0.1.
+    """
     x0 = _around([1.2, 1.05, 1.5, 2.4, 1, 0.1, 0.45], radius)
-    return Model(ContinuousSystem(_laub_loomis), x0, t1=20.0)
+    return Model(ContinuousSystem(_laub_loomis), x0, t1=20.0, margin=lambda t, x: 4.5 - x[3])
 
 
 def _tunnel_diode(t: Array, x: Array, p: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .arithmetic.interval import Interval
@@ -14,7 +15,7 @@ from .batch.grid import Grid
 from .bounding.sampling import at_fractions, scattered
 from .posing import DEFAULT_INTEGRATOR, pose
 from .problem import Problem
-from .result import Result
+from .result import Result, Status
 from .systems.system import AbstractSystem
 
 try:
@@ -26,7 +27,7 @@ except ImportError as error:
         "Plots need matplotlib. Install the extra, pip install '.[plot]', or matplotlib itself."
     ) from error
 
-__all__ = ["boxes", "end_states", "reach_boxes"]
+__all__ = ["boxes", "end_states", "reach_boxes", "trajectories", "tube_in_plane", "tube_in_time"]
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -34,22 +35,22 @@ _DASHES = ("-", "--", "-.", ":")
 _MOST_BOXES = 20_000
 
 
-def end_states(
+def trajectories(
     system: AbstractSystem,
     x0: Any,
     p: Any = None,
     *,
+    ts: Any,
     t0: Any = 0,
-    t1: Any = None,
     args: tuple[Any, ...] = (),
-    count: int = 1000,
+    count: int = 30,
     seed: int = 0,
 ) -> np.ndarray:
-    """Simulated states at `t1`, from random points of the boxes and under constant inputs."""
+    """Simulations from random points of the boxes, under constant inputs: `(count, len(ts), n)`."""
     x0 = x0.box if isinstance(x0, Grid) else x0
-    problem, batch = pose(system, x0, p, t0, t1, args, DEFAULT_INTEGRATOR)
+    problem, batch = pose(system, x0, p, t0, None, args, DEFAULT_INTEGRATOR, ts)
     if batch:
-        raise ValueError(f"end_states takes one box or a Grid, not a batch of shape {batch}.")
+        raise ValueError(f"Simulations start from one box or a Grid, not a batch of shape {batch}.")
     return np.asarray(_simulate(problem, jax.random.key(seed), count))
 
 
@@ -57,7 +58,22 @@ def end_states(
 def _simulate(problem: Problem, key: Any, count: int) -> Any:
     n, box = len(problem.x0), problem.box
     points = at_fractions(box, scattered(key, count, len(box), box.dtype))
-    return problem.flow(points[:, :n], points[:, n:])
+    states, status = problem.trajectories(points[:, :n], points[:, n:])
+    return jnp.where(status[..., None] == int(Status.OK), states, jnp.nan)[:-1].swapaxes(0, 1)
+
+
+def end_states(
+    system: AbstractSystem,
+    x0: Any,
+    p: Any = None,
+    *,
+    t1: Any = None,
+    count: int = 1000,
+    **options: Any,
+) -> np.ndarray:
+    """The states at `t1` of `count` such simulations. `options` are those of `trajectories`."""
+    t1 = options.get("t0", 0) + 1 if t1 is None and system.discrete else t1
+    return trajectories(system, x0, p, ts=[t1], count=count, **options)[:, 0]
 
 
 def boxes(box: Interval, *, states: Sequence[int] = (0, 1), ax: Any = None, **style: Any) -> Any:
@@ -118,16 +134,16 @@ def reach_boxes(
 ) -> Any:
     """Draw results over a cloud of end states, and return the axes.
 
-    `results` is one `Result`, a mapping from labels to results, or what `compare` returns.
+    `results` is one `Result`, a mapping from labels to results or boxes, or what `compare` returns.
     """
     ax = ax or pyplot.subplots(figsize=(7, 5.5), layout="constrained")[1]
     named = {results.method: results} if isinstance(results, Result) else results
     drawn = {name: getattr(item, "result", item) for name, item in named.items()}
-    drawn = {name: result for name, result in drawn.items() if result is not None}
-    for k, (name, result) in enumerate(drawn.items()):
-        colour, count = _COLOURS[k % len(_COLOURS)], int(np.sum(result.ok))
-        if result.box.ndim > 1:
-            tint = 1 - (1 - np.array(to_rgb(colour))) / 4 if len(drawn) == 1 else "none"
+    drawn = {name: getattr(item, "box", item) for name, item in drawn.items() if item is not None}
+    for k, (name, box) in enumerate(drawn.items()):
+        colour, count = _COLOURS[k % len(_COLOURS)], int(np.isfinite(box.lower).all(-1).sum())
+        if box.ndim > 1:
+            tint = _tint(colour) if len(drawn) == 1 else "none"
             style = {"facecolor": tint, "edgecolor": colour, "linewidth": 0.3}
             name = f"{name}: {count:,} boxes"
         else:
@@ -138,9 +154,69 @@ def reach_boxes(
                 "linestyle": _DASHES[k % len(_DASHES)],
                 "linewidth": width,
             }
-        boxes(result.box, states=states, ax=ax, label=name, **style)
+        boxes(box, states=states, ax=ax, label=name, **style)
     if cloud is not None:
         points = _plane(np.asarray(cloud), states, 0)
         ax.plot(*points.T, ".", color="black", markersize=2, label="simulated end states")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2, frameon=False, fontsize=9)
+    return _with_legend(ax)
+
+
+def tube_in_time(
+    result: Result, ts: Any, runs: Any = None, *, states: Sequence[int] | None = None
+) -> list[Any]:
+    """Draw what `tube` gave for `ts` against time, one panel for each state, and return the axes.
+
+    `runs` are trajectories at `ts`, as `trajectories` gives.
+    """
+    spans = _spans(result)
+    if len(ts) != len(spans) + 1:
+        raise ValueError(
+            f"The tube has {len(spans)} spans, so ts must have {len(spans) + 1} times."
+        )
+    states = range(min(spans.shape[-1], 6)) if states is None else states
+    size = (7, 1.5 + 1.8 * len(states))
+    _, grid = pyplot.subplots(
+        len(states), sharex=True, squeeze=False, figsize=size, layout="constrained"
+    )
+    for ax, k in zip(grid[:, 0], states, strict=True):
+        lower, upper = (np.repeat(bound[:, k], 2) for bound in (spans.lower, spans.upper))
+        ax.fill_between(np.repeat(ts, 2)[1:-1], lower, upper, label="tube", **_tube_style())
+        _draw_runs(ax, [(ts, run[:, k]) for run in ([] if runs is None else runs)])
+        ax.set_ylabel(f"x[{k}]")
+    grid[-1, 0].set_xlabel("t")
+    _with_legend(grid[-1, 0], drop=0.25)
+    return list(grid[:, 0])
+
+
+def tube_in_plane(
+    result: Result, runs: Any = None, *, states: Sequence[int] = (0, 1), ax: Any = None
+) -> Any:
+    """Draw what `tube` gave in the plane of two states, under some trajectories."""
+    ax = boxes(_spans(result), states=states, ax=ax, label="tube", **_tube_style())
+    _draw_runs(ax, [_plane(np.asarray(run), states, 0).T for run in ([] if runs is None else runs)])
+    return _with_legend(ax)
+
+
+def _spans(result: Result) -> Interval:
+    if result.boxes is None or result.boxes.ndim != 2:
+        raise ValueError("Pass the result of tira_jax.tube for one box.")
+    return result.boxes
+
+
+def _tint(colour: str) -> Any:
+    return 1 - (1 - np.array(to_rgb(colour))) / 4
+
+
+def _tube_style() -> dict[str, Any]:
+    return {"facecolor": _tint(_COLOURS[0]), "edgecolor": _COLOURS[0], "linewidth": 0.5}
+
+
+def _draw_runs(ax: Any, curves: list[Any]) -> None:
+    for k, curve in enumerate(curves):
+        ax.plot(*curve, color="black", linewidth=0.4, label=None if k else "simulations")
+
+
+def _with_legend(ax: Any, drop: float = 0.12) -> Any:
+    """Below the axes, where it covers nothing."""
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -drop), ncols=2, frameon=False, fontsize=9)
     return ax

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -108,9 +108,7 @@ class Result(eqx.Module):
         if isinstance(self.status, Tracer) or isinstance(self.box.lower, Tracer):
             return f"Result(method={self.method}, {self.guarantee!r}, box={self.box!r})"
         lines = [
-            f"method     {self.method}",
-            f"guarantee  {self.guarantee.name}: {self.guarantee.value}",
-            *(f"assuming   {assumption}" for assumption in self.assumptions),
+            *describe_guarantee(self.method, self.guarantee, self.assumptions),
             f"status     {_tally(self.status)}",
             *(f"detail     {name}: {_summary(value)}" for name, value in self.details.items()),
         ]
@@ -124,6 +122,14 @@ class Result(eqx.Module):
             upper = upper.max(batch, where=good, initial=-np.inf)
             lines.append("hull of the boxes that are OK:")
         return "\n".join([*lines, *_table(lower, upper)])
+
+
+def describe_guarantee(method: str, guarantee: Guarantee, assumptions: Iterable[str]) -> list[str]:
+    return [
+        f"method     {method}",
+        f"guarantee  {guarantee.name}: {guarantee.value}",
+        *(f"assuming   {assumption}" for assumption in assumptions),
+    ]
 
 
 def _tally(status: Any) -> str:
@@ -190,5 +196,7 @@ def raise_on_failure(result: Result, explain: Callable[[int], str | None]) -> Re
         index = int(first[0]) if codes.ndim == 1 else tuple(map(int, first))
         where = f" on {np.count_nonzero(codes):,} of {codes.size:,} boxes, first at index {index}"
     reason = explain(int(np.argmax(codes != 0))) if kind == Status.NOT_APPLICABLE else None
+    if "proved_until" in result.details:
+        where += f" after t = {np.asarray(result.details['proved_until'])[first]:.9g}"
     message = f"{kind.name}{where}: {reason or ADVICE[kind]}"
     raise (NotApplicableError if kind == Status.NOT_APPLICABLE else ReachError)(message, result)

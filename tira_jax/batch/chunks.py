@@ -61,7 +61,7 @@ class Runner:
         self.devices = jax.local_device_count()
         # On one CPU device, a thread for each core takes chunks in turn. That is several times
         # as fast as letting XLA share out the small kernels of each tile.
-        self.workers = _cores() if self.devices == 1 and jax.default_backend() == "cpu" else 2
+        self.workers = cores() if self.devices == 1 and jax.default_backend() == "cpu" else 2
         self.tile = min(tile_size(method, source.problem), -(-count // self.devices))
         tiles = -(-count // (self.tile * self.devices * 2 * self.workers))
         self.size = self.devices * self.tile * min(_TILES_PER_CHUNK, tiles)
@@ -81,7 +81,7 @@ class Runner:
                 for target, part in zip(*map(jax.tree.leaves, (results, boxes)), strict=True):
                     target[rows] = np.asarray(part)[: len(numbers)]
 
-            _in_threads(fill, chunks, self.workers)
+            in_threads(fill, chunks, self.workers)
             return np.flatnonzero(results.status == DEFERRED)
 
         def pieces(rows: np.ndarray, length: int) -> list[np.ndarray]:
@@ -116,7 +116,7 @@ class Runner:
         return self.method, problem, self.with_ts
 
 
-def _in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int) -> None:
+def in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int) -> None:
     if len(chunks) == 1:
         return work(chunks[0])
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -132,7 +132,7 @@ def _in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int
         pool.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

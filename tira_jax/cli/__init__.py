@@ -11,7 +11,8 @@ from .arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 if a box failed, or 2 for bad input."""
+    """Run a command. The exit status is 0 on success, 1 for a failed box or an unsafe system, 2
+    for bad input, and 3 if a search ended without an answer."""
     options = parser().parse_args(argv)
 
     try:

@@ -18,6 +18,7 @@ METHODS = (
     "falsified",
     "quasi-monte-carlo",
     "monte-carlo",
+    "taylor-model",
     "first-applicable",
 )
 
@@ -55,17 +56,26 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add("--t1", "--horizon", type=float, help="the final time")
     add("--x0", type=box, metavar="BOX", help="the initial box, such as --x0=-1:1,0:2,0.5")
     add("--p", type=box, metavar="BOX", help="the input box")
-    add(
-        "--partition", "--grid", type=_listed(int, "20 or 20,20,5", ",x"), metavar="N[,N...]",
-        help="cut the initial box into N cells along each axis",
-    )  # fmt: skip
     add("--steps", type=int, help="take this many equal steps, in place of adaptive ones")
     add("--seed", type=int, default=0, help="for methods that sample")
     add("--float32", action="store_true", help="compute in float32, not float64")
     add("--json", action="store_true", help="print JSON in place of a table")
-    add("--plot", metavar="FILE", help="draw the boxes over simulated end states")
+    add("--plot", metavar="FILE", help="draw the boxes over simulations")
     add("--states", type=_listed(int, "0,1"), default=[0, 1], metavar="I,J", help="the two to draw")
     add("--traceback", action="store_true", help="show where an error arose")
+
+
+def _add_partition(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--partition", "--grid", type=_listed(int, "20 or 20,20,5", ",x"), metavar="N[,N...]",
+        help="cut the initial box into N cells along each axis",
+    )  # fmt: skip
+
+
+def _add_budget(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--max-pieces", type=int, default=1000, metavar="N", help="split into at most so many")
+    add("--max-seconds", type=float, metavar="S", help="stop splitting after this long")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -76,17 +86,34 @@ def parser() -> argparse.ArgumentParser:
         top.add_argument("--version", action="version", version=version("tira-jax"))
     except PackageNotFoundError:
         top.add_argument("--version", action="version", version="not installed")
-    top.set_defaults(traceback=False, float32=False)
+    top.set_defaults(traceback=False, float32=False, partition=None)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     method: dict[str, Any] = {"type": _method, "choices": METHODS, "metavar": "METHOD"}
 
     reach = commands.add_parser("reach", help="bound the states at the final time")
     _add_problem(reach)
+    _add_partition(reach)
+    reach.add_argument(
+        "--rtol", "--tolerance", type=float, help="split until the box is so tight, such as 0.05"
+    )
+    _add_budget(reach)
     reach.add_argument("--method", **method, help=f"{', '.join(METHODS)}; chosen for you if absent")
 
     compare = commands.add_parser("compare", help="run every method, side by side")
     _add_problem(compare)
+    _add_partition(compare)
     compare.add_argument("--method", **method, action="append", help="only this one; may repeat")
+
+    verify = commands.add_parser("verify", help="prove or refute that a margin stays at least 0")
+    _add_problem(verify)
+    verify.add_argument(
+        "--margin", "--safe", action="append", metavar="CONDITION",
+        help="a condition such as 'x[3] <= 4.5', an expression in t and x that must stay at "
+        "least 0, or file.py:name of a function (t, x); may repeat; by default the model's own",
+    )  # fmt: skip
+    verify.add_argument("--during", type=_listed(float, "0.5:1", ":,"), metavar="A:B")
+    verify.add_argument("--method", **method, help="as for reach")
+    _add_budget(verify)
 
     commands.add_parser("models", help="list the built-in models")
     return top

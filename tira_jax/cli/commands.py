@@ -6,11 +6,9 @@ import argparse
 import contextlib
 import json
 import sys
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from .. import models
 from ..arithmetic.tracing import user_line
@@ -18,9 +16,18 @@ from ..comparison import all_methods, compare
 from ..integrate.integrator import Integrator
 from ..methods.base import AbstractMethod
 from ..methods.combinations import FirstApplicable
-from ..result import ReachError, Result, Status
+from ..result import ReachError
+from ..verification.refine import refine
+from ..verification.verify import Verdict, verify
 from .arguments import METHODS
-from .loading import load
+from .loading import load, load_margin
+from .output import as_json, check_plot, draw
+
+
+class _Answer(NamedTuple):
+    shown: Any
+    status: int = 0
+    complaint: str | None = None
 
 
 def run(options: argparse.Namespace) -> int:
@@ -30,17 +37,19 @@ def run(options: argparse.Namespace) -> int:
             print(f"{name:<21}{(make.__doc__ or '').splitlines()[0]}")
         return 0
     # What a user's file prints must not end up in the JSON.
-    with contextlib.redirect_stdout(sys.stderr):
+    aside = contextlib.redirect_stdout(sys.stderr)
+    with aside:
         model = load(options)
         if options.plot:
-            _check_plot(options, model)
-        shown, failure = (_reach if options.command == "reach" else _compare)(model, options)
-    print(json.dumps(_as_json(shown)) if options.json else shown, flush=True)
+            check_plot(options, model)
+        answer = _COMMANDS[options.command](model, options)
+    print(json.dumps(as_json(answer.shown)) if options.json else answer.shown, flush=True)
     if options.plot:
-        _plot(shown, model, options)
-    if failure:
-        print(f"tira-jax: error: {failure}", file=sys.stderr)
-    return 1 if failure else 0
+        with aside:
+            draw(answer.shown, model, options)
+    if answer.complaint:
+        print(f"tira-jax: error: {answer.complaint}", file=sys.stderr)
+    return answer.status
 
 
 def describe(error: Exception) -> str:
@@ -54,68 +63,45 @@ def _method(name: str, seed: int) -> AbstractMethod:
     return (*all_methods(seed), FirstApplicable())[METHODS.index(name)]
 
 
-def _reach(model: models.Model, options: argparse.Namespace) -> tuple[Any, str | None]:
+def _arguments(model: models.Model, options: argparse.Namespace) -> dict[str, Any]:
+    return {**model.arguments, "integrator": Integrator(steps=options.steps)}
+
+
+def _search_options(options: argparse.Namespace) -> dict[str, Any]:
+    names = ("max_pieces", "max_seconds", "seed")
     method = options.method and _method(options.method, options.seed)
-    try:
-        return model.reach(method=method, integrator=Integrator(steps=options.steps)), None
-    except ReachError as error:
-        if error.result is None:
-            raise
-        return error.result, error.reason
-
-
-def _compare(model: models.Model, options: argparse.Namespace) -> tuple[Any, str | None]:
-    methods = options.method and [_method(name, options.seed) for name in options.method]
-    integrator = Integrator(steps=options.steps)
-    table = compare(**vars(model), methods=methods, key=options.seed, integrator=integrator)
-    return table, None if any(entry.result for entry in table.values()) else "No method gave a box."
-
-
-def _as_json(shown: Any) -> Any:
-    if not isinstance(shown, Result):
-        return {
-            name: {**vars(entry), "result": entry.result and _as_json(entry.result)}
-            for name, entry in shown.items()
-        }
-
-    def numbers(bound: Any) -> Any:
-        """JSON has no infinity, so an absent bound is null."""
-        return np.where(np.isfinite(bound), np.asarray(bound, object), np.array(None)).tolist()
-
     return {
-        "method": shown.method,
-        "guarantee": shown.guarantee.name,
-        "assumptions": shown.assumptions,
-        "status": np.array([code.name for code in Status])[np.asarray(shown.status)].tolist(),
-        "lower": numbers(shown.box.lower),
-        "upper": numbers(shown.box.upper),
-        "details": {name: value.tolist() for name, value in shown.details.items()},
+        **{k: getattr(options, k) for k in names},
+        "method": method,
+        "progress": sys.stderr.isatty(),
     }
 
 
-def _check_plot(options: argparse.Namespace, model: models.Model) -> None:
-    """Find out before the work, not after it, that the picture cannot be made."""
-    from .. import plot
+def _reach(model: models.Model, options: argparse.Namespace) -> _Answer:
+    if options.rtol is not None:
+        found = refine(**_arguments(model, options), **_search_options(options), rtol=options.rtol)
+        complaint = f"The tolerance was not met ({found.stopped}). The boxes shown are sound."
+        return _Answer(found) if found.converged else _Answer(found, 3, complaint)
+    method = options.method and _method(options.method, options.seed)
+    try:
+        return _Answer(model.reach(method=method, integrator=Integrator(steps=options.steps)))
+    except ReachError as error:
+        if error.result is None:
+            raise
+        return _Answer(error.result, 1, error.reason)
 
-    plot.pyplot.switch_backend("agg")
-    path, formats = Path(options.plot), plot.pyplot.gcf().canvas.get_supported_filetypes()
-    if not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if path.suffix[1:].lower() not in formats:
-        raise ValueError(f"Cannot write {path}: end its name with .png, .pdf or .svg.")
-    n = np.size(getattr(getattr(model.x0, "box", model.x0), "lower", model.x0), -1)
-    if n > 1 and (len(options.states) != 2 or not all(0 <= k < n for k in options.states)):
-        raise ValueError(f"--states takes two states from 0 to {n - 1}, such as 0,1.")
+
+def _compare(model: models.Model, options: argparse.Namespace) -> _Answer:
+    methods = options.method and [_method(name, options.seed) for name in options.method]
+    table = compare(**_arguments(model, options), methods=methods, key=options.seed)
+    failed = not any(entry.result for entry in table.values())
+    return _Answer(table, 1, "No method gave a box.") if failed else _Answer(table)
 
 
-def _plot(shown: Any, model: models.Model, options: argparse.Namespace) -> None:
-    from .. import plot
+def _verify(model: models.Model, options: argparse.Namespace) -> _Answer:
+    question = {"margin": load_margin(options.margin, model), "during": options.during}
+    found = verify(**_arguments(model, options), **_search_options(options), **question)
+    return _Answer(found, {Verdict.SAFE: 0, Verdict.UNSAFE: 1, Verdict.UNKNOWN: 3}[found.verdict])
 
-    with contextlib.redirect_stdout(sys.stderr):
-        cloud = plot.end_states(**vars(model), seed=options.seed)
-    ax = plot.reach_boxes(shown, cloud, states=options.states)
-    end = model.t0 + 1 if model.t1 is None else model.t1
-    ax.set_title(f"{options.model} at t = {end:g}")
-    ax.figure.savefig(options.plot, dpi=150)
-    plot.pyplot.close("all")
-    print(f"wrote {options.plot}", file=sys.stderr)
+
+_COMMANDS = {"reach": _reach, "compare": _compare, "verify": _verify}

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import inspect
 import runpy
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import jax.numpy as jnp
 
 from .. import models
 from ..arithmetic.interval import Interval
 from ..batch.grid import Grid
 from ..systems.system import AbstractSystem, ContinuousSystem
+
+_SLACKS: dict[type, Any] = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
 
 
 def load(options: argparse.Namespace) -> models.Model:
@@ -40,7 +46,40 @@ def load(options: argparse.Namespace) -> models.Model:
     return model
 
 
-def _from_file(text: str) -> models.Model | AbstractSystem:
+def load_margin(texts: list[str] | None, model: models.Model) -> Callable[[Any, Any], Any]:
+    if not texts:
+        if model.margin is None:
+            raise ValueError("The model has no property of its own. Give --margin 'x[0] <= 1'.")
+        return model.margin
+    parts = [_named(text) if ".py:" in text else _expression(text) for text in texts]
+    return lambda t, x: jnp.concatenate(
+        [jnp.ravel(jnp.asarray(part(t, x), float)) for part in parts]
+    )
+
+
+def _expression(text: str) -> Callable[[Any, Any], Any]:
+    """Python in `t`, `x` and the names of `jax.numpy`. A comparison becomes its slack."""
+    try:
+        tree = ast.parse(text.strip(), mode="eval").body
+    except SyntaxError:
+        raise ValueError(f"Cannot read the margin '{text}'. Write it like 'x[0] <= 1'.") from None
+    sides = [tree.left, *tree.comparators] if isinstance(tree, ast.Compare) else [tree]
+    signs = [_SLACKS.get(type(op)) for op in getattr(tree, "ops", ())]
+    if None in signs or any(
+        isinstance(node, ast.Compare | ast.BoolOp) for side in sides for node in ast.walk(side)
+    ):
+        raise ValueError(f"'{text}' must compare with <= or >=. For several, repeat --margin.")
+    codes = [compile(ast.Expression(side), "--margin", "eval") for side in sides]
+
+    def margin(t: Any, x: Any) -> Any:
+        values = [eval(code, {**vars(jnp), "jnp": jnp, "t": t, "x": x}) for code in codes]
+        slacks = [sign * (b - a) for sign, a, b in zip(signs, values, values[1:], strict=False)]
+        return jnp.concatenate([jnp.ravel(value) for value in slacks or values])
+
+    return margin
+
+
+def _named(text: str) -> Any:
     file, _, name = text.rpartition(":")
     if not file or not name.isidentifier():
         raise ValueError(f"Say which object to take from the file: {file or text}:name.")
@@ -53,7 +92,11 @@ def _from_file(text: str) -> models.Model | AbstractSystem:
         offered = [k for k, v in names.items() if isinstance(v, models.Model | AbstractSystem)]
         hint = f" It has {', '.join(offered)}." if offered else ""
         raise ValueError(f"{path} defines no '{name}'.{hint}")
-    found = names[name]
+    return names[name]
+
+
+def _from_file(text: str) -> models.Model | AbstractSystem:
+    found = _named(text)
     if callable(found):
         parameters = inspect.signature(found).parameters.values()
         needs_arguments = any(x.default is x.empty for x in parameters)

@@ -43,7 +43,7 @@ def read_dynamics(
     shapes = (time, *(jax.ShapeDtypeStruct(shape[-1:], dtype) for shape in (x, p)))
     try:
         program, inputs, _ = trace(_call, (*shapes, tuple(args)), system.f)
-        _check_indices(program)
+        check_indices(program, "f", "xp")
     except (_ShapeError, IndexError, ValueError, TypeError) as error:
         for name, shape in (("x0", x), ("p", p)):
             if len(shape) > 1 and shape[-1] == 1 and not str(error).startswith(("The f", "f must")):
@@ -103,28 +103,37 @@ def _call(data: Any, f: Any) -> Any:
     return value.astype(x.dtype).reshape(x.shape)
 
 
-def _check_signature(f: Any, extra: int) -> None:
+def accepts(function: Any, count: int) -> bool:
+    """Whether a function takes so many positional arguments, or has no signature to tell."""
     try:
-        signature = inspect.signature(f)
+        signature = inspect.signature(function)
     except (TypeError, ValueError):
-        return
+        return True
     try:
-        signature.bind(*[None] * (3 + extra))
-    except TypeError as error:
+        signature.bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def _check_signature(f: Any, extra: int) -> None:
+    if not accepts(f, 3 + extra):
         raise TypeError(
             f"f must have the signature f(t, x, p{', *args' if extra else ''}), even if it does "
-            f"not use them all. It takes {signature}, and is called with {3 + extra} arguments. "
-            "Pass any further ones to reach as args=(...)."
-        ) from error
+            f"not use them all. It takes {inspect.signature(f)}, and is called with {3 + extra} "
+            "arguments. Pass any further ones to reach as args=(...)."
+        )
 
 
 @lru_cache(maxsize=256)
-def _check_indices(program: Program) -> None:
+def check_indices(program: Program, function: str, names: str) -> None:
     """JAX clamps a constant index that is out of bounds, which would bound the wrong system."""
-    _, x, p, *_ = program.inputs
+    vectors = dict(zip(program.inputs[1:], names, strict=False))
     for node in program.nodes:
-        if node.op == "dynamic_slice" and node.args[0] in (x, p) and node.shape == (1,):
-            index = number(node.args[1])
-            if index is not None and not 0 <= index < node.args[0].size:
-                name = "x" if node.args[0] is x else "p"
-                raise _ShapeError(f"f reads beyond the end of {name}. {_sizes(x.size, p.size)}")
+        if node.op == "dynamic_slice" and node.args[0] in vectors and node.shape == (1,):
+            index, vector = number(node.args[1]), node.args[0]
+            if index is not None and not 0 <= index < vector.size:
+                raise _ShapeError(
+                    f"{function} reads beyond the end of {vectors[vector]}: {vectors[vector]} has "
+                    f"length {vector.size}. Check the index against the boxes."
+                )

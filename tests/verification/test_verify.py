@@ -1,0 +1,93 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import tira_jax as tira
+from tira_jax import Guarantee, Interval, Verdict, models
+
+
+class Below(eqx.Module):
+    limit: float
+    state: int = 0
+
+    def __call__(self, t, x):
+        return self.limit - x[self.state]
+
+
+def verify(model, margin, **options):
+    return tira.verify(**model.arguments, margin=margin, progress=False, **options)
+
+
+def assert_reproduces(model, margin, found):
+    rate = jax.jit(lambda t, x: jnp.asarray(model.system.f(t, x, found.p)))
+    end = solve_ivp(rate, (model.t0, found.t), found.x0, rtol=1e-10, atol=1e-12).y[:, -1]
+    assert model.x0.contains(found.x0) and margin(found.t, end) < 0
+    assert abs(margin(found.t, end) - found.margin) < 1e-6
+
+
+def test_either_side_of_the_peak_of_a_rotation():
+    model = models.oscillator()
+    safe = verify(model, Below(2**0.5 + 0.01))
+    assert safe.verdict is Verdict.SAFE and safe.guarantee is Guarantee.VALIDATED
+    assert 0 <= safe.margin[0] <= 0.01 <= safe.margin[1] + 1e-6 and safe.counterexample is None
+    # The violation lasts for less time than lies between two of the simulated instants.
+    unsafe = verify(model, Below(2**0.5 - 1e-5))
+    assert unsafe.verdict is Verdict.UNSAFE and "x0 = [1.0, 1.0]" in str(unsafe)
+    assert_reproduces(model, Below(2**0.5 - 1e-5), unsafe.counterexample)
+    assert verify(model, Below(0.01), during=(np.pi, 4.7)).verdict is Verdict.SAFE
+    assert verify(model, Below(0.01), during=(np.pi, 4.8)).verdict is Verdict.UNSAFE
+
+
+def test_splitting_proves_what_one_box_cannot():
+    model, margin = models.van_der_pol(), Below(2.7, 1)
+    short = verify(model, margin, max_pieces=1)
+    assert (short.verdict, short.stopped) == (Verdict.UNKNOWN, "budget")
+    assert verify(model, margin).verdict is Verdict.SAFE
+
+
+def test_an_input_that_varies_is_covered():
+    # Constant inputs reach 2, and switching ones 4.
+    system = tira.ContinuousSystem(lambda t, x, p: p * jnp.sin(t))
+    model = models.Model(system, Interval([0], [0]), Interval([-1], [1]), t1=2 * np.pi)
+    verdicts = [
+        verify(model, Below(limit), method=tira.Embedding()).verdict for limit in (1.9, 3.9, 4.1)
+    ]
+    assert verdicts == [Verdict.UNSAFE, Verdict.UNKNOWN, Verdict.SAFE]
+
+
+@pytest.mark.parametrize("method", [tira.Embedding(), tira.TaylorModel()])
+def test_a_map_is_checked_at_every_step_of_the_window(method):
+    model = models.Model(tira.DiscreteSystem(lambda t, x, p: -x / 2), Interval([4], [8]), t1=5)
+    assert verify(model, Below(7.9), method=method).counterexample.t == 0
+    assert verify(model, Below(1.9), method=method, during=(1, 5)).counterexample.t == 2
+    assert verify(model, Below(2.1), method=method, during=(1, 5)).verdict is Verdict.SAFE
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (dict(margin=lambda x: x[0]), r"margin\(t, x\)"),
+        (dict(margin=lambda t, x: x[0] < 2), "return 2 - x"),
+        (dict(margin=lambda t, x: x[5]), "beyond the end of x"),
+        (dict(margin=Below(1.0), during=(3, 11)), "between t0"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        verify(models.oscillator(), **options)
+
+
+def test_laub_loomis_is_refuted():
+    model = models.laub_loomis(0.1)
+    found = verify(model, model.margin, method=tira.TaylorModel(1))
+    assert_reproduces(model, model.margin, found.counterexample)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("radius", "limit"), [(None, None), (0.05, 4.5), (0.1, 5.0)])
+def test_the_true_properties_are_proved(radius, limit):
+    model = models.laub_loomis(radius) if radius else models.coupled_van_der_pol()
+    assert verify(model, Below(limit, 3) if limit else model.margin).verdict is Verdict.SAFE

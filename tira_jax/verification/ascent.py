@@ -1,0 +1,86 @@
+"""Push simulated points towards the extremes of some objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..problem import Problem
+
+_ITERATIONS = 20
+_FORWARD_UP_TO = 16
+
+Objective = Callable[[Problem, Array, Array], tuple[Array, Any]]
+"""From a problem, a point of states and inputs and an integer label: a value and its details."""
+
+
+class Points(NamedTuple):
+    """One row for each ascent."""
+
+    points: np.ndarray
+    values: np.ndarray
+    details: np.ndarray
+    slopes: np.ndarray
+
+    def improved_by(self, other: Points) -> Points:
+        """The better of each pair of rows. A failed simulation, which is NaN, is the worst."""
+        better = (other.values > self.values) | (np.isnan(self.values) & ~np.isnan(other.values))
+        return Points(*(np.where(better.T, b.T, a.T).T for a, b in zip(self, other, strict=True)))
+
+
+@eqx.filter_jit
+def _probe(objective: Objective, problem: Problem, points: Array, labels: Array) -> Any:
+    def one(point: Array, label: Array) -> Any:
+        def value(z: Array) -> Any:
+            found = objective(problem, z, label)
+            return found[0], found
+
+        differentiate = jax.jacfwd if len(point) <= _FORWARD_UP_TO else jax.grad
+        slope, found = differentiate(value, has_aux=True)(point)
+        return *found, jnp.nan_to_num(slope, nan=0, posinf=0, neginf=0)
+
+    return jax.vmap(one)(points, labels)
+
+
+def probe(objective: Objective, problem: Problem, points: np.ndarray, labels: np.ndarray) -> Points:
+    return Points(points, *jax.device_get(_probe(objective, problem, points, labels)))  # pyright: ignore[reportArgumentType]
+
+
+def ascend(
+    objective: Objective, problem: Problem, starts: np.ndarray, labels: np.ndarray
+) -> Points:
+    """Projected gradient ascent within the problem's boxes, from every start at once.
+
+    The first try is the corner that the gradient points to, which is the answer wherever the
+    sensitivities keep their signs. A step that gains nothing is shortened.
+    """
+    lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
+    best, lengths = probe(objective, problem, starts, labels), np.ones((len(starts), 1))
+    for iteration in range(_ITERATIONS):
+        pull = best.slopes * (upper - lower)
+        pull = np.where(np.where(pull > 0, best.points < upper, best.points > lower), pull, 0)
+        if not pull.any():
+            break
+        steepest = np.abs(pull).max(1, keepdims=True)
+        direction = pull / np.where(steepest > 0, steepest, 1) if iteration else np.sign(pull)
+        moved = np.clip(best.points + lengths * direction * (upper - lower), lower, upper)
+        tried = probe(objective, problem, moved.astype(starts.dtype), labels)
+        lengths = np.where(
+            (tried.values > best.values)[:, None], np.minimum(2 * lengths, 1), lengths / 3
+        )
+        best = best.improved_by(tried)
+    return best
+
+
+def spread_points(problem: Problem, count: int, seed: int) -> np.ndarray:
+    """The centre of the boxes, and random corners and inner points."""
+    lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
+    fractions = np.random.default_rng(seed).uniform(size=(count, len(lower)))
+    fractions[1::2], fractions[0] = fractions[1::2].round(), 0.5
+    return np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)

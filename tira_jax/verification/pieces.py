@@ -1,0 +1,143 @@
+"""Pieces of the box of initial states and constant inputs, and what bounds them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..arithmetic.interval import between
+from ..batch.chunks import cores, in_threads
+from ..batch.source import Source
+from ..bounding.requirements import varying_input
+from ..flowpipe.pipe import variable_count
+from ..hub import choose_methods
+from ..integrate.integrator import positive_integer
+from ..methods.base import AbstractMethod
+from ..methods.combinations import in_one_run
+from ..methods.default import QUICK_TAYLOR_MODEL, is_smooth, taylor_model_pays
+from ..problem import Problem
+from ..systems.inputs import is_traced
+from .tube import require_guarantee
+
+
+def single_problem(name: str, source: Source) -> Problem:
+    """The problem with its boxes in NumPy, if it is one that can be searched."""
+    problem = source.problem
+    if source.shape:
+        raise ValueError(
+            f"{name} takes one box, which it splits itself, and not a batch or a Grid."
+        )
+    if is_traced(problem):
+        raise TypeError(f"{name} decides as it goes, so it cannot run under jit, vmap or grad.")
+    x0, p = jax.device_get((problem.x0, problem.p))
+    if not all(np.isfinite(bound).all() for bound in jax.tree.leaves((x0, p))):
+        raise ValueError(f"{name} needs bounded boxes for x0 and p. Give finite bounds.")
+    return replace(problem, x0=x0, p=p)
+
+
+def proving_method(method: AbstractMethod | None, source: Source) -> AbstractMethod:
+    """By default a Taylor model where it pays, since its error falls fastest as pieces shrink."""
+    problem = source.problem
+    suits = taylor_model_pays(problem) and is_smooth(problem) and not varying_input(problem)
+    chosen = in_one_run(
+        choose_methods(QUICK_TAYLOR_MODEL if method is None and suits else method, source)
+    )
+    require_guarantee(chosen)
+    return chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A box of states and then inputs."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def whole(cls, problem: Problem) -> Piece:
+        return cls(
+            np.append(problem.x0.lower, problem.p.lower),
+            np.append(problem.x0.upper, problem.p.upper),
+        )
+
+    @property
+    def center(self) -> np.ndarray:
+        return self.lower + (self.upper - self.lower) / 2
+
+    def within(self, problem: Problem) -> Problem:
+        n, box = len(problem.x0), between(self.lower, self.upper)
+        return replace(problem, x0=box[:n], p=box[n:])
+
+    def share_of(self, other: Piece) -> np.ndarray:
+        """Its widths as parts of the other's; 0 where that has none."""
+        widths = other.upper - other.lower
+        return (self.upper - self.lower) / np.where(widths > 0, widths, 1)
+
+    def halves(self, problem: Problem, weights: np.ndarray) -> list[Piece]:
+        """Cut across the weightiest axis that can be cut. An input that may vary cannot."""
+        count, middle = variable_count(problem), self.center
+        divisible = ((self.lower < middle) & (middle < self.upper))[:count]
+        if not divisible.any():
+            return []
+        axis = np.arange(len(middle)) == np.argmax(np.where(divisible, weights[:count], -1))
+        below, above = np.where(axis, middle, self.upper), np.where(axis, middle, self.lower)
+        return [Piece(self.lower, below), Piece(above, self.upper)]
+
+
+def plain_weights(piece: Piece, problem: Problem, slopes: np.ndarray) -> np.ndarray:
+    """For a method that does not say where its error comes from: widths, by their effect.
+
+    `slopes` are the typical sizes of the derivatives of what is bounded.
+    """
+    whole = Piece.whole(problem)
+    effects = relative(slopes * (whole.upper - whole.lower)).max(0)
+    return piece.share_of(whole) * (0.01 + effects)
+
+
+def relative(rows: np.ndarray) -> np.ndarray:
+    """Each row as parts of its largest entry."""
+    return rows / (rows.max(1, keepdims=True) + np.finfo(rows.dtype).tiny)
+
+
+@dataclass
+class Budget:
+    """Counts the pieces that are bounded, in rounds, and shows the progress."""
+
+    pieces: int
+    seconds: float | None
+    progress: bool
+    used: int = 0
+    started: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        self.pieces = positive_integer(self.pieces, "max_pieces")
+        if self.seconds is not None and not self.seconds > 0:
+            raise ValueError(f"max_seconds must be positive, but it is {self.seconds}.")
+        self.bar = tqdm(total=self.pieces, unit="piece", disable=not self.progress, leave=False)
+
+    @property
+    def parents(self) -> int:
+        """How many pieces the next round may split. Rounds grow, to keep the cores busy."""
+        late = self.seconds is not None and time.monotonic() - self.started > self.seconds
+        return (
+            0
+            if late
+            else min((self.pieces - self.used) // 2, max(cores(), min(self.used // 8, 32)))
+        )
+
+    def spend(self, work: Callable[[Piece], Any], pieces: Sequence[Piece]) -> list[Any]:
+        results: list[Any] = [None] * len(pieces)
+
+        def one(k: int) -> None:
+            results[k] = jax.device_get(work(pieces[k]))
+
+        in_threads(one, range(len(pieces)), cores())
+        self.used += len(pieces)
+        self.bar.update(len(pieces))
+        return results
