@@ -25,7 +25,7 @@ from .margins import BESIDE_ONE, FLUSHED, MARGINS, margin
 from .operations import BILINEAR, SUMS, apply, data_positions
 from .outward import normal, widened
 from .rules import algebra, enclosing, loops
-from .rules.bounds import choose, clipped, ends, holds_zero, is_empty, magnitude
+from .rules.bounds import EMPTY, choose, clipped, ends, holds_zero, is_empty, magnitude
 
 _EXACT = EXACT.union("pick at_least at_most iota sort top_k".split())
 
@@ -117,6 +117,11 @@ def _share(node: Node, a: Any, b: Any) -> Interval:
     general = choose(positive, clipped(general, 0.0, 1.0), general)
     regular = ~holds_zero(total) & (magnitude(total) < jnp.finfo(node.dtype).max / 8)
     return choose(regular, widened(_nearest(node, a, b), margin("share", node.dtype)), general)
+
+
+def _power(node: Node, base: Any, exponent: Any) -> Interval:
+    """The compiler turns `8**y` into `exp2(3 * y)`, which errs far more, so the base is hidden."""
+    return _elementwise(node, choose(is_empty(lift(exponent)), EMPTY, lift(base)), exponent)
 
 
 def _integer_power(node: Node, x: Any) -> Interval:
@@ -238,6 +243,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "div": _divide,
     "share": _share,
     "integer_pow": _integer_power,
+    "pow": _power,
     "solve": _solve,
     "interp": _interp,
 }

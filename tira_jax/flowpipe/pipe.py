@@ -22,6 +22,7 @@ from ..integrate.drivers import bounded_loop
 from ..problem import Problem
 from ..result import Status, code
 from ..systems import forms
+from .probes import leaves_domain
 from .sets import StateSet, initial_set, linear_terms
 from .step import Step, clock, picard_step
 
@@ -154,9 +155,9 @@ class Flow:
         f = self._dynamics(self.problem.p, self.problem.dynamics.parameters)
         image = f(state.t, state.set.as_model(self.space))
         bounded = jnp.isfinite(image.size + image.radius).all()
-        undefined = jnp.isnan(image.radius).any() & self.problem.dynamics.program.partial
-        status = code(~bounded, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
-        t = state.t + bounded
+        outside = leaves_domain(self.problem, self.space, state.t, state.set, ~bounded)
+        status = code(outside, Status.OUT_OF_DOMAIN, code(~bounded, Status.DIVERGED))
+        t = state.t + (bounded & ~outside)
         watched = watch and _including(state.watched, watch(t, image))
         influence = state.influence + self._influence(image)
         return _State(t, state.set.after(image), state.h, status, influence, watched, t >= target)
@@ -179,7 +180,6 @@ class Flow:
         instant = lax.stop_gradient(jnp.abs(state.t)) * model.eps(h)
         proposal = jnp.where(good, jnp.maximum(proposal, 4 * instant), proposal)
         stuck = ~good & (proposal <= jnp.maximum(instant, _SHORTEST * span / 64))
-        undefined = step.undefined & problem.dynamics.program.partial
 
         advanced = (
             end,
@@ -191,7 +191,8 @@ class Flow:
         t, set_, influence, watched = jax.tree.map(
             lambda a, b: jnp.where(good, a, b), advanced, before
         )
-        status = code(stuck, code(undefined, Status.OUT_OF_DOMAIN, Status.DIVERGED))
+        outside = leaves_domain(problem, space, t, set_, stuck)
+        status = code(outside, Status.OUT_OF_DOMAIN, code(stuck, Status.DIVERGED))
         return _State(t, set_, proposal, status, influence, watched, good & last)
 
     def _step(self, *args: Any) -> Step:

@@ -22,7 +22,6 @@ class Step(NamedTuple):
     states: Model
     """If the step is proved, every solution stays in this throughout."""
     proved: Array
-    undefined: Array
 
 
 def clock(t: Array, h: Array, space: Space) -> Model:
@@ -50,18 +49,17 @@ def picard_step(f: Callable[[Any, Model], Model], start: Model, t: Array, h: Arr
     thickness = upward(jnp.zeros(n, h.dtype), space)
 
     def iterate(state: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
-        (old, _, undefined), margin, count = state
+        (old, _), margin, count = state
         trial = Model(old.terms.at[:, -n:, 1].set(jnp.diag(margin)), thickness, space)
         integral = _integral(f(time, trial), h)
         terms = (start.terms + integral.terms).at[:, -n:].set(0)
         error = upward(integral.radius + jnp.abs(integral.terms[:, -n:]).sum((1, 2)), space)
         moved = jnp.abs(terms - old.terms).sum((1, 2))
         proved = (upward(error + moved, space) < margin).all()
-        undefined |= jnp.isnan(error).any() & (trial.size < jnp.finfo(h.dtype).max ** 0.25).all()
         # While the polynomial still moves, a margin that covered it would only inflate the error.
         moved = jnp.where(count < space.times - 1, jnp.minimum(moved, error / 4), 2 * moved)
         margin = upward(_INFLATION * error + moved, space)
-        return Step(Model(terms, error, space), proved, undefined), margin, count + 1
+        return Step(Model(terms, error, space), proved), margin, count + 1
 
-    first = (Step(start, jnp.array(False), jnp.array(False)), thickness, jnp.int32(0))
+    first = (Step(start, jnp.array(False)), thickness, jnp.int32(0))
     return bounded_loop(lambda state: ~state[0].proved, iterate, first, _MOST_ROUNDS)[0]

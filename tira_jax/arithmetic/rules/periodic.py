@@ -67,7 +67,7 @@ def _remainder(op: str, a: Interval, b: Interval) -> Interval:
     """`a - q * b`: linear while the quotient `q` is fixed, and otherwise within one period."""
     quotient = _quotient("floor_divide" if op == "mod" else "truncated_divide", a, b)
     period = absolute(b)
-    fixed = (quotient.lower == quotient.upper) & (a.width < 2 * period.upper)
+    fixed = (quotient.lower == quotient.upper) & (a.width < 2 * period.upper) & ~holds_zero(b)
     if op == "mod":
         fixed &= a.width < period.upper
         wrapped = between(jnp.minimum(b.lower, 0), jnp.maximum(b.upper, 0))

@@ -20,15 +20,15 @@ from .. import outward
 from ..build import is_float
 from ..enclosure import enclose
 from ..graph import Node
-from ..interval import between, is_interval, lift
-from ..operations import BILINEAR, LINEAR, SUMS, apply, data_positions
+from ..interval import Interval, between, is_interval, lift
+from ..operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions
 from ..outward import summing_error
 from ..rounding import has_steps, inexact_arguments, rounded, terms_of
 from . import elementwise, model
 from .model import Model, as_model, bound, upward
 from .space import Space
 
-_REFINEMENTS = 8
+_LIMITS = ("at_least", "at_most")
 _HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -41,13 +41,15 @@ def modelling(node: Node, *args: Any) -> Any:
         return rounded(node, *args)
     if node.op == "scan":
         return _scan(node, *args)
-    if node.op in ("at_least", "at_most"):
+    if node.op in _LIMITS:
         # In the branch where this is used, it equals its first argument.
         return _broadcast(args[0], node.shape) if is_model(args[0]) else _plain(node, *args)
     if not is_float(node):
         return _decided(node, *args)
     if node.op in elementwise.POLYNOMIAL:
-        return elementwise.POLYNOMIAL[node.op](*args, **node.params)
+        result = elementwise.POLYNOMIAL[node.op](*args, **node.params)
+        guarded = node.op in PARTIAL and node.args[0].op in _LIMITS
+        return model.tighter(result, _plain(node, *args)) if guarded else result
     if node.op in elementwise.COMPOUND:
         result = elementwise.COMPOUND[node.op](*args, **node.params)
         linear = node.op == "div" and isinstance(args[1], np.ndarray)
@@ -57,7 +59,15 @@ def modelling(node: Node, *args: Any) -> Any:
 
 
 def _plain(node: Node, *args: Any) -> Any:
-    return rounded(node, *(bound(x) if is_model(x) else x for x in args))
+    pairs = zip(node.args, args, strict=True)
+    return rounded(node, *(_within_limits(v, bound(x)) if is_model(x) else x for v, x in pairs))
+
+
+def _within_limits(node: Node, box: Interval) -> Interval:
+    """A polynomial cannot be cut off where its branch ends, but its range can."""
+    if node.op not in _LIMITS or node.args[1].op != "constant":
+        return box
+    return rounded(node, _within_limits(node.args[0], box), rounded(node.args[1]))
 
 
 def _decided(node: Node, *args: Any) -> Any:
@@ -148,7 +158,8 @@ def _solve(node: Node, a: Any, b: Any) -> Model | None:
         return x, residual(x)
 
     zero = as_model(jnp.zeros(node.shape, node.dtype), space)
-    x, rest = lax.fori_loop(0, _REFINEMENTS, refine, (zero, b))
+    # Each round fixes one more degree, in the variables and time together.
+    x, rest = lax.fori_loop(0, max(space.order + space.times, 8), refine, (zero, b))
     return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _plain(node, a, b))
 
 

@@ -169,7 +169,9 @@ def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array)
         places = np.arange(x.shape[1])
         return jnp.where(places[:, None] + places >= len(places), x[0, :, None] * x[1], 0).sum()
 
-    rounding = (summing_error(2**space.order * space.times, a.dtype) * totals[0] + tiny(a)) * totals[1]
+    rounding = (
+        summing_error(2**space.order * space.times, a.dtype) * totals[0] + tiny(a)
+    ) * totals[1]
     carried = a_radius * (peaks[1].sum() + b_radius) + b_radius * peaks[0].sum()
     error = upward(beyond(peaks) + beyond(powers) + rounding + carried, space)
     return terms, jnp.where(jnp.isnan(error), a_radius + b_radius + jnp.inf, error)
