@@ -87,7 +87,7 @@ class Intersection(_AbstractCombination):
 
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
         methods = tuple(map(in_one_run, self.applicable(problem)))
-        return (Intersection(methods) if len(methods) > 1 else methods[0],)
+        return (Intersection(methods),) if len(methods) > 1 else methods
 
     def solve(self, problem: Problem) -> Outcome:
         outcomes = [attempt(method, problem) for method in self.methods]

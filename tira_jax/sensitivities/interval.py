@@ -116,7 +116,7 @@ def _chained(factors: Interval) -> Interval:
         product = _product(factors[pair[1]], factors[pair[0]])
         return jax.tree.map(lambda stack, new: stack.at[pair[0]].set(new), factors, product), None
 
-    return lax.scan(merge, factors, np.array(pairs, np.int32).reshape(-1, 2))[0][0]
+    return lax.scan(merge, factors, jnp.array(pairs, np.int32).reshape(-1, 2))[0][0]
 
 
 def _units(box: Interval) -> Array:
