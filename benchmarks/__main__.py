@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from . import batches, paper, peer, precision, scale, sweeps, tightness
+from . import batches, paper, peer, precision, scale, sweeps, synthesis, tightness
 
 BENCHMARKS = {
     "batches": batches.run,
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "scale": scale.run,
     "sweep": sweeps.run,
     "tightness": tightness.run,
+    "synthesis": synthesis.run,
     "float32": precision.run,
 }
 

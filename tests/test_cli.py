@@ -115,3 +115,10 @@ def test_verify_and_a_tolerance(run):
     code, out, _ = run("reach van-der-pol --rtol 0.05 --json --plot a.png")
     found = json.loads(out)
     assert (code, found["stopped"]) == (0, "converged") and found["outer"]["upper"][1] < 1.3
+
+
+def test_synthesize(run):
+    code, out, err = run("synthesize dcdc --out dcdc.npz --plot dcdc.png --json")
+    assert (code, json.loads(out)["winning"]) == (0, 593_089) and "100%" in err
+    assert tira.Controller.load("dcdc.npz").winning.sum() == 593_089
+    assert "Choose from dcdc" in run("synthesize traffic")[2]

@@ -26,6 +26,10 @@ from .sensitivities.interval import IntervalSensitivity
 from .sensitivities.second_order import SecondOrderSensitivity
 from .sensitivities.variational import sensitivity
 from .sweeping.sweep import load_sweep, sweep
+from .synthesis.abstraction import Abstraction
+from .synthesis.building import abstract
+from .synthesis.controller import Controller
+from .synthesis.games import solve_reach_avoid, solve_safety
 from .systems.jacobian import jacobian_bounds
 from .systems.system import ContinuousSystem, DiscreteSystem
 from .verification.refine import refine
@@ -34,7 +38,9 @@ from .verification.verify import Verdict, verify
 
 __all__ = [
     "AbstractMethod",
+    "Abstraction",
     "ContinuousSystem",
+    "Controller",
     "DiscreteSystem",
     "Embedding",
     "FalsifiedSensitivity",
@@ -61,6 +67,7 @@ __all__ = [
     "TaylorModel",
     "UnsupportedOperationError",
     "Verdict",
+    "abstract",
     "compare",
     "enclose",
     "falsify",
@@ -71,6 +78,8 @@ __all__ = [
     "refine",
     "register_rule",
     "sensitivity",
+    "solve_reach_avoid",
+    "solve_safety",
     "sweep",
     "tube",
     "verify",

@@ -1,4 +1,4 @@
-"""Pictures of boxes, with matplotlib."""
+"""Pictures of boxes, tubes and winning sets, with matplotlib."""
 
 from __future__ import annotations
 
@@ -16,18 +16,27 @@ from .bounding.sampling import at_fractions, scattered
 from .posing import DEFAULT_INTEGRATOR, pose
 from .problem import Problem
 from .result import Result, Status
+from .synthesis.controller import Controller
 from .systems.system import AbstractSystem
 
 try:
     from matplotlib import pyplot
     from matplotlib.collections import PolyCollection
-    from matplotlib.colors import to_rgb
+    from matplotlib.colors import to_rgb, to_rgba
 except ImportError as error:
     raise ImportError(
         "Plots need matplotlib. Install the extra, pip install '.[plot]', or matplotlib itself."
     ) from error
 
-__all__ = ["boxes", "end_states", "reach_boxes", "trajectories", "tube_in_plane", "tube_in_time"]
+__all__ = [
+    "boxes",
+    "end_states",
+    "reach_boxes",
+    "trajectories",
+    "tube_in_plane",
+    "tube_in_time",
+    "winning_set",
+]
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -197,6 +206,47 @@ def tube_in_plane(
     return _with_legend(ax)
 
 
+def winning_set(
+    controller: Controller,
+    runs: Any = None,
+    *,
+    avoid: Any = None,
+    states: Sequence[int] = (0, 1),
+    ax: Any = None,
+) -> Any:
+    """Draw the shadow of a winning set in the plane of two states, and return the axes.
+
+    `runs` are states as `Controller.simulate` gives, and `avoid` is the mask of obstacles.
+    """
+    ax = ax or pyplot.subplots(figsize=(7, 6.5), layout="constrained")[1]
+    box, n = controller.grid.box, len(controller.grid.shape)
+    low, high = (
+        _plane(np.asarray(b)[None], states, k)[0] for b, k in ((box.lower, -1), (box.upper, 1))
+    )
+    target = None if controller.steps is None else controller.steps == 0
+    layers = {
+        "winning": (controller.winning, _tint(_COLOURS[0])),
+        "obstacles": (avoid, "dimgrey"),
+        "target": (target, _COLOURS[4]),
+    }
+    for label, (mask, colour) in layers.items():
+        if mask is not None:
+            shadow = (
+                np.moveaxis(np.asarray(mask), states, (1, 0)) if n > 1 else np.asarray(mask)[None]
+            )
+            shadow = shadow.reshape(*shadow.shape[:2], -1).any(-1)
+            picture = np.where(shadow[..., None], to_rgba(colour), 0)
+            extent = (low[0], high[0], low[1], high[1])
+            ax.imshow(
+                picture, extent=extent, origin="lower", aspect="auto", interpolation="nearest"
+            )
+            ax.fill([], [], color=colour, label=label)
+    runs = [] if runs is None else np.reshape(runs, (-1, *np.shape(runs)[-2:]))
+    _draw_runs(ax, [_plane(run, states, 0).T for run in runs], width=1)
+    ax.set(xlabel=f"x[{states[0] if n > 1 else 0}]", ylabel=f"x[{states[1]}]" if n > 1 else "")
+    return _with_legend(ax)
+
+
 def _spans(result: Result) -> Interval:
     if result.boxes is None or result.boxes.ndim != 2:
         raise ValueError("Pass the result of tira_jax.tube for one box.")
@@ -211,9 +261,9 @@ def _tube_style() -> dict[str, Any]:
     return {"facecolor": _tint(_COLOURS[0]), "edgecolor": _COLOURS[0], "linewidth": 0.5}
 
 
-def _draw_runs(ax: Any, curves: list[Any]) -> None:
+def _draw_runs(ax: Any, curves: list[Any], width: float = 0.4) -> None:
     for k, curve in enumerate(curves):
-        ax.plot(*curve, color="black", linewidth=0.4, label=None if k else "simulations")
+        ax.plot(*curve, color="black", linewidth=width, label=None if k else "simulations")
 
 
 def _with_legend(ax: Any, drop: float = 0.12) -> Any:

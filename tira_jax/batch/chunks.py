@@ -21,7 +21,7 @@ from ..methods.base import AbstractMethod
 from ..result import DEFERRED
 from ..systems.inputs import is_traced
 from .kernel import Boxes, solve_many, tile_size
-from .memory import require_memory
+from .memory import require_room_for_boxes
 from .source import Source
 
 _TILES_PER_CHUNK = 32
@@ -32,7 +32,9 @@ _AXIS = "boxes"
 
 def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
     problem, count = source.problem, source.count
-    require_memory(count, 2 * problem.dynamics.n * len(problem.times) * problem.x0.dtype.itemsize)
+    require_room_for_boxes(
+        count, 2 * problem.dynamics.n * len(problem.times) * problem.x0.dtype.itemsize
+    )
     if not count:
         one = jax.tree.map(lambda bound: bound[None], problem.first_box().x0)
         shapes = eqx.filter_eval_shape(
@@ -41,15 +43,22 @@ def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
         return jax.tree.map(lambda y: jnp.zeros((*source.shape, *y.shape[1:]), y.dtype), shapes)
     if is_traced(method, problem) or is_staging():
         results = solve_many(method, source.take(jnp.arange(count)), with_ts)
+    elif count <= _NARROW_TILE * 2 and jax.local_device_count() == 1:
+        results = solve_many(method, source.take(np.arange(count)), with_ts)
     else:
         results = Runner(method, source, with_ts, count).run(0, count)
-    results = jax.tree.map(lambda y: y.reshape(*source.shape, *y.shape[1:]), results)
+    if len(source.shape) > 1:
+        results = jax.tree.map(lambda y: y.reshape(*source.shape, *y.shape[1:]), results)
     devices = jax.local_devices()
     if is_traced(results):
         return results
     if len(devices) > 1 and source.shape[0] % len(devices) == 0:
         return jax.device_put(results, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
-    return jax.device_put(results, may_alias=True)
+    return (
+        jax.device_put(results, may_alias=True)
+        if isinstance(results.status, np.ndarray)
+        else results
+    )
 
 
 class Runner:
@@ -69,7 +78,7 @@ class Runner:
 
     def run(self, start: int, stop: int) -> Boxes:
         count, size = stop - start, self.size
-        results = jax.tree.map(lambda y: _aligned((count, *y.shape[1:]), y.dtype), self.shapes)
+        results = jax.tree.map(lambda y: aligned((count, *y.shape[1:]), y.dtype), self.shapes)
 
         def solve(chunks: Sequence[Any], size: int, allowance: int) -> np.ndarray:
             """Fill in these rows of the results, and return the rows that are still deferred."""
@@ -117,8 +126,10 @@ class Runner:
 
 
 def in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int) -> None:
-    if len(chunks) == 1:
-        return work(chunks[0])
+    if len(chunks) == 1 or workers == 1:
+        for chunk in chunks:
+            work(chunk)
+        return
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def in_context(chunk: Any) -> None:
@@ -172,7 +183,7 @@ def _compiled(leaves: tuple[Any, ...], tree: Any) -> Any:
     return jax.jit(kernel).lower(shapes).compile()
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array on a 64-byte boundary, which JAX adopts without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)

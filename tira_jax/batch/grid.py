@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 from ..arithmetic.interval import Interval, between
 from ..integrate.integrator import positive_integer
 from ..systems.inputs import is_traced
-from .memory import require_memory
+from .memory import require_memory, require_room_for_boxes
 
 
 class Grid(eqx.Module):
@@ -52,7 +52,7 @@ class Grid(eqx.Module):
 
     def cells(self) -> Interval:
         """All the cells, as a batch of shape `(size, n)`."""
-        require_memory(self.size, 2 * len(self.shape) * self.box.dtype.itemsize)
+        require_room_for_boxes(self.size, 2 * len(self.shape) * self.box.dtype.itemsize)
         return _all_cells(self.edges(), self.size)
 
     def edges(self) -> list[Any]:
@@ -64,6 +64,33 @@ class Grid(eqx.Module):
             inner = low + (high - low) * (numpy.arange(count) / count)
             edges.append(numpy.append(numpy.minimum(inner.astype(lower.dtype), high), high))
         return edges
+
+    def inside(self, boxes: Interval) -> np.ndarray:
+        """A mask of the cells that lie wholly in a box, or in one of a batch: for safe sets
+        and targets."""
+        return self._mask(boxes, lambda cells, box: (cells[0] >= box[0]) & (cells[1] <= box[1]))
+
+    def touching(self, boxes: Interval) -> np.ndarray:
+        """A mask of the cells that share a point with a box, or with one of a batch: for
+        obstacles."""
+        return self._mask(boxes, lambda cells, box: (cells[1] >= box[0]) & (cells[0] <= box[1]))
+
+    def _mask(self, boxes: Interval, test: Callable[[Any, Any], np.ndarray]) -> np.ndarray:
+        n = len(self.shape)
+        if not isinstance(boxes, Interval) or (boxes.shape or (1,))[-1] != n:
+            raise ValueError(
+                f"Give an Interval with {n} entries, or a batch of them. Use -inf and inf for an "
+                "axis that does not matter."
+            )
+        require_memory(self.size, f"{self.size:,} cells", "Use a coarser grid")
+        mask, edges = np.zeros(self.shape, bool), self.edges()
+        # A face that is a box's side but for its own rounding counts as that side.
+        slack = [8 * np.finfo(line.dtype).eps * np.abs(line).max() for line in edges]
+        lower, upper = (np.reshape(np.asarray(b), (-1, n)) for b in (boxes.lower, boxes.upper))
+        for sides in np.stack([lower - slack, upper + slack], -1):
+            pairs = zip(edges, sides, strict=True)
+            mask[np.ix_(*(test((line[:-1], line[1:]), side) for line, side in pairs))] = True
+        return mask
 
     def index(self, x: Any) -> Int[Array, "*batch"]:
         """The number of the cell that holds each point, or -1 for a point outside the grid.
@@ -87,6 +114,15 @@ class Grid(eqx.Module):
         for axis, (edges, count) in enumerate(zip(self.edges(), self.shape, strict=True)):
             flat = flat * count + jnp.searchsorted(edges[1:-1], x[..., axis], side="right")
         return jnp.where(self.box.contains(x), flat, -1)
+
+
+def unravel(numbers: Array, shape: Sequence[int]) -> list[Array]:
+    """Like `jnp.unravel_index`, without its costly care for negative numbers."""
+    index = []
+    for count in reversed(shape[1:]):
+        rest = jax.lax.div(numbers, jnp.array(count, numbers.dtype))
+        numbers, index = rest, [numbers - rest * count, *index]
+    return [numbers, *index]
 
 
 def cells_at(edges: Sequence[Any], numbers: Any) -> Interval:

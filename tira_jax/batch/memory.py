@@ -24,11 +24,14 @@ def _capacity() -> float:
     return min(limits)
 
 
-def require_memory(boxes: int, bytes_each: int) -> None:
-    needed = boxes * bytes_each
+def require_memory(needed: int, what: str, fix: str) -> None:
     if needed > 0.9 * _capacity():
         raise TooLargeError(
-            f"{boxes:,} boxes are too large for memory: they need {needed / 1e9:,.1f} GB, and "
-            f"this machine has {_capacity() / 1e9:,.1f} GB. Use a coarser grid, or "
-            "tira_jax.sweep, which writes the boxes to disk."
+            f"{what} are too large for memory: they need {needed / 1e9:,.1f} GB, and this machine "
+            f"has {_capacity() / 1e9:,.1f} GB. {fix}."
         )
+
+
+def require_room_for_boxes(count: int, bytes_each: int) -> None:
+    fix = "Use a coarser grid, or tira_jax.sweep, which writes the boxes to disk"
+    require_memory(count * bytes_each, f"{count:,} boxes", fix)

@@ -56,6 +56,11 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add("--t1", "--horizon", type=float, help="the final time")
     add("--x0", type=box, metavar="BOX", help="the initial box, such as --x0=-1:1,0:2,0.5")
     add("--p", type=box, metavar="BOX", help="the input box")
+    _add_common(command)
+
+
+def _add_common(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--steps", type=int, help="take this many equal steps, in place of adaptive ones")
     add("--seed", type=int, default=0, help="for methods that sample")
     add("--float32", action="store_true", help="compute in float32, not float64")
@@ -114,6 +119,15 @@ def parser() -> argparse.ArgumentParser:
     verify.add_argument("--during", type=_listed(float, "0.5:1", ":,"), metavar="A:B")
     verify.add_argument("--method", **method, help="as for reach")
     _add_budget(verify)
+
+    synthesize = commands.add_parser("synthesize", help="build a controller for a specification")
+    synthesize.add_argument(
+        "model", metavar="MODEL",
+        help="dcdc, vehicle, aircraft, or file.py:name of a tira_jax.models.ControlModel",
+    )  # fmt: skip
+    synthesize.add_argument("--method", **method, help="as for reach; embedding by default")
+    synthesize.add_argument("--out", metavar="FILE", help="save the controller")
+    _add_common(synthesize)
 
     commands.add_parser("models", help="list the built-in models")
     return top

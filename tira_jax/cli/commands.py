@@ -20,8 +20,8 @@ from ..result import ReachError
 from ..verification.refine import refine
 from ..verification.verify import Verdict, verify
 from .arguments import METHODS
-from .loading import load, load_margin
-from .output import as_json, check_plot, draw
+from .loading import load, load_control, load_margin
+from .output import as_json, check_outputs, draw
 
 
 class _Answer(NamedTuple):
@@ -39,9 +39,10 @@ def run(options: argparse.Namespace) -> int:
     # What a user's file prints must not end up in the JSON.
     aside = contextlib.redirect_stdout(sys.stderr)
     with aside:
-        model = load(options)
-        if options.plot:
-            check_plot(options, model)
+        model: Any = (
+            load_control(options.model) if options.command == "synthesize" else load(options)
+        )
+        check_outputs(options, model)
         answer = _COMMANDS[options.command](model, options)
     print(json.dumps(as_json(answer.shown)) if options.json else answer.shown, flush=True)
     if options.plot:
@@ -104,4 +105,19 @@ def _verify(model: models.Model, options: argparse.Namespace) -> _Answer:
     return _Answer(found, {Verdict.SAFE: 0, Verdict.UNSAFE: 1, Verdict.UNKNOWN: 3}[found.verdict])
 
 
-_COMMANDS = {"reach": _reach, "compare": _compare, "verify": _verify}
+def _synthesize(model: models.ControlModel, options: argparse.Namespace) -> _Answer:
+    method = options.method and _method(options.method, options.seed)
+    integrator = Integrator(steps=options.steps)
+    abstraction = model.abstract(method=method, integrator=integrator, progress=True)
+    controller = model.solve(abstraction, progress=True)
+    if options.out:
+        controller.save(options.out)
+    return _Answer(controller)
+
+
+_COMMANDS: dict[str, Any] = {
+    "synthesize": _synthesize,
+    "reach": _reach,
+    "compare": _compare,
+    "verify": _verify,
+}

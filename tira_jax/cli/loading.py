@@ -46,6 +46,21 @@ def load(options: argparse.Namespace) -> models.Model:
     return model
 
 
+def load_control(text: str) -> models.ControlModel:
+    if ":" not in text and not text.endswith(".py") and text not in models.CONTROL_MODELS:
+        raise ValueError(
+            f"There is no control problem '{text}'. Choose from {', '.join(models.CONTROL_MODELS)}."
+        )
+    found = models.CONTROL_MODELS[text] if text in models.CONTROL_MODELS else _named(text)
+    found = found() if callable(found) else found
+    if not isinstance(found, models.ControlModel):
+        raise TypeError(
+            f"{text} is a {type(found).__name__}. Name a tira_jax.models.ControlModel, or a "
+            "function that returns one."
+        )
+    return found
+
+
 def load_margin(texts: list[str] | None, model: models.Model) -> Callable[[Any, Any], Any]:
     if not texts:
         if model.margin is None:

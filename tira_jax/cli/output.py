@@ -13,8 +13,11 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from ..arithmetic.interval import Interval
+from ..arithmetic.interval import Interval, as_interval
+from ..batch.grid import cells_at
 from ..result import Result, Status
+from ..synthesis.controller import Controller
+from ..verification.refine import Refinement
 from ..verification.tube import tube
 from ..verification.verify import Verification
 
@@ -28,6 +31,9 @@ def as_json(value: Any) -> Any:
             key: getattr(value, key) for key in ("method", "guarantee", "assumptions", "details")
         }
         return {**as_json(fields), "status": names.tolist(), **as_json(value.box)}
+    if isinstance(value, Controller):
+        most = None if value.steps is None else int(value.steps.max())
+        return {**value.header(), "winning": int(value.winning.sum()), "steps": most}
     if isinstance(value, Interval):
         return {"lower": as_json(value.lower), "upper": as_json(value.upper)}
     if isinstance(value, Mapping) or dataclasses.is_dataclass(value):
@@ -41,50 +47,74 @@ def as_json(value: Any) -> Any:
     return np.where(np.isfinite(value), np.asarray(value).astype(object), np.array(None)).tolist()
 
 
-def check_plot(options: argparse.Namespace, model: models.Model) -> None:
-    """Find out before the work, not after it, that the picture cannot be made."""
+def check_outputs(options: argparse.Namespace, model: Any) -> None:
+    """Find out before the work, not after it, that a file cannot be made."""
+    for path in map(Path, filter(None, (options.plot, getattr(options, "out", None)))):
+        if not path.parent.is_dir():
+            raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if not options.plot:
+        return
     from .. import plot
 
     plot.pyplot.switch_backend("agg")
-    path, formats = Path(options.plot), plot.pyplot.gcf().canvas.get_supported_filetypes()
-    if not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if path.suffix[1:].lower() not in formats:
-        raise ValueError(f"Cannot write {path}: end its name with .png, .pdf or .svg.")
-    n = np.size(getattr(getattr(model.x0, "box", model.x0), "lower", model.x0), -1)
+    if (
+        Path(options.plot).suffix[1:].lower()
+        not in plot.pyplot.gcf().canvas.get_supported_filetypes()
+    ):
+        raise ValueError(f"Cannot write {options.plot}: end its name with .png, .pdf or .svg.")
+    region = model.grid if isinstance(model, models.ControlModel) else model.x0
+    n = (1, *as_interval(getattr(region, "box", region)).shape)[-1]
     if n > 1 and (len(options.states) != 2 or not all(0 <= k < n for k in options.states)):
         raise ValueError(f"--states takes two states from 0 to {n - 1}, such as 0,1.")
 
 
-def draw(shown: Any, model: models.Model, options: argparse.Namespace) -> None:
+def draw(shown: Any, model: Any, options: argparse.Namespace) -> None:
     from .. import plot
 
-    end = model.t0 + 1 if model.t1 is None else model.t1
-    if isinstance(shown, Verification):
-        count = min(_SPANS, int(end - model.t0)) if model.system.discrete else _SPANS
-        ts = np.linspace(model.t0, end, max(count, 1) + 1)
-        ts = ts.round() if model.system.discrete else ts
-        spans = tube(
-            model.system, model.x0, model.p, t0=model.t0, ts=ts, args=model.args, throw=False
-        )
-        runs = plot.trajectories(
-            model.system, model.x0, model.p, t0=model.t0, ts=ts, args=model.args
-        )
-        states = options.states if spans.box.shape[-1] > 1 else [0]
-        axes = plot.tube_in_time(spans, ts, runs, states=states)
-        for ax, state in zip(axes, states, strict=True):
-            if found := shown.counterexample:
-                ax.plot(found.t, found.x[state], "X", color="#D55E00", markersize=9)
-        ax, title = axes[0], f"{options.model}: {shown.verdict.name}"
-    else:
-        cloud = plot.end_states(**model.arguments, seed=options.seed)
-        if hasattr(shown, "outer"):
-            shown = {"outer box": shown.outer, "inner box": shown.inner}
-        ax, title = (
-            plot.reach_boxes(shown, cloud, states=options.states),
-            f"{options.model} at t = {end:g}",
-        )
-    ax.set_title(title)
+    painter = {Verification: _draw_verification, Controller: _draw_controller}
+    ax = painter.get(type(shown), _draw_boxes)(plot, shown, model, options)
     ax.figure.savefig(options.plot, dpi=150)
     plot.pyplot.close("all")
     print(f"wrote {options.plot}", file=sys.stderr)
+
+
+def _draw_boxes(plot: Any, shown: Any, model: models.Model, options: argparse.Namespace) -> Any:
+    if isinstance(shown, Refinement):
+        shown = {"outer box": shown.outer, "inner box": shown.inner}
+    cloud = plot.end_states(**model.arguments, seed=options.seed)
+    ax = plot.reach_boxes(shown, cloud, states=options.states)
+    ax.set_title(f"{options.model} at t = {model.t0 + 1 if model.t1 is None else model.t1:g}")
+    return ax
+
+
+def _draw_verification(
+    plot: Any, shown: Verification, model: models.Model, options: argparse.Namespace
+) -> Any:
+    ts = np.linspace(model.t0, model.t0 + 1 if model.t1 is None else model.t1, _SPANS + 1)
+    ts = np.unique(ts.round()) if model.system.discrete else ts
+    problem = {**{k: v for k, v in model.arguments.items() if k != "t1"}, "ts": ts}
+    spans = tube(**problem, throw=False)
+    states = options.states if spans.box.shape[-1] > 1 else [0]
+    axes = plot.tube_in_time(spans, ts, plot.trajectories(**problem), states=states)
+    for ax, state in zip(axes, states, strict=True):
+        if found := shown.counterexample:
+            ax.plot(found.t, found.x[state], "X", color="#D55E00", markersize=9)
+    note = ", with the violation marked" if shown.counterexample else ""
+    axes[0].set_title(f"{options.model}: {shown.verdict.name}{note}")
+    return axes[0]
+
+
+def _draw_controller(
+    plot: Any, shown: Controller, model: models.ControlModel, options: argparse.Namespace
+) -> Any:
+    """With runs from a few random winning cells and from the one furthest from the target."""
+    cells, runs = np.flatnonzero(shown.winning), None
+    if len(cells):
+        chosen = np.random.default_rng(options.seed).choice(cells, 3)
+        steps = 50 if shown.steps is None else int(shown.steps.max()) + 1
+        chosen = chosen if shown.steps is None else np.append(chosen, np.argmax(shown.steps))
+        starts = cells_at(shown.grid.edges(), chosen).center
+        runs, _ = shown.simulate(model.system, starts, model.p, steps=steps, key=options.seed)
+    ax = plot.winning_set(shown, runs, avoid=model.avoid, states=options.states)
+    ax.set_title(options.model)
+    return ax

@@ -1,4 +1,4 @@
-"""What `reach` uses when no method is named."""
+"""Which method to use when none is named, and which will not do."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from ..arithmetic.operations import LINEAR
 from ..arithmetic.taylor.elementwise import NONSMOOTH
 from ..flowpipe.pipe import variable_count
 from ..problem import Problem
+from ..result import Guarantee, NotApplicableError
 from .base import AbstractMethod
 from .combinations import FirstApplicable, Intersection
 from .embedding import Embedding
@@ -46,3 +47,11 @@ def default_method(problem: Problem, boxes: int) -> AbstractMethod:
         return Embedding()
     # Given bounds still serve where `f` cannot be enclosed.
     return FirstApplicable((Embedding(), MixedMonotone())).candidates(problem)[0]
+
+
+def require_guarantee(method: AbstractMethod) -> None:
+    if method.guarantee not in (Guarantee.VALIDATED, Guarantee.NUMERICAL):
+        raise NotApplicableError(
+            f"This needs boxes that hold every state, and {method.name} is only "
+            f"{method.guarantee.name}. Leave method out, or use TaylorModel() or Embedding()."
+        )

@@ -20,10 +20,9 @@ from ..hub import choose_methods
 from ..integrate.integrator import positive_integer
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
-from ..methods.default import QUICK_TAYLOR_MODEL, is_smooth, taylor_model_pays
+from ..methods.default import QUICK_TAYLOR_MODEL, is_smooth, require_guarantee, taylor_model_pays
 from ..problem import Problem
 from ..systems.inputs import is_traced
-from .tube import require_guarantee
 
 
 def single_problem(name: str, source: Source) -> Problem:

@@ -18,10 +18,11 @@ from ..hub import choose_methods, gather, run_method
 from ..integrate.integrator import Integrator
 from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
 from ..methods.combinations import Intersection, in_one_run
+from ..methods.default import require_guarantee
 from ..methods.taylor_model import TaylorModel
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
-from ..result import Guarantee, NotApplicableError, Result, first_failure, raise_on_failure
+from ..result import Guarantee, Result, first_failure, raise_on_failure
 from ..systems.system import AbstractSystem
 
 _PARTS = 4
@@ -82,14 +83,6 @@ def _cross(problem: Problem) -> tuple[Interval, Array]:
 
     y, status = problem.advance(with_hull, jnp.vstack([stacked(problem.x0)] * 2))
     return between(y[0, 2], y[0, 3]), status[0]
-
-
-def require_guarantee(method: AbstractMethod) -> None:
-    if method.guarantee not in (Guarantee.VALIDATED, Guarantee.NUMERICAL):
-        raise NotApplicableError(
-            f"This needs boxes that hold every state, and {method.name} is only "
-            f"{method.guarantee.name}. Leave method out, or use TaylorModel() or Embedding()."
-        )
 
 
 def throughout(method: AbstractMethod, problem: Problem) -> AbstractMethod:

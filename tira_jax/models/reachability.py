@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .arithmetic.interval import Interval
-from .hub import reach
-from .result import Result
-from .systems.system import AbstractSystem, ContinuousSystem, DiscreteSystem
+from ..arithmetic.interval import Interval
+from ..hub import reach
+from ..result import Result
+from ..systems.system import AbstractSystem, ContinuousSystem, DiscreteSystem
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,47 @@
+"""Ready problems, for reachability and for controller synthesis."""
+
+from .control import CONTROL_MODELS, ControlModel, aircraft_control, dcdc_control, vehicle_control
+from .reachability import (
+    MODELS,
+    Model,
+    aircraft,
+    building,
+    coupled_van_der_pol,
+    dcdc,
+    get,
+    laub_loomis,
+    oscillator,
+    protein,
+    quadrotor,
+    time_varying,
+    traffic,
+    tunnel_diode,
+    unicycle,
+    van_der_pol,
+    vehicle,
+)
+
+__all__ = [
+    "CONTROL_MODELS",
+    "MODELS",
+    "ControlModel",
+    "Model",
+    "aircraft",
+    "aircraft_control",
+    "building",
+    "coupled_van_der_pol",
+    "dcdc",
+    "dcdc_control",
+    "get",
+    "laub_loomis",
+    "oscillator",
+    "protein",
+    "quadrotor",
+    "time_varying",
+    "traffic",
+    "tunnel_diode",
+    "unicycle",
+    "van_der_pol",
+    "vehicle",
+    "vehicle_control",
+]

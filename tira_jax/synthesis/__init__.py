@@ -1,0 +1,1 @@
+"""From a partition to a controller that is correct by construction."""

@@ -1,0 +1,252 @@
+"""`abstract`: bound the successors of all cells, and turn them into ranges."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from tqdm.auto import tqdm
+
+from ..arithmetic.interval import Interval, as_interval, between
+from ..batch.grid import Grid, cells_at, unravel
+from ..batch.memory import require_memory
+from ..batch.source import Source
+from ..hub import choose_methods, gather, run_method, stated
+from ..integrate.integrator import Integrator, relative_tolerance
+from ..methods.base import AbstractMethod
+from ..methods.combinations import in_one_run
+from ..methods.default import require_guarantee
+from ..methods.embedding import Embedding
+from ..posing import DEFAULT_INTEGRATOR
+from ..problem import Problem
+from ..systems.system import AbstractSystem
+from .abstraction import Abstraction, corners, stored_shape
+from .symmetry import is_affine, translated_axes
+
+_CHUNK = 2**20
+_GAME_BYTES = 16
+"""For each cell, what solving a game needs besides the allowed inputs."""
+
+
+class _Layout(NamedTuple):
+    shape: tuple[int, ...]
+    translated: tuple[int, ...]
+    periodic: tuple[int, ...]
+
+    @property
+    def stored(self) -> tuple[int, ...]:
+        return stored_shape(self.shape, self.translated)
+
+
+def abstract(
+    system: AbstractSystem,
+    grid: Grid,
+    inputs: Any,
+    p: Any = None,
+    *,
+    period: float | None = None,
+    measurement_error: Any = 0,
+    periodic: Sequence[int] = (),
+    args: tuple[Any, ...] = (),
+    method: AbstractMethod | None = None,
+    integrator: Integrator = DEFAULT_INTEGRATOR,
+    check: bool = True,
+    progress: bool = False,
+) -> Abstraction:
+    """The finite model of a system whose control input is held for a period at a time.
+
+    An input is disabled in a cell if its successors may leave the grid, or cannot be bounded.
+
+    Args:
+        system: its `f(t, x, p, u, *args)` gets a row of `inputs` as `u`, and must not use `t`.
+        grid: the cells.
+        inputs: the control inputs, one to a row. A flat list is one input of length 1 each.
+        p: the box of disturbances.
+        period: how long an input is held. For a discrete system it is 1 step by default.
+        measurement_error: how far the measured state may be from the true one, for all states
+            or for each. It widens each cell and each successor.
+        periodic: the axes that wrap around, such as angles. The grid must span one period.
+        args: further exact arguments of `f`.
+        method: a method with a guarantee; `Embedding()` by default.
+        integrator: as for `reach`.
+        check: as for `reach`.
+        progress: whether to show a progress bar.
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"abstract takes a Grid(box, shape), not {type(grid).__name__}.")
+    inputs, n = _inputs(inputs, grid), len(grid.shape)
+    period = 1 if period is None and getattr(system, "discrete", True) else period
+    if period is None or not period > 0:
+        raise ValueError(f"period must be the positive time that an input is held, not {period}.")
+    error, periodic = _measurement_error(measurement_error, n), _axes(periodic, n)
+    source = gather(system, grid, p, 0, period, (inputs[0], *args), integrator)
+    problem, method = source.problem, in_one_run(choose_methods(method or Embedding(), source))
+    _require_suitable(problem, method)
+    grid = source.grid or grid
+    layout = _Layout(grid.shape, translated_axes(problem), periodic)
+    count = math.prod(layout.stored)
+    needed = count * len(inputs) * 4 * n + grid.size * (_GAME_BYTES + len(inputs) // 4)
+    require_memory(needed, f"{grid.size:,} cells with {len(inputs)} inputs", "Use fewer of either")
+    if grid.size >= 2**30:
+        raise ValueError(f"{grid.size:,} cells are too many to number. Use a coarser grid.")
+
+    edges = [line[: k + 1] for line, k in zip(grid.edges(), layout.stored, strict=True)]
+    affine = is_affine(problem) and count > 2**n
+
+    def successors(numbers: np.ndarray, u: np.ndarray) -> Interval:
+        # `u` is the first of the extra arguments, and so the first parameter.
+        dynamics = replace(problem.dynamics, parameters=[u, *problem.dynamics.parameters[1:]])
+        posed = replace(problem, x0=_widened(cells_at(edges, numbers), error), dynamics=dynamics)
+        return run_method(method, Source(posed, numbers.shape), False, check).box
+
+    slack = 10 * relative_tolerance(DEFAULT_INTEGRATOR, grid.box.dtype)
+    encode = partial(_encode, layout, affine, grid.box, edges, error.astype(grid.box.dtype), slack)
+    with tqdm(total=count * len(inputs), unit="box", unit_scale=True, disable=not progress) as bar:
+        codes = _fill(layout, inputs, affine, successors, encode, bar)
+    return Abstraction(
+        grid, jnp.asarray(inputs), float(period), periodic, tuple(error.tolist()),
+        method.name, method.guarantee, stated(method, source, False), layout.translated, codes,
+    )  # fmt: skip
+
+
+def _fill(
+    layout: _Layout,
+    inputs: np.ndarray,
+    affine: bool,
+    successors: Callable[[np.ndarray, np.ndarray], Interval],
+    encode: Callable[..., tuple[Array, Array]],
+    bar: Any,
+) -> np.ndarray:
+    """All the codes, in the narrowest type that holds them."""
+    count, n = math.prod(layout.stored), len(layout.shape)
+    codes, size = np.empty((count, n, 2, len(inputs)), np.int8), min(count, _CHUNK)
+    ends = np.array(corners(n)) * (np.array(layout.stored) - 1) if affine else None
+    for k, u in enumerate(inputs):
+        anchors = (
+            None if ends is None else successors(np.ravel_multi_index(ends.T, layout.stored), u)
+        )
+        for done in range(0, count, size):
+            # The last chunk overlaps the one before it, so that one compiled shape serves all.
+            start = min(done, count - size)
+            boxes = successors(np.arange(start, start + size), u) if anchors is None else anchors
+            part, enabled = map(np.asarray, encode(boxes, np.int32(start), size))
+            if not enabled.all():
+                part = part * enabled
+                part[:, 0] += ~enabled
+            largest = max(int(part.max()), -int(part.min()))
+            codes = codes.astype(
+                np.promote_types(codes.dtype, np.min_scalar_type(-largest - 1)), copy=False
+            )
+            for axis, side in np.ndindex(n, 2):
+                codes[start : start + size, axis, side, k] = part[axis, side]
+            bar.update(min(size, count - done))
+    return codes.reshape(*layout.stored, n, 2, len(inputs))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 8))
+def _encode(
+    layout: _Layout,
+    affine: bool,
+    region: Interval,
+    edges: list[Array],
+    error: Array,
+    slack: float,
+    boxes: Interval,
+    start: Array,
+    size: int,
+) -> tuple[Array, Array]:
+    """The codes of `size` cells from `start` on, and whether each is enabled.
+
+    `boxes` are those of these cells, or for an affine system those of the corner cells.
+    """
+    index = unravel(start + jnp.arange(size, dtype="int32"), layout.stored)
+    codes, enabled = [], jnp.array(True)
+    for axis, count in enumerate(layout.shape):
+        box = _interpolated(boxes[:, axis], index, layout.stored) if affine else boxes[:, axis]
+        box, width = _widened(box, error[axis]), region.width[axis] / count
+        # So near a face that integration error could hide it, a bound counts as on the face.
+        near = slack * (1 + jnp.maximum(-region.lower[axis], region.upper[axis]) / width)
+        below, above = (box.lower - edges[axis][0]) / width, (edges[axis][-1] - box.upper) / width
+        low, high = _code(below, near), 2 * layout.stored[axis] - _code(above, near)
+        enabled &= jnp.isfinite(low) & jnp.isfinite(high)
+        if axis in layout.periodic:
+            turns = jnp.round((low - 2 * index[axis]) / (2 * count))
+            low, high = (
+                low - 2 * count * turns,
+                jnp.minimum(high, low + 2 * count) - 2 * count * turns,
+            )
+        elif axis in layout.translated:
+            enabled &= (low > -2 * count) & (high <= 2 * count)
+        else:
+            enabled &= (low >= 0) & (high <= 2 * count)
+        codes += [bound.astype("int32") - 2 * index[axis] for bound in (low, high)]
+    return jnp.stack(codes).reshape(-1, 2, size), enabled
+
+
+def _code(cells: Array, near: Array) -> Array:
+    """Half cells from a face to a bound that lies so many cells inside it, rounded outward."""
+    whole = jnp.floor(cells)
+    return 2 * whole + (cells - whole > near)
+
+
+def _interpolated(anchors: Interval, index: Sequence[Array], shape: Sequence[int]) -> Interval:
+    """A mean of boxes that hold the corner cells' successors holds those of a cell between."""
+
+    def blend(values: Array) -> Array:
+        rows = list(values)
+        for k, count in zip(index[::-1], shape[::-1], strict=True):
+            share = k.astype(values.dtype) / max(count - 1, 1)
+            rows = [a * (1 - share) + b * share for a, b in zip(rows[::2], rows[1::2], strict=True)]
+        return rows[0]
+
+    return jax.tree.map(blend, anchors)
+
+
+def _widened(box: Interval, error: Any) -> Interval:
+    error = error.astype(box.dtype)
+    return between(box.lower - error, box.upper + error)
+
+
+def _inputs(inputs: Any, grid: Grid) -> np.ndarray:
+    if isinstance(inputs, Interval | Grid):
+        raise TypeError("inputs must list the control inputs, one to a row. Disturbances go in p.")
+    rows = np.asarray(as_interval(inputs, "inputs").lower, grid.box.dtype)
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    if rows.ndim != 2 or not rows.size:
+        raise ValueError(f"inputs must have one or more rows, but has the shape {rows.shape}.")
+    return rows
+
+
+def _measurement_error(error: Any, n: int) -> np.ndarray:
+    error = np.asarray(error, float)
+    if error.shape not in ((), (n,)) or not (np.isfinite(error) & (error >= 0)).all():
+        raise ValueError(f"measurement_error must be one or {n} sizes, none negative: {error}.")
+    return np.broadcast_to(error, n)
+
+
+def _axes(axes: Any, n: int) -> tuple[int, ...]:
+    axes = np.atleast_1d(axes)
+    if axes.size and (axes.dtype.kind not in "iu" or not ((-n <= axes) & (axes < n)).all()):
+        raise ValueError(f"periodic must list axes from 0 to {n - 1}, such as (2,), not {axes}.")
+    return tuple(sorted({int(axis) % n for axis in axes}))
+
+
+def _require_suitable(problem: Problem, method: AbstractMethod) -> None:
+    require_guarantee(method)
+    if problem.p.ndim > 1:
+        raise ValueError("p must be one box of disturbances. Control inputs go in `inputs`.")
+    if not (problem.x0.lower < problem.x0.upper).all():
+        raise ValueError("The grid has no width along an axis. Give its cells some size.")
+    program = problem.dynamics.program
+    if program.outputs[0] in program.downstream(program.inputs[:1]):
+        raise ValueError(
+            "f depends on t, but one abstraction serves every period. Make time a state, or "
+            "cover its effect with a disturbance p."
+        )

@@ -1,0 +1,161 @@
+"""`Controller`: the inputs that are allowed in each cell."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..bounding.sampling import at_fractions, checked_key
+from ..integrate.integrator import positive_integer
+from ..posing import DEFAULT_INTEGRATOR, pose
+from ..systems.inputs import is_traced, state_and_input
+from ..systems.system import AbstractSystem
+from . import files
+from .setting import Setting, setting_from
+
+
+class Controller(Setting):
+    """A map from measured states to inputs that meet a specification.
+
+    Its methods take one state or a batch, and work under `jit` and `vmap`. Besides the
+    attributes of `Setting`:
+
+    Attributes:
+        winning: a mask of the cells from which the specification is met, the target included.
+        steps: for a reach-avoid controller, the most periods from each cell to the target,
+            and -1 outside the winning set. None for a safety controller.
+        choices: for each cell in C order, the allowed inputs as packed bits.
+    """
+
+    winning: Bool[Array, "..."]
+    steps: Array | None
+    choices: Array
+
+    def __call__(self, x: Any) -> Float[Array, "*batch inputs"]:
+        """The first allowed input, or NaN if there is none.
+
+        There is none outside the winning set, nor in a cell of the target that cannot stay
+        in the winning set.
+        """
+        allowed = self.allowed(x)
+        return self._input(allowed, allowed.argmax(-1))
+
+    def wins(self, x: Any) -> Bool[Array, "*batch"]:
+        """Whether the state is in the winning set."""
+        cell = self.index(x)
+        return self.winning.ravel()[cell] & (cell >= 0)
+
+    def allowed(self, x: Any) -> Bool[Array, "*batch count"]:
+        """For each row of `inputs`, whether it may be applied."""
+        cell = self.index(x)
+        bits = jnp.unpackbits(self.choices[cell], -1, len(self.inputs))
+        return bits.astype(bool) & (cell >= 0)[..., None]
+
+    def shield(self, x: Any, u: Any) -> Float[Array, "*batch inputs"]:
+        """The allowed input that is nearest to `u`, or NaN if there is none."""
+        allowed, u = self.allowed(x), jnp.atleast_1d(jnp.asarray(u))
+        if u.shape[-1] != self.inputs.shape[1]:
+            raise ValueError(
+                f"u has the shape {u.shape}, but an input has {self.inputs.shape[1]} entries."
+            )
+        distance = jnp.nan_to_num(((self.inputs - u[..., None, :]) ** 2).sum(-1))
+        return self._input(allowed, jnp.where(allowed, distance, jnp.inf).argmin(-1))
+
+    def _input(self, allowed: Array, choice: Array) -> Array:
+        return jnp.where(allowed.any(-1, keepdims=True), self.inputs[choice], jnp.nan)
+
+    def simulate(
+        self,
+        system: AbstractSystem,
+        x0: Any,
+        p: Any = None,
+        *,
+        steps: int,
+        key: Any = 0,
+        args: tuple[Any, ...] = (),
+    ) -> tuple[Array, Array]:
+        """The closed loop's states `(*batch, steps + 1, n)` and inputs `(*batch, steps, k)`.
+
+        Each period draws a disturbance from the box `p`, and a measurement error. A run that
+        reaches the target stays there, with NaN as its input. One that starts outside the
+        winning set is NaN from then on.
+        """
+        start, p, batch = state_and_input(x0, p)
+        if p.ndim > 1:
+            raise ValueError("p must be one box of disturbances, for all the runs.")
+        starts = start.center.reshape(-1, start.shape[-1])
+        keys = jax.random.split(checked_key(key), (len(starts), positive_integer(steps, "steps")))
+        runs = _simulate(self, system, starts, p, keys, args)
+        return jax.tree.map(lambda rows: rows.reshape(*batch, *rows.shape[1:]), runs)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write a file that `Controller.load` reads. `docs/synthesis.md` has the format."""
+        arrays = {"winning": self.winning, "choices": self.choices, "steps": self.steps}
+        kept = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+        files.write(path, "controller", self.header(), kept)
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> Controller:
+        def make(header: dict[str, Any], arrays: dict[str, Any]) -> Controller:
+            own = {"steps": None, **jax.tree.map(jnp.asarray, arrays)}
+            return cls(**setting_from(header), **own)  # pyright: ignore[reportArgumentType]
+
+        return files.read(path, "controller", make)
+
+    def __check_init__(self) -> None:
+        shapes = {
+            self.winning.shape,
+            self.winning.shape if self.steps is None else self.steps.shape,
+        }
+        if shapes != {self.grid.shape} or self.choices.shape != (
+            self.grid.size,
+            -(-len(self.inputs) // 8),
+        ):
+            raise ValueError("the arrays do not have the grid's shape")
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Controller(traced)"
+        count = int(np.count_nonzero(self.winning))
+        lines = [*self.describe(), f"winning    {count:,} ({count / self.grid.size:.1%})"]
+        goal = 0 if self.steps is None else int(np.count_nonzero(np.asarray(self.steps) == 0))
+        if self.steps is not None:
+            lines[-1] += f", with the target's {goal:,}; at most {np.max(self.steps)} steps"
+        if count == goal:
+            lines.append(
+                "hint       Nothing is won. The successors may be too coarse: try a finer grid, a "
+                "longer period, more inputs, or a larger target or safe set."
+            )
+        return "\n".join(lines)
+
+
+@eqx.filter_jit
+def _simulate(
+    controller: Controller, system: AbstractSystem, starts: Array, p: Any, keys: Array, args: Any
+) -> tuple[Array, Array]:
+    error = np.array(controller.measurement_error, starts.dtype)
+
+    def step(carry: tuple[Array, Array], key: Array) -> tuple[Any, tuple[Array, Array]]:
+        (x, arrived), (noise, push) = carry, jax.random.split(key)
+        seen = x + error * jax.random.uniform(noise, x.shape, x.dtype, -1, 1)
+        if controller.steps is not None:
+            arrived |= controller.wins(seen) & (
+                controller.steps.ravel()[controller.index(seen)] == 0
+            )
+        u = jnp.where(arrived, jnp.nan, controller(seen))
+        held = (jnp.nan_to_num(u), *args)
+        problem, _ = pose(system, x, p, 0, controller.period, held, DEFAULT_INTEGRATOR)
+        end = problem.flow(x, at_fractions(p, jax.random.uniform(push, p.shape, p.dtype)))
+        x = jnp.where(arrived, x, jnp.where(jnp.isnan(u).any(), jnp.nan, end))
+        return (x, arrived), (x, u)
+
+    def run(x0: Array, keys: Array) -> tuple[Array, Array]:
+        states, inputs = jax.lax.scan(step, (x0, jnp.array(False)), keys)[1]
+        return jnp.vstack([x0, states]), inputs
+
+    return jax.vmap(run)(starts, keys)
