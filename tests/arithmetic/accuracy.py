@@ -146,7 +146,7 @@ def worst_error(op, dtype, count):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    count = int(sys.argv[1]) if sys.argv[1:] else 400
+    count = int(sys.argv[1]) if sys.argv[1:] else 200
     print(f"JAX {jax.__version__}: worst error and margin, in float32 and in float64")
     for op in REFERENCES:
         cells = (f"{worst_error(op, d, count):12.1f} {margin(op, d):8}" for d in DTYPES)

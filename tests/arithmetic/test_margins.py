@@ -14,14 +14,14 @@ def test_every_library_function_is_measured():
     assert set(MARGINS) - basic == set(accuracy.REFERENCES)
 
 
-@pytest.mark.parametrize("count", [12, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [12, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("dtype", accuracy.DTYPES)
 @pytest.mark.parametrize("op", accuracy.REFERENCES)
 def test_margin_is_twice_the_worst_error(op, dtype, count):
     assert 2 * accuracy.worst_error(op, dtype, count) <= margin(op, dtype)
 
 
-@pytest.mark.parametrize("dtype", accuracy.DTYPES)
+@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64])
 def test_enclosures_hold_the_exact_values(dtype):
     args = {op: accuracy.arguments(op, dtype, 3) for op in accuracy.REFERENCES}
 

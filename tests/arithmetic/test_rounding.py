@@ -14,6 +14,9 @@ from tests.arithmetic.accuracy import DTYPES, optimising
 from tira_jax import Interval, UnsupportedOperationError, enclose
 
 each_dtype = pytest.mark.parametrize("dtype", DTYPES)
+single_first = pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)]
+)
 rational = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
 
 
@@ -111,7 +114,7 @@ def test_powers_of_a_constant(dtype):
             assert_holds(box, [mp.mpf(base) ** y for y in x.tolist()], width=32)
 
 
-@each_dtype
+@single_first
 def test_sums_and_products_that_cancel(dtype):
     rng = np.random.default_rng(0)
     a, b = (rng.normal(size=s) * 10.0 ** rng.integers(-6, 6, s) for s in ((12, 40), (40, 3)))
@@ -130,7 +133,7 @@ def test_sums_and_products_that_cancel(dtype):
         assert_holds(box, value)
 
 
-@each_dtype
+@single_first
 def test_solve(dtype):
     a = (1 / (1 + np.add.outer(np.arange(3), np.arange(3)))).astype(dtype)
     b = np.array([1, -2, 0.3], dtype)
@@ -140,7 +143,7 @@ def test_solve(dtype):
     assert np.isinf(enclose(jnp.linalg.solve, rounding=True)(0 * a + 1, b).width).all()
 
 
-@each_dtype
+@single_first
 def test_tables_whose_knots_are_arguments_or_rounded(dtype):
     x, values = np.array([-1, 0.05, 0.25, 0.3, 2], dtype), np.array([0.1, -3, 0.7, 5], dtype)
     knots = np.arange(4, dtype=dtype)
@@ -195,7 +198,7 @@ def test_a_constant_of_unknown_accuracy_is_refused(constant):
 
 def test_gradients_are_those_of_the_bounds():
     def upper(r):
-        f = enclose(lambda x: jnp.exp(x) / (2 + jnp.sqrt(x * 0 + 4)) + x**-1 * 0, rounding=True)
+        f = enclose(lambda x: jnp.exp(x) / 4 + jnp.sqrt(jnp.minimum(x, 0)), rounding=True)
         return f(Interval(1 - r, 1 + r)).upper
 
     assert jax.grad(upper)(0.5) == pytest.approx(math.exp(1.5) / 4)

@@ -53,10 +53,8 @@ FUNCTIONS = {
     "polynomial": lambda m, a, b: a * b - a**3 / 3 + 2,
     "quotient": lambda m, a, b: a / b,
     "sine": lambda m, a, b: m.sin(a),
-    "kinks": lambda m, a, b: m.max(a, b) + abs(a - 0.5),
     "jump": lambda m, a, b: m.where(a < b, a, -b),
     "arrays": lambda m, a, b: m.dot(a, b) + m.total(a, b),
-    "table": lambda m, a, b: m.ramp(a),
 }
 MORE = {
     **{
@@ -64,6 +62,8 @@ MORE = {
         for name in f"{_SAME} exp2 cbrt erf erfc sigmoid decay".split()
         if name not in ("sin", "atan2", "acosh")
     },
+    "table": lambda m, a, b: m.ramp(a),
+    "kinks": lambda m, a, b: m.max(a, b) + abs(a - 0.5),
     "acosh": lambda m, a, b: m.acosh(a + 1),
     "atan2": lambda m, a, b: m.atan2(a - 0.5, b - 0.5625),
     "logaddexp": lambda m, a, b: m.logaddexp(a, b),
@@ -124,7 +124,7 @@ def test_each_rule(name, dtype):
         check(f, run, random_model(rng, 0.5, spread, dtype), rng)
     # Away from kinks, a rule follows its argument: the error is far below the spread.
     y = check(f, run, random_model(rng, [0.3, 0.7], 1e-3, dtype), rng)
-    assert y.radius < (2e-4 if dtype == np.float64 else 2e-3)
+    assert y.radius < 1e-4 * (1 + abs(y.constant))
 
 
 def _composition(draw, depth):
@@ -134,7 +134,7 @@ def _composition(draw, depth):
     g = draw.choice(
         [
             *(FUNCTIONS[k] for k in FUNCTIONS if k != "quotient"),
-            *(MORE[k] for k in "cos tanh atan asinh erf silu cbrt logaddexp".split()),
+            *(MORE[k] for k in "kinks table cos tanh atan asinh erf silu cbrt logaddexp".split()),
             lambda m, a, b: a / (1 + b**2),
             lambda m, a, b: m.sqrt(a**2 + b**2),
             lambda m, a, b: m.exp(-(a**2)) * b,
@@ -155,7 +155,7 @@ def test_random_compositions(seed):
 @pytest.mark.parametrize(
     ("f", "sizes"),
     [
-        (lambda m, a, b: a * 1e-200 * 1e-200, [1e300]),
+        (lambda m, a, b: a * 1e-200 * 3e-200, [1e300]),
         (lambda m, a, b: a * 3e-300, [1e300]),
         (lambda m, a, b: m.sqrt(a), [1e-290, 1e-40, 1e50, 1e290]),
     ],
@@ -164,7 +164,7 @@ def test_extreme_scales(f, sizes):
     rng, run = np.random.default_rng(0), modelled(f)
     for size, spread in itertools.product(sizes, (0, 0.3)):
         y = check(f, run, random_model(rng, size, spread * size, np.float64), rng)
-        assert y.radius < 0.5 * abs(y.constant) or "sqrt" not in f.__code__.co_names
+        assert y.radius < 0.5 * abs(y.constant)
 
 
 def test_an_overflow_is_not_the_empty_set():

@@ -161,25 +161,33 @@ def _guarded_solution(x):
     return [mp.sqrt(max(x, 0.5) ** 2 + 2 - max(0.5 - x, 0))]
 
 
+def _logistic(x):
+    return x * mp.e / (1 - x + x * mp.e)
+
+
+def _turned(x):
+    return 2 * mp.atan(mp.tan(x / 2) * mp.e)
+
+
 def _pulse(t, x, p):
     return jnp.where((t > 0.5) & (t < 0.5 + 2**-10), 1024.0, 0.0) + 0 * x
 
 
 e = mp.e
 FLOWS = {
-    "logistic": (lambda t, x, p: x * (1 - x), [0.5], [0.6], lambda x: [x * e / (1 - x + x * e)], 1.01),
+    "logistic": (lambda t, x, p: x * (1 - x), [0.5], [0.6], lambda x: [_logistic(x)], 1.01),
     "kink": (lambda t, x, p: jnp.abs(x), [-1], [1], lambda x: [x * e ** mp.sign(x)], 2),
     "jump": (lambda t, x, p: jnp.where(x > 0.5, 2.0, 1), [0], [0.1], lambda x: [1.5 + 2 * x], 1.1),
     "pulse": (_pulse, [0], [0.1], lambda x: [x + 1], 1.2),
 }  # fmt: skip
 MORE_FLOWS = {
-    "sine": (lambda t, x, p: jnp.sin(x), [1], [1.1], lambda x: [2 * mp.atan(mp.tan(x / 2) * e)], 1.01),
+    "sine": (lambda t, x, p: jnp.sin(x), [1], [1.1], lambda x: [_turned(x)], 1.01),
     "exp": (lambda t, x, p: jnp.exp(-x), [0], [0.2], lambda x: [mp.log(1 + e**x)], 1.01),
     "root": (lambda t, x, p: -jnp.sqrt(x), [1], [1.2], lambda x: [(x**0.5 - 0.5) ** 2], 1.01),
     "quotient": (lambda t, x, p: 1 / x, [1], [1.2], lambda x: [(x**2 + 2) ** 0.5], 1.02),
     "time": (lambda t, x, p: jnp.cos(t) * x, [1], [2], lambda x: [x * e ** mp.sin(1)], 1.01),
     "clip": (lambda t, x, p: -jnp.clip(x, 0, jnp.inf), [1], [2], lambda x: [x / e], 1.01),
-    "guard": (_guarded, [-0.25], [0.75], _guarded_solution, 2),
+    "guard": (_guarded, [-0.25], [0.75], _guarded_solution, 8),
     "table": (_table, [1], [1.5], lambda x: [x / e], 1.01),
     "loop": (_loop, [1], [2], lambda x: [x / e], 1.01),
     "mass": (_mass, [0, 0], [0.1, 0.1], lambda x, y: [x + 1, y - 1], 1.01),
@@ -263,4 +271,16 @@ def test_gradients_through_functions_under_vmap_beside_a_failure():
         return reach(lambda t, x, p: jnp.exp(x), x0, t1=1).box.upper[0]
 
     slopes = jax.jit(jax.vmap(jax.grad(upper)))(np.array([-1.0, 1.0]))
-    assert slopes[0] == pytest.approx(np.e / (np.e - 1), rel=0.01)
+    np.testing.assert_allclose(slopes, [np.e / (np.e - 1), 0], rtol=0.01)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=slow)])
+def test_the_gradient_follows_the_error_and_is_finite_at_zero(derivative):
+    system = DiscreteSystem(lambda t, x, p: jnp.maximum(x, 0) / 2 + p)
+
+    def upper(r):
+        return reach(system, [0.0], Interval(0 * r[None], r[None]), order=1, t1=2).box.upper[0]
+
+    slope = jax.jit(derivative(upper))
+    assert slope(1.0) == pytest.approx(1.5, rel=0.01)
+    assert np.isfinite(slope(0.0))

@@ -31,7 +31,7 @@ def widened(x: Interval, units: int, below: Any = None, above: Any = None) -> In
 
     def moved(bound: Any, extra: Any, sign: int) -> Any:
         flushed = limits.tiny if extra is None else extra + limits.tiny
-        step = lax.stop_gradient(jnp.abs(bound) * (units * limits.eps) + flushed)
+        step = lax.stop_gradient(jnp.abs(bound)) * (units * limits.eps) + flushed
         result = bound + step if sign > 0 else bound - step
         # Where the error has no bound, the computed value may be `inf - inf`.
         traced = isinstance(extra, jnp.ndarray)
@@ -75,7 +75,7 @@ def quotient(box: Interval, op: str, top: Any, bottom: Any) -> Interval:
     huge = [(size > 1 / tiny) & (size < np.inf) for size in sizes]
     if isinstance(bottom, np.ndarray) and not huge[0].any():
         return widened(box, margin(op, box.dtype))
-    lost = jnp.where(huge[0] | huge[-1], magnitude(lift(top)) * (2 * tiny), 0)
+    lost = jnp.where(huge[0] | huge[-1], lax.stop_gradient(magnitude(lift(top))) * (2 * tiny), 0)
     return widened(box, margin(op, box.dtype), lost, lost)
 
 
@@ -98,6 +98,7 @@ def summed(box: Interval, terms: int, below: Any, above: Any) -> Interval:
         # In another order, a partial sum of such sizes may overflow.
         return jnp.where(size > limits.max / 4, np.inf, jnp.where(size > 0, error * size, 0))
 
+    below, above = lax.stop_gradient((below, above))
     return widened(box, 1, slack(below) + flushed, slack(above) + flushed)
 
 

@@ -126,8 +126,8 @@ class Flow:
             jnp.asarray(problem.t0), start, span / 64, code(~valid, Status.DIVERGED),
             jnp.zeros(space.variables, dtype), None, jnp.array(False),
         )  # fmt: skip
-        state, rows = lax.scan(reach_time, state, jnp.asarray(problem.times))
-        return Pipe(*rows, state.t, state.set, state.influence)
+        state, (boxes, status, watched) = lax.scan(reach_time, state, jnp.asarray(problem.times))
+        return Pipe(boxes, status, watched, state.t, state.set, state.influence)
 
     def _dynamics(self, p: Interval, parameters: list[Any]) -> Callable[[Any, Model], Model]:
         problem, space = self.problem, self.space
@@ -152,9 +152,7 @@ class Flow:
         return f
 
     def _iterate(self, state: _State, target: Array, watch: Watch | None, _: Any) -> _State:
-        f = self._dynamics(self.problem.p, self.problem.dynamics.parameters)
-        image = f(state.t, state.set.as_model(self.space))
-        bounded = jnp.isfinite(image.size + image.radius).all()
+        image, bounded = self._step(state.set.as_model(self.space), state.t, state.h)
         outside = leaves_domain(self.problem, self.space, state.t, state.set, ~bounded)
         status = code(outside, Status.OUT_OF_DOMAIN, code(~bounded, Status.DIVERGED))
         t = state.t + (bounded & ~outside)
@@ -167,9 +165,7 @@ class Flow:
         last = state.h >= target - state.t
         end = jnp.where(last, target, state.t + state.h)
         h = end - state.t
-        step = self._step(
-            state.set.as_model(space), state.t, h, problem.p, problem.dynamics.parameters
-        )
+        step = self._step(state.set.as_model(space), state.t, h)
 
         span, size = lax.stop_gradient((problem.t1 - problem.t0, h))
         factor = _stretch(lax.stop_gradient(step.states), pace)
@@ -195,20 +191,29 @@ class Flow:
         status = code(outside, Status.OUT_OF_DOMAIN, code(stuck, Status.DIVERGED))
         return _State(t, set_, proposal, status, influence, watched, good & last)
 
-    def _step(self, *args: Any) -> Step:
+    def _step(self, start: Model, t: Array, h: Array) -> Step:
+        """A step that fails may overflow, so it gives back `start`, and has no derivative."""
+
         def attempt(start: Model, t: Array, h: Array, p: Interval, parameters: list[Any]) -> Step:
-            return picard_step(self._dynamics(p, parameters), start, t, h)
+            f = self._dynamics(p, parameters)
+            if not self.problem.discrete:
+                return picard_step(f, start, t, h)
+            image = f(t, start)
+            return Step(image, jnp.isfinite(image.size + image.radius).all())
 
         guarded = jax.custom_jvp(attempt)
 
         def derivative(primals: Any, tangents: Any) -> Any:
-            """A step that failed may have overflowed, so it is differentiated with no length."""
-            step, (start, t, h, *rest) = guarded(*primals), primals
-            safe = (start, t, jnp.where(step.proved, h, 0), *rest)
-            return step, jax.jvp(attempt, safe, tuple(tangents))[1]
+            step, linear = jax.linearize(attempt, *primals)
+
+            def masked(d: Any) -> Any:
+                return d if d.dtype == jax.dtypes.float0 else jnp.where(step.proved, d, 0)
+
+            return step, linear(*jax.tree.map(masked, tangents))
 
         guarded.defjvp(derivative)
-        return guarded(*args)
+        states, proved = guarded(start, t, h, self.problem.p, self.problem.dynamics.parameters)
+        return Step(model.where(proved, states, start), proved)
 
     def _influence(self, x: Model) -> Array:
         sizes = jnp.abs(lax.stop_gradient(x.terms[:, 1 : len(x.space.monomials), 0]))

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
 from ..arithmetic.outward import normal, summing_error
-from ..arithmetic.taylor.model import Model, close_bound, dot, eps, split, tiny, upward
+from ..arithmetic.taylor.model import Model, close_bound, dot, eps, ratio, split, tiny, upward
 from ..arithmetic.taylor.space import Space
 
 
@@ -47,7 +47,7 @@ class StateSet(NamedTuple):
         terms, scale = step.terms.sum(-1), self.error(space)
         polynomial, linear = terms[:, :count], terms[:, count : count + n]
         # Each row of the quotient has a sum of sizes of at most 1.
-        generators = dot(linear, self.generators / scale[:, None])
+        generators = dot(linear, ratio(self.generators, scale[:, None]))
         rounding = summing_error(n + 2, terms.dtype) * jnp.abs(linear).sum(1)
         fresh = step.radius + rounding + (space.times - 1) * eps(step) * step.size
 

@@ -116,7 +116,7 @@ def _bent(x: Model, left: int) -> tuple[Model, Any, Any]:
     box = bound(x)
     crosses = (box.lower < 0) & (box.upper > 0) & jnp.isfinite(box.width)
     low, high = jnp.where(crosses, box.lower, -1), jnp.where(crosses, box.upper, 1)
-    slope = jnp.clip((high - left * low) / (high - low), left, 1)
+    slope = jnp.clip(model.ratio(high - left * low, high - low), left, 1)
     # With any slope between the two sides', what is left is least at the kink and most at an end.
     gap = jnp.maximum((left - slope) * low, (1 - slope) * high) * (1 + 4 * model.eps(x))
     gap = jnp.where(crosses, gap, jnp.inf)

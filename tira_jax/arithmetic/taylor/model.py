@@ -74,6 +74,18 @@ def tiny(x: Any) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
+@jax.custom_jvp
+def ratio(a: Array, b: Array) -> Array:
+    """`a / b`, with a derivative that does not square `b`, which may be all but zero."""
+    return a / b
+
+
+@ratio.defjvp
+def _ratio_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    quotient = ratio(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+
 def split(x: Any) -> tuple[Array, Array]:
     """A centre and a radius that hold an interval or an exact array."""
     if not isinstance(x, Interval):
@@ -153,7 +165,9 @@ def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array)
     u = a.at[left].get(mode="promise_in_bounds")
     v = jnp.pad(b, ((0, 0), (last, 0))).at[right].get(mode="promise_in_bounds")
     pairs = sum(u[:, k, None] * v[:, last - k : 2 * last + 1 - k] for k in range(space.times))
-    terms = jax.ops.segment_sum(pairs, result, space.size, True, mode="promise_in_bounds")
+    terms = jax.ops.segment_sum(
+        pairs, result, space.size, indices_are_sorted=True, mode="promise_in_bounds"
+    )
 
     # By degree: the size of each power of time, and then the size at each control point.
     both = jnp.stack([a, b])
