@@ -47,9 +47,9 @@ class ContinuousSystem(AbstractSystem):
             scalar `t` and vectors `x` and `p`, and returns a vector, or a list, like `x`.
         constant_input: whether `p` is constant in time. Otherwise it may vary within its box.
         domain: a box that you state no trajectory leaves. Results rest on that statement.
-        jacobian_bounds: `(Jx, Jp)`, two `Interval`s that hold the Jacobians wherever the
-            system goes, or a function `(t, x, p)` of boxes that returns them. They are
-            computed from `f` if not given.
+        jacobian_bounds: `(Jx, Jp)`, two `Interval`s that hold the Jacobians everywhere, or
+            on `domain` if there is one; or a function `(t, x, p)` of boxes that returns
+            them. They are computed from `f` if not given.
     """
 
     discrete: ClassVar[bool] = False

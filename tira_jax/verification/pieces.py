@@ -118,7 +118,9 @@ class Budget:
         self.pieces = positive_integer(self.pieces, "max_pieces")
         if self.seconds is not None and not self.seconds > 0:
             raise ValueError(f"max_seconds must be positive, but it is {self.seconds}.")
-        self.bar = tqdm(total=self.pieces, unit="piece", disable=not self.progress, leave=False)
+        # The budget is seldom spent, so a time left would mislead.
+        shown = "{n} of at most {total} pieces [{elapsed}{postfix}]"
+        self.bar = tqdm(total=self.pieces, bar_format=shown, disable=not self.progress, leave=False)
 
     @property
     def parents(self) -> int:
