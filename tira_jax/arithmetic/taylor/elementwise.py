@@ -125,11 +125,10 @@ def _bent(x: Model, left: int) -> tuple[Model, Any, Any]:
 
 def _maximum(a: Any, b: Any) -> Model:
     # An infinite limit leaves no difference to judge by.
-    first, second = lift(bound(a)), lift(bound(b))
+    no_a, no_b = (False if isinstance(x, Model) else lift(x).upper == -np.inf for x in (a, b))
     a, b = _both(a, b)
     chord, above, below = _bent(subtract(a, b), 0)
-    above, below = above | (first.lower >= second.upper), below | (first.upper <= second.lower)
-    return where(above, a, where(below, b, add(b, chord)))
+    return where(above | no_b, a, where(below | no_a, b, add(b, chord)))
 
 
 def _absolute(x: Model) -> Model:

@@ -157,7 +157,8 @@ def product_error(
 @jax.jit
 def multiply(a: Model, b: Model) -> Model:
     one = jnp.vectorize(partial(_product, a.space), signature="(k,t),(),(k,t),()->(k,t),()")
-    return Model(*one(a.terms, a.radius, b.terms, b.radius), a.space)
+    terms, radius = one(a.terms, a.radius, b.terms, b.radius)
+    return Model(terms, radius, a.space)
 
 
 def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> Any:
