@@ -1,5 +1,8 @@
 """Interval reachability in JAX."""
 
+import importlib
+from types import ModuleType
+
 from . import models
 from .arithmetic.custom import UnsupportedOperationError, register_rule
 from .arithmetic.enclosure import enclose
@@ -84,3 +87,10 @@ __all__ = [
     "tube",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plot` is loaded on first use, because matplotlib is optional."""
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -147,7 +147,7 @@ def reach_boxes(
     """
     ax = ax or pyplot.subplots(figsize=(7, 5.5), layout="constrained")[1]
     named = {results.method: results} if isinstance(results, Result) else results
-    drawn = {name: getattr(item, "result", item) for name, item in named.items()}
+    drawn: dict[str, Any] = {name: getattr(item, "result", item) for name, item in named.items()}
     drawn = {name: getattr(item, "box", item) for name, item in drawn.items() if item is not None}
     for k, (name, box) in enumerate(drawn.items()):
         colour, count = _COLOURS[k % len(_COLOURS)], int(np.isfinite(box.lower).all(-1).sum())
@@ -234,7 +234,7 @@ def winning_set(
             shadow = (
                 np.moveaxis(np.asarray(mask), states, (1, 0)) if n > 1 else np.asarray(mask)[None]
             )
-            shadow = shadow.reshape(*shadow.shape[:2], -1).any(-1)
+            shadow = shadow.reshape(*shadow.shape[:2], -1).max(-1)
             picture = np.where(shadow[..., None], to_rgba(colour), 0)
             extent = (low[0], high[0], low[1], high[1])
             ax.imshow(

@@ -67,8 +67,12 @@ class Problem:
     def allows_lanes(self) -> bool:
         return self.discrete or is_explicit(self.integrator.solver)
 
-    def at_times(self, times: Array) -> Problem:
+    def at_times(self, times: Any) -> Problem:
         return replace(self, times=times)
+
+    def with_error_control(self) -> Problem:
+        """The problem with adaptive steps, for work that equal ones could get wrong unseen."""
+        return self if self.integrator.steps is None else replace(self, integrator=Integrator())
 
     def first_box(self) -> Problem:
         """One problem of a batch, or a stand-in if the batch is empty."""

@@ -114,3 +114,22 @@ def test_as_many_cells_as_scots_and_no_run_fails(name, least):
     model = models.CONTROL_MODELS[name]()
     controller = model.solve(model.abstract())
     assert controller.winning.sum() >= least and failures(model, controller, 1000) == 0
+
+
+def test_inside_stays_inside_when_cells_are_near_the_rounding():
+    grid = Grid(Interval(np.float32([1000]), np.float32([1001])), 2048)
+    assert grid.inside(Interval([1000.25], [1000.75])).sum() == 1024
+
+
+def test_integer_inputs_can_index():
+    system = tira.DiscreteSystem(lambda t, x, p, u: x + jnp.array([-1.5, 1.5])[u[0]])
+    controller = tira.solve_safety(tira.abstract(system, LINE, [0, 1]), np.ones(10, bool))
+    states, modes = controller.simulate(system, [0.2], steps=2)
+    assert modes.ravel().tolist() == [1, 1] and abs(states[-1, 0] - 3.2) < 1e-12
+
+
+def test_axes_with_one_cell_cost_nothing():
+    grid = Grid(Interval(-np.ones(20), 1), (1, 4, *[1] * 18))
+    abstraction = tira.abstract(tira.DiscreteSystem(lambda t, x, p, u: 0.4 * x + 0.05), grid, [0])
+    safe = np.reshape([True, True, True, False], grid.shape)
+    assert tira.solve_safety(abstraction, safe).winning.ravel().tolist() == [True] * 3 + [False]

@@ -17,7 +17,13 @@ def rotated(ts):
 
 
 def test_a_peak_between_the_times_is_held():
-    result = tira.tube(WAVE, [[0], [5]], ts=[1, 2, 3], method=tira.Embedding())
+    result = tira.tube(
+        WAVE,
+        [[0], [5]],
+        ts=[1, 2, 3],
+        method=tira.Embedding(),
+        integrator=tira.Integrator(steps=10),
+    )
     assert result.guarantee is Guarantee.NUMERICAL and result.boxes.shape == (2, 2, 1)
     assert_allclose(result.boxes.lower[0, :, 0], np.sin([1, 3]), atol=1e-6)
     assert (result.boxes.upper[:, 0, 0] >= np.array([1, 6]) - 1e-6).all()

@@ -91,3 +91,30 @@ def test_laub_loomis_is_refuted():
 def test_the_true_properties_are_proved(radius, limit):
     model = models.laub_loomis(radius) if radius else models.coupled_van_der_pol()
     assert verify(model, Below(limit, 3) if limit else model.margin).verdict is Verdict.SAFE
+
+
+def test_what_is_undefined_is_not_safe():
+    options = dict(method=tira.Embedding(), during=(1, 1))
+    model = models.Model(tira.DiscreteSystem(lambda t, x, p: x - 1), Interval([0.5], [2]), t1=1)
+    assert verify(model, lambda t, x: jnp.sqrt(x), **options).counterexample.x < 0
+    assert (
+        verify(model, lambda t, x: (jnp.sqrt(x + 1), 2 - x[0]), **options).verdict is Verdict.SAFE
+    )
+    model = models.Model(
+        tira.DiscreteSystem(lambda t, x, p: jnp.sqrt(x)), Interval([-1], [1]), t1=1
+    )
+    found = verify(model, Below(2.0), **options)
+    assert (found.verdict, found.stopped) == (Verdict.UNKNOWN, "undefined")
+
+
+def test_a_violation_is_reported_well_before_an_escape():
+    model = models.Model(tira.ContinuousSystem(lambda t, x, p: x**2), Interval([1], [1.1]), t1=2)
+    assert_reproduces(
+        model, Below(3.0), verify(model, Below(3.0), method=tira.Embedding()).counterexample
+    )
+
+
+def test_steps_that_are_too_long_make_no_counterexample():
+    model = models.Model(tira.ContinuousSystem(lambda t, x, p: -100 * x), Interval([1], [1]), t1=10)
+    found = verify(model, Below(2.0), method=tira.Embedding(), integrator=tira.Integrator(steps=10))
+    assert found.verdict is Verdict.UNKNOWN

@@ -52,7 +52,7 @@ def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
     devices = jax.local_devices()
     if is_traced(results):
         return results
-    if len(devices) > 1 and source.shape[0] % len(devices) == 0:
+    if len(devices) > 1 and len(results.status) % len(devices) == 0:
         return jax.device_put(results, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
     return (
         jax.device_put(results, may_alias=True)

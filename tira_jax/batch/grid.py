@@ -68,14 +68,20 @@ class Grid(eqx.Module):
     def inside(self, boxes: Interval) -> np.ndarray:
         """A mask of the cells that lie wholly in a box, or in one of a batch: for safe sets
         and targets."""
-        return self._mask(boxes, lambda cells, box: (cells[0] >= box[0]) & (cells[1] <= box[1]))
+        return self._mask(
+            boxes, lambda cells, box: (cells[0] >= box[0]) & (cells[1] <= box[1]), 1e-3
+        )
 
     def touching(self, boxes: Interval) -> np.ndarray:
         """A mask of the cells that share a point with a box, or with one of a batch: for
         obstacles."""
-        return self._mask(boxes, lambda cells, box: (cells[1] >= box[0]) & (cells[0] <= box[1]))
+        return self._mask(
+            boxes, lambda cells, box: (cells[1] >= box[0]) & (cells[0] <= box[1]), np.inf
+        )
 
-    def _mask(self, boxes: Interval, test: Callable[[Any, Any], np.ndarray]) -> np.ndarray:
+    def _mask(
+        self, boxes: Interval, test: Callable[[Any, Any], np.ndarray], most: float
+    ) -> np.ndarray:
         n = len(self.shape)
         if not isinstance(boxes, Interval) or (boxes.shape or (1,))[-1] != n:
             raise ValueError(
@@ -84,8 +90,10 @@ class Grid(eqx.Module):
             )
         require_memory(self.size, f"{self.size:,} cells", "Use a coarser grid")
         mask, edges = np.zeros(self.shape, bool), self.edges()
-        # A face that is a box's side but for its own rounding counts as that side.
-        slack = [8 * np.finfo(line.dtype).eps * np.abs(line).max() for line in edges]
+        # A face that is a box's side but for its own rounding counts as that side, up to
+        # `most` of a cell.
+        slack = [4 * np.finfo(line.dtype).eps * np.abs(line).max() for line in edges]
+        slack = np.fmin(slack, [most * float(line[1] - line[0]) for line in edges])
         lower, upper = (np.reshape(np.asarray(b), (-1, n)) for b in (boxes.lower, boxes.upper))
         for sides in np.stack([lower - slack, upper + slack], -1):
             pairs = zip(edges, sides, strict=True)

@@ -7,13 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
+from ..arithmetic.rules.bounds import magnitude
 from ..arithmetic.rules.gradients import with_finite_slopes
 
 Blocks = tuple[tuple[int, ...], ...]
-
-
-def magnitude(x: Interval) -> Array:
-    return jnp.maximum(-x.lower, x.upper)
 
 
 def componentwise(jacobian: Interval) -> Array:

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between, lift
+from ..arithmetic.rules.bounds import magnitude
 from ..problem import Problem
 from ..systems.coloured import table
-from .contraction import magnitude
 from .corners import times
 
 

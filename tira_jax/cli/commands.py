@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 import contextlib
 import json
+import re
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +104,9 @@ def _compare(model: models.Model, options: argparse.Namespace) -> _Answer:
 def _verify(model: models.Model, options: argparse.Namespace) -> _Answer:
     question = {"margin": load_margin(options.margin, model), "during": options.during}
     found = verify(**_arguments(model, options), **_search_options(options), **question)
+    strict = any(re.search("[<>](?!=)", text) for text in options.margin or ())
+    if strict and found.verdict is Verdict.SAFE and found.margin[0] == 0:
+        found = replace(found, verdict=Verdict.UNKNOWN, stopped="at the limit of a strict bound")
     return _Answer(found, {Verdict.SAFE: 0, Verdict.UNSAFE: 1, Verdict.UNKNOWN: 3}[found.verdict])
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, as_interval, between, lift
+from ..arithmetic.rules.bounds import magnitude
 from ..bounding.claims import Claims, Run, jacobian_claims, slopes_along
-from ..bounding.contraction import Blocks, block_norms, blockwise, componentwise, magnitude
+from ..bounding.contraction import Blocks, block_norms, blockwise, componentwise
 from ..bounding.corners import times
 from ..bounding.rates import has_sparse_slopes
 from ..bounding.requirements import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous

@@ -14,10 +14,9 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.rules.algebra import add
-from ..arithmetic.rules.bounds import choose, rising
+from ..arithmetic.rules.bounds import choose, magnitude, rising
 from ..arithmetic.rules.linear import matmul
 from ..bounding.claims import Claims, Run, jacobian_claims
-from ..bounding.contraction import magnitude
 from ..bounding.requirements import jacobian_assumption
 from ..bounding.spans import enclose_spans
 from ..integrate.drivers import bounded_loop

@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.rules.algebra import add, multiply
-from ..arithmetic.rules.bounds import choose, span
+from ..arithmetic.rules.bounds import choose, magnitude, span
 from ..arithmetic.rules.gradients import with_finite_slopes
 from ..arithmetic.rules.linear import matmul
-from ..bounding.contraction import componentwise, magnitude
+from ..bounding.contraction import componentwise
 from ..bounding.rates import face_rates, stacked
 from ..bounding.sampling import Cuts, cells, checked_cuts, counts
 from ..problem import Problem, joined

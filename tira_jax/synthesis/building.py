@@ -26,8 +26,10 @@ from ..methods.default import require_guarantee
 from ..methods.embedding import Embedding
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
+from ..systems.reading import accepts
 from ..systems.system import AbstractSystem
 from .abstraction import Abstraction, corners, stored_shape
+from .setting import as_inputs
 from .symmetry import is_affine, translated_axes
 
 _CHUNK = 2**20
@@ -81,6 +83,10 @@ def abstract(
     """
     if not isinstance(grid, Grid):
         raise TypeError(f"abstract takes a Grid(box, shape), not {type(grid).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple of the arguments of f after u: write args=(value,).")
+    if isinstance(system, AbstractSystem) and not accepts(system.f, 4 + len(args)):
+        raise TypeError("f must have the signature f(t, x, p, u, *args), where u is the control.")
     inputs, n = _inputs(inputs, grid), len(grid.shape)
     period = 1 if period is None and getattr(system, "discrete", True) else period
     if period is None or not period > 0:
@@ -130,7 +136,9 @@ def _fill(
     ends = np.array(corners(n)) * (np.array(layout.stored) - 1) if affine else None
     for k, u in enumerate(inputs):
         anchors = (
-            None if ends is None else successors(np.ravel_multi_index(ends.T, layout.stored), u)
+            None
+            if ends is None
+            else successors(np.asarray(np.ravel_multi_index(ends.T, layout.stored)), u)
         )
         for done in range(0, count, size):
             # The last chunk overlaps the one before it, so that one compiled shape serves all.
@@ -217,7 +225,8 @@ def _widened(box: Interval, error: Any) -> Interval:
 def _inputs(inputs: Any, grid: Grid) -> np.ndarray:
     if isinstance(inputs, Interval | Grid):
         raise TypeError("inputs must list the control inputs, one to a row. Disturbances go in p.")
-    rows = np.asarray(as_interval(inputs, "inputs").lower, grid.box.dtype)
+    as_interval(inputs, "inputs")  # Refuses NaN and ragged rows.
+    rows = np.asarray(as_inputs(inputs, grid.box.dtype))
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2 or not rows.size:
         raise ValueError(f"inputs must have one or more rows, but has the shape {rows.shape}.")

@@ -63,11 +63,14 @@ class Controller(Setting):
             raise ValueError(
                 f"u has the shape {u.shape}, but an input has {self.inputs.shape[1]} entries."
             )
-        distance = jnp.nan_to_num(((self.inputs - u[..., None, :]) ** 2).sum(-1))
+        # The squared distance less that of `u`, which would swamp the rest if `u` is far away.
+        distance = jnp.nan_to_num((self.inputs * (self.inputs - 2 * u[..., None, :])).sum(-1))
         return self._input(allowed, jnp.where(allowed, distance, jnp.inf).argmin(-1))
 
     def _input(self, allowed: Array, choice: Array) -> Array:
-        return jnp.where(allowed.any(-1, keepdims=True), self.inputs[choice], jnp.nan)
+        return jnp.where(
+            allowed.any(-1, keepdims=True), self.inputs[choice].astype(self.grid.box.dtype), jnp.nan
+        )
 
     def simulate(
         self,
@@ -81,9 +84,9 @@ class Controller(Setting):
     ) -> tuple[Array, Array]:
         """The closed loop's states `(*batch, steps + 1, n)` and inputs `(*batch, steps, k)`.
 
-        Each period draws a disturbance from the box `p`, and a measurement error. A run that
-        reaches the target stays there, with NaN as its input. One that starts outside the
-        winning set is NaN from then on.
+        Each period draws a disturbance from the box `p`, and each measurement after the first
+        an error. A run that is measured in the target stays there, with NaN as its input. One
+        that starts outside the winning set is NaN from then on.
         """
         start, p, batch = state_and_input(x0, p)
         if p.ndim > 1:
@@ -140,22 +143,22 @@ def _simulate(
 ) -> tuple[Array, Array]:
     error = np.array(controller.measurement_error, starts.dtype)
 
-    def step(carry: tuple[Array, Array], key: Array) -> tuple[Any, tuple[Array, Array]]:
-        (x, arrived), (noise, push) = carry, jax.random.split(key)
-        seen = x + error * jax.random.uniform(noise, x.shape, x.dtype, -1, 1)
+    def step(carry: tuple[Array, Array, Array], key: Array) -> tuple[Any, tuple[Array, Array]]:
+        (x, seen, arrived), (noise, push) = carry, jax.random.split(key)
         if controller.steps is not None:
             arrived |= controller.wins(seen) & (
                 controller.steps.ravel()[controller.index(seen)] == 0
             )
         u = jnp.where(arrived, jnp.nan, controller(seen))
-        held = (jnp.nan_to_num(u), *args)
+        held = (jnp.nan_to_num(u).astype(controller.inputs.dtype), *args)
         problem, _ = pose(system, x, p, 0, controller.period, held, DEFAULT_INTEGRATOR)
         end = problem.flow(x, at_fractions(p, jax.random.uniform(push, p.shape, p.dtype)))
         x = jnp.where(arrived, x, jnp.where(jnp.isnan(u).any(), jnp.nan, end))
-        return (x, arrived), (x, u)
+        seen = x + error * jax.random.uniform(noise, x.shape, x.dtype, -1, 1)
+        return (x, seen, arrived), (x, u)
 
     def run(x0: Array, keys: Array) -> tuple[Array, Array]:
-        states, inputs = jax.lax.scan(step, (x0, jnp.array(False)), keys)[1]
+        states, inputs = jax.lax.scan(step, (x0, x0, jnp.array(False)), keys)[1]
         return jnp.vstack([x0, states]), inputs
 
     return jax.vmap(run)(starts, keys)

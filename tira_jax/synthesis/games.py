@@ -17,7 +17,8 @@ def solve_safety(abstraction: Abstraction, safe: Any, *, progress: bool = False)
     """The largest set of cells from which the state can be kept in `safe` for ever.
 
     `safe` is a Boolean mask of the grid's shape, such as `grid.inside(box)`. The controller
-    allows every input that stays in that set. It speaks of the sampling instants alone.
+    allows every input that stays in that set. It speaks of the measured state at the
+    sampling instants.
     """
     winning = _mask(abstraction, safe, "safe").copy()
     if not winning.any():
@@ -41,7 +42,8 @@ def solve_reach_avoid(
 
     Both are Boolean masks of the grid's shape, such as `grid.inside(box)` and
     `grid.touching(boxes)`; a cell in both is avoided. The controller takes the least number of
-    steps in the worst case. It speaks of the sampling instants alone.
+    steps in the worst case. It speaks of the measured state at the
+    sampling instants.
     """
     target = _mask(abstraction, target, "target")
     free = np.ones_like(target) if avoid is None else ~_mask(abstraction, avoid, "avoid")

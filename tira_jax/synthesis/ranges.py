@@ -37,8 +37,13 @@ class Ranges:
         ]
         self.before = [max((2 - int(min(map(np.min, low)))) // 2, 0) for low in sides[::2]]
         self.after = [max(int(max(map(np.max, high))) // 2, 0) for high in sides[1::2]]
+        # An axis with one cell can disable an input, and otherwise takes no part.
+        self.cut = [count > 1 for count in self.shape]
+        self.before, self.after = (
+            np.where(self.cut, k, 0).tolist() for k in (self.before, self.after)
+        )
         whole = self.around(tuple(slice(0, count) for count in self.shape), self.before, self.after)
-        entries = math.prod(part.stop - part.start + 1 for part in whole)
+        entries = math.prod(part.stop - part.start + (part.stop > 1) for part in whole)
         if entries >= 2**31:
             raise ValueError(f"{math.prod(self.shape):,} cells are too many. Use a coarser grid.")
         # Sums may wrap around, as long as the count in any one range does not.
@@ -110,10 +115,10 @@ class Ranges:
         part = inside[tuple(slice(None) if k in self.periodic else w for k, w in enumerate(window))]
         for axis in self.periodic:
             part = part.take(range(window[axis].start, window[axis].stop), axis, mode="wrap")
-        shape = [length + 1 for length in part.shape]
+        shape = np.add(part.shape, self.cut).tolist()
         table = self.table[: math.prod(shape)].reshape(shape)
         table[...] = 0
-        table[(slice(1, None),) * table.ndim] = ~part
+        table[tuple(slice(int(cut), None) for cut in self.cut)] = ~part
         for axis in range(table.ndim):
             rows = np.moveaxis(table, axis, 0)
             if axis == table.ndim - 1 or table.size < 512 * len(rows):
@@ -152,9 +157,10 @@ def _allowed(layout: Any, codes: Array, table: Array, place: Array, cells: Array
     sides = [
         [(k - origin[axis]) * strides[axis] for k in (first, last + 1)]
         for axis, (first, last) in enumerate(ranges)
+        if shape[axis] > 1
     ]
     outside = jnp.zeros(enabled.shape, table.dtype)
-    for corner in corners(len(shape)):
+    for corner in corners(len(sides)):
         flat = sum(side[k] for side, k in zip(sides, corner, strict=True))
         value = table.at[flat].get(mode="clip", wrap_negative_indices=False)
         outside = outside - value if sum(corner) % 2 else outside + value

@@ -64,13 +64,19 @@ class Setting(eqx.Module):
         ]
 
 
+def as_inputs(rows: Any, dtype: Any) -> Array:
+    """Integers stay integers, so that `f` can index with a mode."""
+    rows = np.asarray(rows)
+    return jnp.asarray(rows.astype(int if rows.dtype.kind in "iub" else dtype))
+
+
 def setting_from(header: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `Setting.header`."""
     grid, dtype = header["grid"], jax.dtypes.canonicalize_dtype(header["dtype"])
     box = Interval(np.array(grid["lower"], dtype), np.array(grid["upper"], dtype))
     return {
         "grid": Grid(box, grid["shape"]),
-        "inputs": jnp.asarray(header["inputs"], dtype),
+        "inputs": as_inputs(header["inputs"], dtype),
         "guarantee": Guarantee[header["guarantee"]],
         **{name: header[name] for name in ("period", "method")},
         **{name: tuple(header[name]) for name in ("periodic", "measurement_error", "assumptions")},

@@ -28,13 +28,16 @@ from ..systems.reading import accepts, check_indices
 def _call(data: Any, margin: Any) -> Any:
     if not accepts(margin, 2):
         raise TypeError("margin must be a function margin(t, x), even if it does not use t.")
-    value = jnp.asarray(margin(*data))
+    value = jnp.concatenate(
+        [jnp.ravel(part) for part in jax.tree.leaves(margin(*data))] or [jnp.zeros(0)]
+    )
     if not jnp.issubdtype(value.dtype, jnp.floating) or not value.size:
         raise TypeError(
             f"margin must return numbers that are at least 0 where the state is safe, not "
             f"{value.dtype}{list(value.shape)}. For x[0] <= 2, return 2 - x[0]."
         )
-    return value.astype(data[1].dtype).ravel()
+    # A margin that is undefined is not at least 0, and clipping to its domain would hide that.
+    return jnp.where(jnp.isnan(value), -jnp.inf, value).astype(data[1].dtype)
 
 
 def _least(box: Any) -> Interval:
@@ -60,7 +63,8 @@ class Margin(eqx.Module):
         return cls(program, [jnp.asarray(v) for v in inputs[2:]])
 
     def __call__(self, problem: Problem, point: Array, _: Array) -> tuple[Array, Array]:
-        """The worst violation at the problem's times, and then that time's index and state."""
+        """The worst violation at the problem's times, with its details: that time's index,
+        whether the run left the domain of `f`, and the state."""
         n = len(problem.x0)
         states, status = problem.trajectories(point[:n], point[n:])
 
@@ -68,11 +72,15 @@ class Margin(eqx.Module):
             return self.program.evaluate(apply, [t, x, *self.parameters])[0].min()
 
         values = jax.vmap(at)(problem.times, states)
-        values = jnp.where((status == int(Status.OK)) & ~jnp.isnan(values), values, jnp.inf)
-        worst = values.argmin()
-        return -values[worst], jnp.append(worst.astype(states.dtype), states[worst])
+        values = jnp.where(status == int(Status.OK), values, jnp.inf)
+        # Just before a run fails its states are unreliable, so its first violation is taken.
+        worst = jnp.where(status.any() & (values < 0).any(), (values < 0).argmax(), values.argmin())
+        undefined = (status == int(Status.OUT_OF_DOMAIN)).any()
+        return -values[worst], jnp.append(
+            jnp.array([worst, undefined], states.dtype), states[worst]
+        )
 
-    def over(self, method: AbstractMethod, problem: Problem, pace: Array) -> tuple[Interval, Any]:
+    def over(self, method: AbstractMethod, problem: Problem, pace: Any) -> tuple[Interval, Any]:
         """Bounds on the margin from the problem's first time to its last, and a Taylor model's
         weights for splitting. Any other method is one for spans, in continuous time."""
         if isinstance(method, TaylorModel):

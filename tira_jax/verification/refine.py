@@ -144,6 +144,7 @@ class _Search:
         self, method: AbstractMethod, problem: Problem, rtol: float, budget: Budget
     ) -> None:
         self.method, self.problem, self.rtol, self.budget = method, problem, rtol, budget
+        self.accurate = problem.with_error_control()
         self.labels = np.arange(2 * len(problem.x0))
         unknown = np.full(len(self.labels), np.inf, problem.x0.dtype)
         self.open = [_Open(Piece.whole(problem), unknown, _Bounds(unknown))]
@@ -172,12 +173,12 @@ class _Search:
         return np.tile((self.outer - self.inner).reshape(2, -1).sum(0), 2)
 
     def climb(self, starts: np.ndarray) -> None:
-        found = ascend(_side, self.problem, starts, self.labels)
+        found = ascend(_side, self.accurate, starts, self.labels)
         self.best = self.best.improved_by(found) if self.best else found
 
     def run(self, seed: int) -> str:
         rounds = np.split(spread_points(self.problem, _SAMPLES * len(self.labels), seed), _SAMPLES)
-        seen = [probe(_side, self.problem, points, self.labels) for points in rounds]
+        seen = [probe(_side, self.accurate, points, self.labels) for points in rounds]
         self.slopes = np.mean([np.abs(batch.slopes) for batch in seen], 0)
         ends = np.vstack([batch.details for batch in seen])
         starts = np.vstack(rounds)[
@@ -233,7 +234,7 @@ class _Search:
                 np.prod(piece.share_of(item.piece), where=item.piece.upper > item.piece.lower) < 0.3
             )
 
-        parts = {k: _near_faces(item, k, inner[k]) for k in self.labels[sides]}
+        parts = {k: _near_faces(item, k, float(inner[k])) for k in self.labels[sides]}
         if len(parts) <= 2 and all(map(is_small, parts.values())):
             return [(part, answering(self.labels == k)) for k, part in parts.items()]
         lowers, uppers = zip(*((part.lower, part.upper) for part in parts.values()), strict=True)

@@ -73,7 +73,8 @@ class _Throughout(AbstractSolvingMethod):
 
 def _cross(problem: Problem) -> tuple[Interval, Array]:
     if not problem.discrete:
-        _, boxes, status = enclose_spans(problem, _PARTS)
+        # The outward travel has a kink at each extreme, which equal steps would cut off.
+        _, boxes, status = enclose_spans(problem.with_error_control(), _PARTS)
         return between(boxes.lower.min(0), boxes.upper.max(0)), status
     step = face_rates(problem)
 
@@ -93,8 +94,8 @@ def throughout(method: AbstractMethod, problem: Problem) -> AbstractMethod:
     models = tuple(m for m in members if isinstance(m, TaylorModel))
     others = tuple(m for m in members if not isinstance(m, TaylorModel))
     others = (Intersection(others),) if len(others) > 1 else others
-    parts = tuple(map(_Throughout, others + models))
-    return Intersection(parts) if len(parts) > 1 else parts[0]
+    parts = list(map(_Throughout, others + models))
+    return Intersection(tuple(parts)) if len(parts) > 1 else parts[0]
 
 
 def tube(

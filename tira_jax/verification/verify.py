@@ -63,7 +63,8 @@ class Verification:
         counterexample: for `UNSAFE`; otherwise None.
         margin: two numbers around the smallest margin of any trajectory: what was proved,
             and the smallest that was simulated.
-        stopped: "decided", or why not: "budget", "interrupted" or "indivisible".
+        stopped: "decided", or why not: "budget", "interrupted", "indivisible", or "undefined"
+            if a simulation left the domain of `f`.
         pieces: how many pieces of the initial box were bounded.
         guarantee: what the verdict, `SAFE` or `UNSAFE`, and the proved margin rest on.
     """
@@ -98,6 +99,7 @@ class _Search:
         self, margin: Margin, method: AbstractMethod, problem: Problem, budget: Budget
     ) -> None:
         self.margin, self.problem, self.budget = margin, problem, budget
+        self.accurate = problem.with_error_control()
         self.use(method)
         self.labels = np.zeros(_STARTS, int)
         # Each piece with its proved margin and its weights for splitting.
@@ -137,19 +139,19 @@ class _Search:
 
     def attack(self, starts: np.ndarray) -> None:
         """Look for a violation, and keep it if the method confirms it at that one point."""
-        problem = self.problem
+        problem = self.accurate
         found = ascend(self.margin, problem, starts, self.labels)
         self.worst = found = self.worst.improved_by(found) if self.worst else found
         k = int(found.values.argmax())
         point, times = found.points[k], problem.times
-        for _ in range(0 if problem.discrete else 2):
+        for _ in range(0 if problem.discrete or np.isinf(found.values[k]) else 2):
             at = int(found.details[k, 0])
             ends = times[max(at - 1, 0)], times[min(at + 1, len(times) - 1)]
             times = np.linspace(*ends, len(times), dtype=times.dtype)
             found = probe(
                 self.margin, problem.at_times(times), np.tile(point, (_STARTS, 1)), self.labels
             )
-        value, t, x = -float(found.values[k]), times[int(found.details[k, 0])], found.details[k, 1:]
+        value, t, x = -float(found.values[k]), times[int(found.details[k, 0])], found.details[k, 2:]
         if value < 0:
             box, _ = self.bound(Piece(point, point), problem.at_times(np.full_like(times, t)))
             validated = self.prover.guarantee is Guarantee.VALIDATED
@@ -162,13 +164,15 @@ class _Search:
 
     def run(self, seed: int, fallback: Callable[[], AbstractMethod] | None) -> str:
         rounds = np.split(spread_points(self.problem, _SAMPLES * _STARTS, seed), _SAMPLES)
-        seen = [probe(self.margin, self.problem, points, self.labels) for points in rounds]
+        seen = [probe(self.margin, self.accurate, points, self.labels) for points in rounds]
         values = np.hstack([batch.values for batch in seen])
         self.slopes = np.mean([np.abs(batch.slopes) for batch in seen], (0, 1))[None]
         self.attack(np.vstack(rounds)[np.argsort(-values)[:_STARTS]])
         touches = abs(self.simulated) <= 1e-6 * np.abs(values[np.isfinite(values)]).max(initial=0)
         if self.counterexample:
             return "decided"
+        if any(batch.details[:, 1].any() for batch in seen):
+            return "undefined"
         if touches and fallback:
             # Enclosed rounding can never prove a margin of exactly zero.
             self.use(fallback())
@@ -200,16 +204,14 @@ def _instants(during: Any, problem: Problem) -> np.ndarray:
     """Times from the start of the window to its end. In discrete time the first is doubled."""
     ends = (during.lower, during.upper) if isinstance(during, Interval) else during
     ends = np.ravel((problem.t0, problem.t1) if during is None else ends)
-    if (
-        ends.shape != (2,)
-        or not (np.diff([problem.t0, *ends.astype(problem.t0.dtype), problem.t1]) >= 0).all()
-    ):
+    pair = ends.shape == (2,) and ends.dtype.kind in "fiu" and np.isfinite(ends).all()
+    if not pair or (np.diff([problem.t0, *ends.astype(problem.t0.dtype), problem.t1]) < 0).any():
         raise ValueError(
             f"during must be two times in order, between t0={problem.t0} and t1={problem.t1}, "
             f"but it is {during!r}."
         )
     if not problem.discrete:
-        return np.linspace(*ends, _INSTANTS + 1).astype(problem.t0.dtype)
+        return np.linspace(ends[0], ends[1], _INSTANTS + 1).astype(problem.t0.dtype)
     if (ends % 1).any():
         raise ValueError(f"A discrete system has integer times, but during is {during!r}.")
     return np.append(ends[0], np.arange(ends[0], ends[1] + 1)).astype(problem.t0.dtype)
