@@ -7,21 +7,21 @@ import pytest
 import tira_jax as tira
 from tira_jax import Grid, Interval
 
-SHAPE, INPUTS = (9, 6, 4), 10
+SHAPE = (9, 6, 4)
 
 
-def made_up(rng, translated, periodic):
+def made_up(rng, translated, periodic, inputs=10):
     """An abstraction with random ranges, and its successors as plain sets."""
     stored = [1 if axis in translated else count for axis, count in enumerate(SHAPE)]
-    low = rng.integers(-3, 5, (*stored, 3, INPUTS))
+    low = rng.integers(-3, 5, (*stored, 3, inputs))
     codes = np.stack([low, low + rng.integers(0, 2, low.shape) + (rng.random(low.shape) < 0.1)], -2)
     codes[rng.random(stored) < 0.1, :, :, 0] = [1, 0]
     abstraction = tira.Abstraction(
-        Grid(Interval([0, 0, 0], SHAPE), SHAPE), jnp.zeros((INPUTS, 1)), 1.0, periodic,
+        Grid(Interval([0, 0, 0], SHAPE), SHAPE), jnp.zeros((inputs, 1)), 1.0, periodic,
         (0.0,) * 3, "none", tira.Guarantee.NUMERICAL, (), translated, codes.astype(np.int8),
     )  # fmt: skip
     sets = {}
-    for cell, u in itertools.product(np.ndindex(SHAPE), range(INPUTS)):
+    for cell, u in itertools.product(np.ndindex(SHAPE), range(inputs)):
         ends = (
             np.array(cell)[:, None]
             + codes[tuple(np.minimum(cell, np.array(stored) - 1))][..., u] / 2
@@ -41,17 +41,17 @@ def cells_of(mask):
     return set(map(tuple, np.argwhere(mask).tolist()))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "inputs"), [(0, 10), (1, 10), (2, 4)])
 @pytest.mark.parametrize(("translated", "periodic"), [((), ()), ((0,), (2,)), ((1,), (0, 1))])
-def test_the_solvers_agree_with_fixed_points_on_sets(seed, translated, periodic):
+def test_the_solvers_agree_with_fixed_points_on_sets(seed, inputs, translated, periodic):
     rng = np.random.default_rng(seed)
-    abstraction, sets = made_up(rng, translated, periodic)
+    abstraction, sets = made_up(rng, translated, periodic, inputs)
     centers = abstraction.grid.cells().center
 
     def inputs_into(cell, region):
-        return [bool(sets[cell, u]) and sets[cell, u] <= region for u in range(INPUTS)]
+        return [bool(sets[cell, u]) and sets[cell, u] <= region for u in range(inputs)]
 
-    matrix = abstraction.to_sparse().toarray().reshape(*SHAPE, INPUTS, *SHAPE)
+    matrix = abstraction.to_sparse().toarray().reshape(*SHAPE, inputs, *SHAPE)
     assert all(cells_of(matrix[cell][u]) == found for (cell, u), found in sets.items())
 
     safe = rng.random(SHAPE) < 0.8
@@ -61,7 +61,7 @@ def test_the_solvers_agree_with_fixed_points_on_sets(seed, translated, periodic)
     controller = tira.solve_safety(abstraction, safe)
     assert cells_of(controller.winning) == region
     expected = [
-        inputs_into(c, region) if c in region else [False] * INPUTS for c in np.ndindex(SHAPE)
+        inputs_into(c, region) if c in region else [False] * inputs for c in np.ndindex(SHAPE)
     ]
     assert controller.allowed(centers).tolist() == expected
 
@@ -76,7 +76,7 @@ def test_the_solvers_agree_with_fixed_points_on_sets(seed, translated, periodic)
     assert count > 3 and controller.steps.ravel().tolist() == [
         steps.get(c, -1) for c in np.ndindex(SHAPE)
     ]
-    found = np.reshape(controller.allowed(centers), (*SHAPE, INPUTS))
+    found = np.reshape(controller.allowed(centers), (*SHAPE, inputs))
     assert all(found[cell].tolist() == row for cell, row in allowed.items())
 
 

@@ -251,7 +251,7 @@ def _require_suitable(problem: Problem, method: AbstractMethod) -> None:
     require_guarantee(method)
     if problem.p.ndim > 1:
         raise ValueError("p must be one box of disturbances. Control inputs go in `inputs`.")
-    if not (problem.x0.lower < problem.x0.upper).all():
+    if not np.less(problem.x0.lower, problem.x0.upper).all():
         raise ValueError("The grid has no width along an axis. Give its cells some size.")
     program = problem.dynamics.program
     if program.outputs[0] in program.downstream(program.inputs[:1]):

@@ -17,6 +17,7 @@ from ..batch.chunks import aligned, cores, in_threads
 from ..batch.grid import unravel
 from .abstraction import Abstraction, corners, decode
 
+_FEW_INPUTS = 4
 _PAIRS_AT_ONCE = 2**14
 
 Window = tuple[slice, ...]
@@ -31,31 +32,29 @@ class Ranges:
         self.inputs, n = len(abstraction.inputs), len(self.shape)
         codes = abstraction.codes.reshape(-1, n, 2, self.inputs)
         self.codes = jnp.asarray(codes)
-        # How far before and after a cell its successors can lie. A disabled input adds 0.
-        sides = [
-            [codes[:, axis, side, k] for k in range(self.inputs)] for axis, side in np.ndindex(n, 2)
-        ]
-        self.before = [max((2 - int(min(map(np.min, low)))) // 2, 0) for low in sides[::2]]
-        self.after = [max(int(max(map(np.max, high))) // 2, 0) for high in sides[1::2]]
         # An axis with one cell can disable an input, and otherwise takes no part.
-        self.cut = [count > 1 for count in self.shape]
+        self.cut = np.array(self.shape) > 1
+        each = np.stack([_offsets(codes[..., k]) for k in range(self.inputs)]) * self.cut
         self.before, self.after = (
-            np.where(self.cut, k, 0).tolist() for k in (self.before, self.after)
+            np.maximum(-each[:, 0].min(0), 0),
+            np.maximum(each[:, 1].max(0), 0),
         )
-        whole = self.around(tuple(slice(0, count) for count in self.shape), self.before, self.after)
+        # A few inputs are followed apart: the hull of their offsets can be far larger.
+        self.offsets = each if self.inputs <= _FEW_INPUTS else [(-self.before, self.after)]
+        whole = self._with_successors(tuple(slice(0, count) for count in self.shape))
         entries = math.prod(part.stop - part.start + (part.stop > 1) for part in whole)
         if entries >= 2**31:
             raise ValueError(f"{math.prod(self.shape):,} cells are too many. Use a coarser grid.")
         # Sums may wrap around, as long as the count in any one range does not.
-        largest = math.prod(a + b + 1 for a, b in zip(self.before, self.after, strict=True))
+        largest = math.prod((self.before + self.after + 1).tolist())
         self.table = aligned((entries,), np.uint16 if largest < 2**16 else np.uint32)
         self.chunk = max(1, min(_PAIRS_AT_ONCE // self.inputs, math.prod(self.shape)))
 
-    def around(self, window: Window, before: Sequence[int], after: Sequence[int]) -> Window:
+    def _with_successors(self, window: Window) -> Window:
         """A wider window. It passes the ends of the grid on periodic axes alone."""
         parts = []
-        for axis, (part, a, b) in enumerate(zip(window, before, after, strict=True)):
-            start, stop = part.start - a, part.stop + b
+        for axis, part in enumerate(window):
+            start, stop = part.start - int(self.before[axis]), part.stop + int(self.after[axis])
             if axis not in self.periodic:
                 start, stop = max(start, 0), min(stop, self.shape[axis])
             parts.append(slice(start, stop))
@@ -64,23 +63,33 @@ class Ranges:
     def affected(self, changed: np.ndarray, eligible: np.ndarray) -> np.ndarray:
         """The eligible cells that may have a changed one among their successors."""
         index = np.unravel_index(changed, self.shape)
-        window = self.around(_bounding(index), self.after, self.before)
-        window = tuple(
-            slice(0, self.shape[axis]) if axis in self.periodic else part
-            for axis, part in enumerate(window)
-        )
-        marks = np.zeros([part.stop - part.start for part in window], bool)
-        marks[tuple(k - part.start for k, part in zip(index, window, strict=True))] = True
+        found = [self._before(index, low, high, eligible) for low, high in self.offsets]
+        if len(found) == 1:
+            return found[0]
+        cells = np.sort(np.concatenate(found), kind="stable")
+        return cells[np.diff(cells, prepend=-1) > 0]
+
+    def _before(self, index: Any, low: Any, high: Any, eligible: np.ndarray) -> np.ndarray:
+        """The eligible cells from which an offset from `low` to `high` leads to one of these."""
+        starts, places, lengths = [], [], []
+        for axis, (k, count) in enumerate(zip(index, self.shape, strict=True)):
+            k, wraps = k - high[axis], axis in self.periodic
+            starts.append(0 if wraps else int(k.min()))
+            places.append(k % count if wraps else k - starts[-1])
+            lengths.append(count if wraps else int(places[-1].max() + high[axis] - low[axis]) + 1)
+        marks = np.zeros(lengths, bool)
+        marks[tuple(places)] = True
         for axis in range(marks.ndim):
-            for distance in (self.before[axis], -self.after[axis]):
-                marks = _smeared(marks, axis, distance, axis in self.periodic)
-        marks &= eligible[window]
-        if marks.shape == self.shape:
-            return np.flatnonzero(marks)
+            marks = _smeared(marks, axis, int(high[axis] - low[axis]), axis in self.periodic)
+        marks = marks[
+            tuple(slice(max(-a, 0), max(n - a, 0)) for a, n in zip(starts, self.shape, strict=True))
+        ]
+        starts = np.maximum(starts, 0)
+        marks &= eligible[tuple(map(slice, starts, starts + marks.shape))]
+        if not marks.size:
+            return np.zeros(0, int)
         found = np.unravel_index(np.flatnonzero(marks), marks.shape)
-        return np.ravel_multi_index(
-            [k + part.start for k, part in zip(found, window, strict=True)], self.shape
-        )
+        return np.ravel_multi_index(tuple(map(np.add, found, starts)), self.shape)  # pyright: ignore[reportReturnType]
 
     def allowed(self, cells: np.ndarray, inside: np.ndarray) -> np.ndarray:
         """For each cell, as packed bits, the inputs whose successors are all `inside`.
@@ -96,18 +105,24 @@ class Ranges:
             if many
             else _bounding(np.unravel_index(cells, self.shape))
         )
-        window = self.around(window, self.before, self.after)
+        window = self._with_successors(window)
         place = np.array([[part.start for part in window], self._sum_up(inside, window)], np.int32)
 
-        def test(start: int) -> None:
-            part = cells[start : start + self.chunk]
-            padded = np.full(self.chunk, part[0], np.int32)
-            padded[: len(part)] = part
-            found = _allowed(self.layout, self.codes, self.table, place, padded)
-            bits[start : start + len(part)] = np.asarray(found)[: len(part)]
+        padded = np.full(-(-len(cells) // self.chunk) * self.chunk, cells[0], np.int32)
+        padded[: len(cells)] = cells
+        chunks = padded.reshape(-1, self.chunk)
 
-        starts = range(0, len(cells), self.chunk)
-        in_threads(test, starts, cores() if len(starts) > 4 else 1)
+        def test(numbers: range) -> None:
+            # All are sent before any is awaited, which hides the latency of a call.
+            found = [
+                _allowed(self.layout, self.codes, self.table, place, chunks[k]) for k in numbers
+            ]
+            for k, rows in zip(numbers, found, strict=True):
+                own = bits[k * self.chunk : (k + 1) * self.chunk]
+                own[:] = np.packbits(np.asarray(rows)[: len(own)], -1)
+
+        workers = cores() if len(chunks) > 4 else 1
+        in_threads(test, [range(k, len(chunks), workers) for k in range(workers)], workers)
         return bits
 
     def _sum_up(self, inside: np.ndarray, window: Window) -> list[int]:
@@ -133,15 +148,25 @@ def _bounding(index: Sequence[np.ndarray]) -> Window:
     return tuple(slice(int(k.min()), int(k.max()) + 1) for k in index)
 
 
+def _offsets(codes: np.ndarray) -> np.ndarray:
+    """For one input: along each axis, the least offset of a successor and then the greatest."""
+    low, high = (np.ascontiguousarray(codes[..., side].T) for side in (0, 1))
+    if not (enabled := low[0] <= high[0]).all():
+        low, high = (
+            side.compress(enabled, 1) if enabled.any() else 0 * side for side in (low, high)
+        )
+    return np.array([(low.min(1).astype(int) - 1) // 2, high.max(1).astype(int) // 2])
+
+
 def _smeared(marks: np.ndarray, axis: int, distance: int, periodic: bool) -> np.ndarray:
-    """Marks on all up to `distance` after a mark along an axis; if it is negative, before."""
+    """Marks on all up to `distance` after a mark along an axis."""
     done, lead = 0, (slice(None),) * axis
-    while (shift := min(done + 1, abs(distance) - done)) > 0:
+    while (shift := min(done + 1, distance - done)) > 0:
         if periodic:
-            marks = marks | np.roll(marks, shift if distance > 0 else -shift, axis)
+            marks = marks | np.roll(marks, shift, axis)
         else:
             late, early = (*lead, slice(shift, None)), (*lead, slice(-shift))
-            marks[late if distance > 0 else early] = marks[late] | marks[early]
+            marks[late] = marks[late] | marks[early]
         done += shift
     return marks
 
@@ -164,4 +189,4 @@ def _allowed(layout: Any, codes: Array, table: Array, place: Array, cells: Array
         flat = sum(side[k] for side, k in zip(sides, corner, strict=True))
         value = table.at[flat].get(mode="clip", wrap_negative_indices=False)
         outside = outside - value if sum(corner) % 2 else outside + value
-    return jnp.packbits(enabled & (outside == 0), -1)
+    return enabled & (outside == 0)
