@@ -51,7 +51,7 @@ def _speed(name):
     if not peer.HAS_IMMRAX:
         return name, duration(*warm(ours(name))), "", "", first, "", ""
     mine, other = ours(name), theirs(name)
-    fast, slow = warm(mine, other, rounds=5)
+    fast, slow = warm(mine, other, rounds=2 if name == "quadrotor" else 7)
     box, (lower, upper) = mine(), other()
     wider = float(np.max(box.width - (upper - lower)))
     other_first = duration(fresh(_first_call, theirs, name))

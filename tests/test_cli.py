@@ -117,6 +117,7 @@ def test_verify_and_a_tolerance(run):
     assert (code, found["stopped"]) == (0, "converged") and found["outer"]["upper"][1] < 1.3
 
 
+@pytest.mark.slow
 def test_a_strict_bound_that_is_touched_is_not_proved(run):
     line = "verify mine.py:decay --x0 1:2 --t1 1 --method embedding --margin"
     assert [run(f"{line} {claim}")[0] for claim in ("x[0]<=2", "x[0]<2")] == [0, 3]

@@ -67,6 +67,7 @@ def test_slow_and_escaping_boxes_are_solved_apart_and_correctly():
     assert (result.status == np.where(escapes, Status.DIVERGED, Status.OK)).all()
 
 
+@pytest.mark.slow
 def test_a_network_in_f_over_a_batch():
     net = eqx.nn.MLP(2, "scalar", 64, 2, jnp.tanh, key=jax.random.key(0))
     system = tira.ContinuousSystem(lambda t, x, p, net: [x[1], net(x) - jnp.sin(x[0]) - x[1]])

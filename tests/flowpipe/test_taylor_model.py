@@ -274,6 +274,7 @@ def test_gradients_through_functions_under_vmap_beside_a_failure():
     np.testing.assert_allclose(slopes, [np.e / (np.e - 1), 0], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=slow)])
 def test_the_gradient_follows_the_error_and_is_finite_at_zero(derivative):
     system = DiscreteSystem(lambda t, x, p: jnp.maximum(x, 0) / 2 + p)

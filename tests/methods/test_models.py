@@ -130,6 +130,7 @@ def test_the_default_is_never_wider(name, method):
         assert_contains(rival.box, outcome(name, "default").box)
 
 
+@pytest.mark.slow
 def test_the_default_names_only_methods_that_can_apply():
     name = outcome("building", "default").method
     assert "MixedMonotone" in name and "GrowthBound" not in name and "SampledData" not in name

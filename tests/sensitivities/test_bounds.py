@@ -108,6 +108,7 @@ def test_falsification_finds_extremes_inside_the_box():
     np.testing.assert_allclose(slopes_from(source, integrator=ONE_STEP), SLOPES, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_out_of_rounds_says_so():
     method = SampledData(tira.FalsifiedSensitivity(key=0, rounds=1))
     result = tira.reach(SHEAR, X0, P, t1=1, method=method, integrator=ONE_STEP)

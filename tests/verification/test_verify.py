@@ -80,6 +80,7 @@ def test_bad_input(options, message):
         verify(models.oscillator(), **options)
 
 
+@pytest.mark.slow
 def test_laub_loomis_is_refuted():
     model = models.laub_loomis(0.1)
     found = verify(model, model.margin, method=tira.TaylorModel(1))

@@ -50,14 +50,12 @@ class Equation(NamedTuple):
 
     def fault(self, y: Array, value: Array) -> Array:
         """The status that says why `value` is not finite, if that is not through overflow."""
-        axes = self.axes(y)
-        fault = jnp.zeros(y.shape[len(axes) :], jnp.int8)
-        moderate = ~self.largest(~(jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25))
-        if self.unbounded:
-            fault = code(self.largest(jnp.isinf(value)) & moderate, self.unbounded)
-        if self.partial:
-            fault = code(self.largest(jnp.isnan(value)) & moderate, Status.OUT_OF_DOMAIN, fault)
-        return fault
+        moderate = jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25
+        # Ranked, so that one reduction finds the cause that takes precedence.
+        worst = self.largest(
+            code(moderate, code(jnp.isnan(value) & self.partial, 2, jnp.isinf(value)), 3)
+        )
+        return code(worst == 2, Status.OUT_OF_DOMAIN, code(worst == 1, self.unbounded))
 
 
 class Step(NamedTuple):

@@ -41,16 +41,17 @@ class IntervalSensitivity(AbstractSensitivity):
     exponential of a constant matrix is used, because the Jacobian is not constant.
 
     Args:
-        steps: the number of spans: by default 64, or 8 for more than 16 states.
-        order: the last term of the series. The rest is bounded.
+        steps: the number of spans: by default 64, or 4 for more than 16 states, whose
+            matrix products cost far more.
+        order: the last term of the series: by default 7, or 5 for those. The rest is bounded.
     """
 
     steps: int | None = eqx.field(static=True)
-    order: int = eqx.field(static=True)
+    order: int | None = eqx.field(static=True)
 
-    def __init__(self, *, steps: int | None = None, order: int = 7) -> None:
+    def __init__(self, *, steps: int | None = None, order: int | None = None) -> None:
         self.steps = None if steps is None else positive_integer(steps, "steps")
-        self.order = positive_integer(order, "order")
+        self.order = None if order is None else positive_integer(order, "order")
 
     def check(self, problem: Problem) -> None:
         problem.require_slopes()
@@ -63,7 +64,8 @@ class IntervalSensitivity(AbstractSensitivity):
 
     def bounds(self, problem: Problem) -> SensitivityBounds:
         n, size = len(problem.x0), len(problem.box)
-        spans = enclose_spans(problem, self.steps or (64 if n <= _SMALL else 8))
+        steps, order = (64, 7) if n <= _SMALL else (4, 5)
+        spans, order = enclose_spans(problem, self.steps or steps), self.order or order
         # Inputs are states that do not move. One that is exact needs no sensitivity.
         needed = jnp.append(jnp.ones(n, bool), problem.p.width > 0)
         eye, units = jnp.eye(size, dtype=problem.x0.dtype), _units(problem.box)
@@ -73,7 +75,7 @@ class IntervalSensitivity(AbstractSensitivity):
             slopes = choose(needed, problem.slopes(problem.p)(times, box), _ZERO)
             bounded = jnp.isfinite(slopes.width).all()
             square = rising(lambda m: times.width * jnp.pad(m, ((0, size - n), (0, 0))))
-            transition = _transition(square(choose(bounded, slopes, _ZERO)), self.order, units)
+            transition = _transition(square(choose(bounded, slopes, _ZERO)), order, units)
             return choose((np.arange(size) < n)[:, None], transition, lift(eye)), bounded
 
         transitions, bounded = lax.map(jax.checkpoint(across), (spans.times, spans.boxes))
