@@ -8,7 +8,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/tira-jax reach traffic --partition 40 --plot traffic.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto $(TESTS)
+	$(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .

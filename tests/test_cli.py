@@ -107,11 +107,15 @@ def test_many_boxes_are_merged_outward():
     assert_allclose(np.prod(drawn[:, 1] - drawn[:, 0], 1).sum(), 1)
 
 
-def test_verify_and_a_tolerance(run):
+def test_verify(run):
     code, out, _ = run("verify oscillator --margin=-1.5<=x[0]<=1.4 --json")
     found = json.loads(out)
     assert (code, found["verdict"], found["counterexample"]["x0"]) == (1, "UNSAFE", [1, 1])
     assert run("verify oscillator")[0] == run("verify oscillator --margin x[0]==1")[0] == 2
+
+
+@pytest.mark.slow
+def test_a_tolerance(run):
     code, out, _ = run("reach van-der-pol --rtol 0.05 --json --plot a.png")
     found = json.loads(out)
     assert (code, found["stopped"]) == (0, "converged") and found["outer"]["upper"][1] < 1.3

@@ -103,6 +103,7 @@ def test_second_order_bounds_refuse_a_kink_only_if_it_is_in_the_tube():
         tira.reach(system, Interval([-1], [2]), t1=1, method=method)
 
 
+@pytest.mark.slow
 def test_falsification_finds_extremes_inside_the_box():
     source = tira.FalsifiedSensitivity(key=0, optimiser=optax.sgd(0.02), samples=12, steps=20)
     np.testing.assert_allclose(slopes_from(source, integrator=ONE_STEP), SLOPES, atol=5e-3)

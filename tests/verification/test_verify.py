@@ -58,7 +58,9 @@ def test_an_input_that_varies_is_covered():
     assert verdicts == [Verdict.UNSAFE, Verdict.UNKNOWN, Verdict.SAFE]
 
 
-@pytest.mark.parametrize("method", [tira.Embedding(), tira.TaylorModel()])
+@pytest.mark.parametrize(
+    "method", [tira.Embedding(), pytest.param(tira.TaylorModel(), marks=pytest.mark.slow)]
+)
 def test_a_map_is_checked_at_every_step_of_the_window(method):
     model = models.Model(tira.DiscreteSystem(lambda t, x, p: -x / 2), Interval([4], [8]), t1=5)
     assert verify(model, Below(7.9), method=method).counterexample.t == 0

@@ -14,10 +14,13 @@ from ..problem import Problem
 from ..systems.coloured import table
 from .corners import times
 
+_MOST_EXPLICIT = 4096
+"""For more states, forming the Jacobian costs about ten times as much as linearising."""
+
 
 def sparse_spread(problem: Problem, t: Any, box: Interval, p: Interval, radii: Array) -> Array:
-    complete = problem.dynamics.structure.is_complete
-    return (_from_entries if complete else _from_linearisation)(problem, t, box, p, radii)
+    explicit = len(box) <= _MOST_EXPLICIT and problem.dynamics.structure.is_complete
+    return (_from_entries if explicit else _from_linearisation)(problem, t, box, p, radii)
 
 
 def _from_entries(problem: Problem, t: Any, box: Interval, p: Interval, radii: Array) -> Array:
