@@ -1,47 +1,57 @@
 """Interval reachability in JAX."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from . import models
-from .arithmetic.custom import UnsupportedOperationError, register_rule
-from .arithmetic.enclosure import enclose
-from .arithmetic.interval import Interval
-from .batch.grid import Grid
-from .comparison import compare
-from .hub import reach
-from .integrate.integrator import Integrator
-from .methods.base import AbstractMethod
-from .methods.combinations import FirstApplicable, Intersection
-from .methods.embedding import Embedding
-from .methods.growth_bound import GrowthBound
-from .methods.mixed_monotone import MixedMonotone
-from .methods.monotone import Monotone
-from .methods.monte_carlo import MonteCarlo
-from .methods.quasi_monte_carlo import QuasiMonteCarlo
-from .methods.sampled_data import SampledData
-from .methods.taylor_model import TaylorModel
-from .problem import Problem
-from .result import Guarantee, NotApplicableError, ReachError, Result, Status
-from .sensitivities.base import GivenSensitivity
-from .sensitivities.falsified import FalsifiedSensitivity, falsify
-from .sensitivities.interval import IntervalSensitivity
-from .sensitivities.second_order import SecondOrderSensitivity
-from .sensitivities.variational import sensitivity
-from .sweeping.sweep import load_sweep, sweep
-from .synthesis.abstraction import Abstraction
-from .synthesis.building import abstract
-from .synthesis.controller import Controller
-from .synthesis.games import solve_reach_avoid, solve_safety
-from .systems.jacobian import jacobian_bounds
-from .systems.system import ContinuousSystem, DiscreteSystem
-from .verification.refine import refine
-from .verification.tube import tube
-from .verification.verify import Verdict, verify
+# Names load on first use, so that the command can answer without waiting for JAX. Editors and the
+# manual read the imports below, Python reads `_HOMES`, and a test checks that the two agree.
+if TYPE_CHECKING:
+    from . import measures, models
+    from . import plot as plot
+    from .arithmetic.custom import UnsupportedOperationError, register_rule
+    from .arithmetic.enclosure import enclose
+    from .arithmetic.interval import Interval
+    from .batch.grid import Grid
+    from .comparison import compare
+    from .hub import reach
+    from .integrate.integrator import Integrator
+    from .learning.loading import load_onnx
+    from .methods.base import AbstractMethod
+    from .methods.combinations import FirstApplicable, Intersection
+    from .methods.embedding import Embedding
+    from .methods.growth_bound import GrowthBound
+    from .methods.mixed_monotone import MixedMonotone
+    from .methods.monotone import Monotone
+    from .methods.monte_carlo import MonteCarlo
+    from .methods.quasi_monte_carlo import QuasiMonteCarlo
+    from .methods.sampled_data import SampledData
+    from .methods.taylor_model import TaylorModel
+    from .methods.zonotope import Zonotope
+    from .problem import Problem
+    from .result import Guarantee, NotApplicableError, ReachError, Result, Status
+    from .sensitivities.base import GivenSensitivity
+    from .sensitivities.falsified import FalsifiedSensitivity, falsify
+    from .sensitivities.interval import IntervalSensitivity
+    from .sensitivities.second_order import SecondOrderSensitivity
+    from .sensitivities.variational import sensitivity
+    from .sweeping.sweep import load_sweep, sweep
+    from .synthesis.abstraction import Abstraction
+    from .synthesis.building import abstract
+    from .synthesis.controller import Controller
+    from .synthesis.games import solve_reach_avoid, solve_safety
+    from .systems.closed_loop import ClosedLoop
+    from .systems.impulsive import ImpulsiveSystem
+    from .systems.jacobian import jacobian_bounds
+    from .systems.system import ContinuousSystem, DiscreteSystem
+    from .verification.refine import refine
+    from .verification.tube import tube
+    from .verification.verify import Verdict, verify
 
+# `plot` is left out, because `import *` must work without matplotlib.
 __all__ = [
     "AbstractMethod",
     "Abstraction",
+    "ClosedLoop",
     "ContinuousSystem",
     "Controller",
     "DiscreteSystem",
@@ -52,6 +62,7 @@ __all__ = [
     "Grid",
     "GrowthBound",
     "Guarantee",
+    "ImpulsiveSystem",
     "Integrator",
     "Intersection",
     "Interval",
@@ -70,12 +81,15 @@ __all__ = [
     "TaylorModel",
     "UnsupportedOperationError",
     "Verdict",
+    "Zonotope",
     "abstract",
     "compare",
     "enclose",
     "falsify",
     "jacobian_bounds",
+    "load_onnx",
     "load_sweep",
+    "measures",
     "models",
     "reach",
     "refine",
@@ -88,9 +102,59 @@ __all__ = [
     "verify",
 ]
 
+_MODULES = ("measures", "models", "plot")
+_HOMES = {
+    ".arithmetic.custom": ["UnsupportedOperationError", "register_rule"],
+    ".arithmetic.enclosure": ["enclose"],
+    ".arithmetic.interval": ["Interval"],
+    ".batch.grid": ["Grid"],
+    ".comparison": ["compare"],
+    ".hub": ["reach"],
+    ".integrate.integrator": ["Integrator"],
+    ".learning.loading": ["load_onnx"],
+    ".methods.base": ["AbstractMethod"],
+    ".methods.combinations": ["FirstApplicable", "Intersection"],
+    ".methods.embedding": ["Embedding"],
+    ".methods.growth_bound": ["GrowthBound"],
+    ".methods.mixed_monotone": ["MixedMonotone"],
+    ".methods.monotone": ["Monotone"],
+    ".methods.monte_carlo": ["MonteCarlo"],
+    ".methods.quasi_monte_carlo": ["QuasiMonteCarlo"],
+    ".methods.sampled_data": ["SampledData"],
+    ".methods.taylor_model": ["TaylorModel"],
+    ".methods.zonotope": ["Zonotope"],
+    ".problem": ["Problem"],
+    ".result": ["Guarantee", "NotApplicableError", "ReachError", "Result", "Status"],
+    ".sensitivities.base": ["GivenSensitivity"],
+    ".sensitivities.falsified": ["FalsifiedSensitivity", "falsify"],
+    ".sensitivities.interval": ["IntervalSensitivity"],
+    ".sensitivities.second_order": ["SecondOrderSensitivity"],
+    ".sensitivities.variational": ["sensitivity"],
+    ".sweeping.sweep": ["load_sweep", "sweep"],
+    ".synthesis.abstraction": ["Abstraction"],
+    ".synthesis.building": ["abstract"],
+    ".synthesis.controller": ["Controller"],
+    ".synthesis.games": ["solve_reach_avoid", "solve_safety"],
+    ".systems.closed_loop": ["ClosedLoop"],
+    ".systems.impulsive": ["ImpulsiveSystem"],
+    ".systems.jacobian": ["jacobian_bounds"],
+    ".systems.system": ["ContinuousSystem", "DiscreteSystem"],
+    ".verification.refine": ["refine"],
+    ".verification.tube": ["tube"],
+    ".verification.verify": ["Verdict", "verify"],
+}
 
-def __getattr__(name: str) -> ModuleType:
-    """`plot` is loaded on first use, because matplotlib is optional."""
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f".{name}", __name__)
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(home, __name__), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__") or name == "plot")]
