@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from html import escape
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from .methods.monte_carlo import MonteCarlo
 from .methods.quasi_monte_carlo import QuasiMonteCarlo
 from .methods.sampled_data import SampledData
 from .methods.taylor_model import TaylorModel
-from .result import ReachError, Result
+from .result import ReachError, Result, show_bounds
 from .sensitivities.falsified import FalsifiedSensitivity
 from .sensitivities.second_order import SecondOrderSensitivity
 from .systems.system import AbstractSystem
@@ -62,30 +63,52 @@ class Comparison(Mapping[str, Entry]):
         return len(self._entries)
 
     def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes()]
+        return "\n".join([*lines, *([""] if notes else []), *notes])
+
+    def _repr_html_(self) -> str:
+        """For Jupyter, where the lines of the text would wrap and mix the columns."""
+
+        def line(row: list[str], tag: str) -> str:
+            cells = (f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in row)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head, *rows = self._rows()
+        body = "".join(line(row, "td") for row in rows)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes())
+        return f"<table><thead>{line(head, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+
+    def _rows(self) -> list[list[str]]:
         rows = [["method", "guarantee", "time", "first call", "mean width", "box"]]
-        notes = []
         for name, entry in self.items():
             if entry.result is None:
                 rows.append([name, "-", "-", "-", "-", "none: see below"])
-                notes.append(textwrap.fill(f"{name}: {entry.reason}", 100, subsequent_indent="  "))
             else:
                 times = [f"{1e3 * (entry.seconds or 0):,.1f} ms", f"{entry.first_seconds:.1f} s"]
                 width = f"{np.mean(entry.result.box.width):.5g}"
                 rows.append([name, entry.result.guarantee.name, *times, width, _box(entry.result)])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        results = [entry.result for entry in self.values() if entry.result is not None]
-        assumed = dict.fromkeys(
-            f"{r.method} assumes that {a}." for r in results for a in r.assumptions
-        )
-        notes += [textwrap.fill(text, 100, subsequent_indent="  ") for text in assumed]
-        return "\n".join([*lines, *([""] if notes else []), *notes])
+        return rows
+
+    def _notes(self) -> list[str]:
+        """Why a method gave no box, and what those that gave one assume."""
+        notes = []
+        for name, entry in self.items():
+            if entry.result is not None:
+                notes += [f"{name} assumes that {stated}." for stated in entry.result.assumptions]
+            elif reason := entry.reason:
+                notes.append(reason if reason.startswith(f"{name} ") else f"{name}: {reason}")
+        return notes
 
 
 def _box(result: Result, most: int = 3) -> str:
+    """The first sides of the box, or of the hull of a batch."""
     n = result.box.shape[-1]
-    lower, upper = (np.reshape(b, (-1, n)) for b in (result.box.lower, result.box.upper))
-    sides = [f"[{a:.5g}, {b:.5g}]" for a, b in zip(lower.min(0)[:most], upper.max(0), strict=False)]
+    lower, upper = (np.reshape(b, (-1, n))[:, :most] for b in (result.box.lower, result.box.upper))
+    pairs = zip(lower.min(0).tolist(), upper.max(0).tolist(), strict=True)
+    sides = ["[{}, {}]".format(*show_bounds(low, high, 5)) for low, high in pairs]
     return " ".join(sides) + (" ..." if n > most else "")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ try:
     from matplotlib import pyplot
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import to_rgb, to_rgba
+    from matplotlib.transforms import ScaledTranslation
 except ImportError as error:
     raise ImportError(
         "Plots need matplotlib. Install the extra, pip install '.[plot]', or matplotlib itself."
@@ -149,13 +151,17 @@ def reach_boxes(
     named = {results.method: results} if isinstance(results, Result) else results
     drawn: dict[str, Any] = {name: getattr(item, "result", item) for name, item in named.items()}
     drawn = {name: getattr(item, "box", item) for name, item in drawn.items() if item is not None}
+    batches = sum(box.ndim > 1 for box in drawn.values())
     for k, (name, box) in enumerate(drawn.items()):
         colour, count = _COLOURS[k % len(_COLOURS)], int(np.isfinite(box.lower).all(-1).sum())
         if box.ndim > 1:
-            tint = _tint(colour) if len(drawn) == 1 else "none"
-            style = {"facecolor": tint, "edgecolor": colour, "linewidth": 0.3}
-            name = f"{name}: {count:,} boxes"
+            # Only one batch can be filled, and it lies under the other boxes.
+            tint = _tint(colour) if batches == 1 else "none"
+            style = {"facecolor": tint, "edgecolor": colour, "linewidth": 0.3, "zorder": 0.9}
+            failed = math.prod(box.shape[:-1]) - count
+            name = f"{name}: {count:,} boxes" + (f", and {failed:,} that failed" if failed else "")
         else:
+            name = name if count else f"{name}: failed"
             # Later boxes are thinner, so that equal ones all show.
             width = 1.5 + 2 * (1 - (k + 1) / len(drawn))
             style = {
@@ -193,7 +199,7 @@ def tube_in_time(
         _draw_runs(ax, [(ts, run[:, k]) for run in ([] if runs is None else runs)])
         ax.set_ylabel(f"x[{k}]")
     grid[-1, 0].set_xlabel("t")
-    _with_legend(grid[-1, 0], drop=0.25)
+    _with_legend(grid[-1, 0])
     return list(grid[:, 0])
 
 
@@ -266,7 +272,9 @@ def _draw_runs(ax: Any, curves: list[Any], width: float = 0.4) -> None:
         ax.plot(*curve, color="black", linewidth=width, label=None if k else "simulations")
 
 
-def _with_legend(ax: Any, drop: float = 0.12) -> Any:
-    """Below the axes, where it covers nothing."""
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -drop), ncols=2, frameon=False, fontsize=9)
+def _with_legend(ax: Any) -> Any:
+    """Below the label of the horizontal axis, where it covers nothing in a figure of any size."""
+    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(**place, ncols=2, frameon=False, fontsize=9)
     return ax

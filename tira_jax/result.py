@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -105,13 +106,16 @@ class Result(eqx.Module):
         return self.status == int(Status.OK)
 
     def __repr__(self) -> str:
-        if isinstance(self.status, Tracer) or isinstance(self.box.lower, Tracer):
+        parts = (self.status, self.box.lower, self.box.upper, *self.details.values())
+        if any(isinstance(part, Tracer) or not eqx.is_array_like(part) for part in parts):
             return f"Result(method={self.method}, {self.guarantee!r}, box={self.box!r})"
         lines = [
             *describe_guarantee(self.method, self.guarantee, self.assumptions),
             f"status     {_tally(self.status)}",
             *(f"detail     {name}: {_summary(value)}" for name, value in self.details.items()),
         ]
+        if self.boxes is not None:
+            lines.append(f"boxes      of shape {self.boxes.shape}, not shown")
         good = np.asarray(self.ok)[..., None]
         lower, upper = np.asarray(self.box.lower), np.asarray(self.box.upper)
         if lower.ndim > 1:
@@ -149,15 +153,23 @@ def _summary(value: Any) -> str:
     return f"{value.min()}" + (f" to {value.max()}" if value.max() > value.min() else "")
 
 
-def _table(lower: np.ndarray, upper: np.ndarray, most: int = 20) -> list[str]:
-    def row(k: int) -> str:
-        return f"{f'x[{k}]':<9}{lower[k]:>15.7g}{upper[k]:>15.7g}{upper[k] - lower[k]:>15.7g}"
+def show_bounds(lower: float, upper: float, digits: int) -> tuple[str, str]:
+    """Both bounds as text, with more digits if a thin interval would look like a point."""
+    if lower < upper and math.isfinite(upper - lower):
+        shared = math.log10(max(abs(lower), abs(upper)) / (upper - lower))
+        digits = max(digits, min(17, math.ceil(shared) + 2))
+    return f"{lower:.{digits}g}", f"{upper:.{digits}g}"
 
+
+def _table(lower: np.ndarray, upper: np.ndarray, most: int = 20) -> list[str]:
     n = len(lower)
-    head = f"{'':<9}{'lower':>15}{'upper':>15}{'width':>15}"
-    if n <= most:
-        return [head, *map(row, range(n))]
-    return [head, *map(row, range(most - 4)), "...", *map(row, range(n - 3, n))]
+    rows = {"": ("lower", "upper", "width")}
+    for k in range(n) if n <= most else (*range(most - 4), *range(n - 3, n)):
+        low, high = float(lower[k]), float(upper[k])
+        rows[f"x[{k}]"] = (*show_bounds(low, high, 7), f"{high - low:.7g}")
+    size = max(15, *(len(cell) + 2 for row in rows.values() for cell in row))
+    lines = [f"{name:<9}" + "".join(cell.rjust(size) for cell in row) for name, row in rows.items()]
+    return lines if n <= most else [*lines[:-3], "...", *lines[-3:]]
 
 
 class ReachError(RuntimeError):

@@ -122,10 +122,12 @@ class Interval:
         bounds = (self.lower, self.upper)
         if any(isinstance(b, Tracer) or not isinstance(b, _CONCRETE) for b in bounds):
             return f"Interval({self.lower!r}, {self.upper!r})"
-        indent = " " * len("Interval(")
+        indent, (low, high) = " " * len("Interval("), map(np.asarray, bounds)
+        # A thin interval gets all its digits, or it would look like a point.
+        thin = ((low != high) & np.isclose(low, high, rtol=1e-7, atol=1e-8)).any()
+        style: dict[str, Any] = {"threshold": 50, "floatmode": "unique" if thin else None}
         lower, upper = (
-            np.array2string(np.asarray(b), separator=", ", prefix=indent, threshold=50)
-            for b in bounds
+            np.array2string(b, separator=", ", prefix=indent, **style) for b in (low, high)
         )
         gap = "\n" + indent if "\n" in lower or len(lower + upper) > 70 else " "
         return f"Interval({lower},{gap}{upper})"
