@@ -16,6 +16,7 @@ from .integrate.integrator import Integrator
 from .methods.base import AbstractMethod
 from .methods.combinations import in_one_run
 from .methods.default import default_method
+from .methods.stagewise import across_switches
 from .posing import DEFAULT_INTEGRATOR, pose
 from .result import Result, Status, raise_on_failure
 from .systems.inputs import is_traced
@@ -39,7 +40,7 @@ def reach(
     """A box that holds every state the system can reach at `t1`.
 
     Args:
-        system: a `ContinuousSystem` or a `DiscreteSystem`.
+        system: a `ContinuousSystem`, `DiscreteSystem`, `ClosedLoop` or `ImpulsiveSystem`.
         x0: the initial states: an `Interval`, a point, a batch of either along leading
             axes, or a `Grid`, which is a batch of its cells.
         p: the inputs, likewise; its batch axes broadcast against those of `x0`. With None,
@@ -79,8 +80,8 @@ def gather(
 ) -> Source:
     """The checked arguments of `reach`, as the source of its boxes."""
     if not isinstance(x0, Grid):
-        return Source(*pose(system, x0, p, t0, t1, args, integrator, ts))
-    problem, batch = pose(system, x0.box, p, t0, t1, args, integrator, ts)
+        return Source(*pose(system, x0, p, t0, t1, args, integrator, ts, switching=True))
+    problem, batch = pose(system, x0.box, p, t0, t1, args, integrator, ts, switching=True)
     if batch and batch[-1] not in (1, x0.size):
         raise ValueError(
             f"The grid has {x0.size} cells, but p is a batch of shape {batch}. Give one p for "
@@ -98,7 +99,7 @@ def choose_methods(method: AbstractMethod | None, source: Source) -> tuple[Abstr
         raise TypeError(
             f"method must be a method object such as tira_jax.Embedding(), but it is {method!r}."
         )
-    candidates = method.candidates(problem)
+    candidates = (across_switches(method) if problem.schedule else method).candidates(problem)
     if len(candidates) > 1 and (is_traced(method, source.problem) or is_staging()):
         return (in_one_run(candidates),)
     return candidates

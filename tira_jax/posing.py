@@ -10,12 +10,16 @@ import numpy as np
 
 from .arithmetic.interval import Interval
 from .integrate.integrator import Integrator
+from .integrate.stretches import Schedule
 from .problem import Problem
+from .systems.closed_loop import ClosedLoop
 from .systems.inputs import is_traced, state_and_input, times
-from .systems.reading import read_dynamics, time_dtype
+from .systems.reading import read_dynamics, read_switched, time_dtype
+from .systems.switched import AbstractSwitchedSystem
 from .systems.system import AbstractSystem
 
 DEFAULT_INTEGRATOR = Integrator()
+_FEW_SWITCHES = 128
 
 
 def pose(
@@ -27,12 +31,19 @@ def pose(
     args: tuple[Any, ...],
     integrator: Integrator,
     ts: Any = None,
+    *,
+    switching: bool = False,
 ) -> tuple[Problem, tuple[int, ...]]:
-    """The checked problem, whose boxes still have their batch axes, and the batch's shape."""
+    """The checked problem, whose boxes still have their batch axes, and the batch's shape.
+
+    A system that switches is refused, unless the caller says that it can follow `switching`.
+    """
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an Integrator(solver, ...), but it is {integrator!r}.")
     x0, p, batch = state_and_input(x0, p)
-    dynamics = read_dynamics(system, x0.shape, p.shape, x0.dtype, args)
+    switched = switching and isinstance(system, AbstractSwitchedSystem) and system.switches
+    read: Any = read_switched if switched else lambda *a: (read_dynamics(*a), None)
+    dynamics, jump = read(system, x0.shape, p.shape, x0.dtype, args)
     single_step = t1 is None and ts is None
     t0, t1, ts = times(t0, t1, ts, system.discrete, time_dtype(system, x0.dtype))
     numpy: Any = jnp if is_traced(t1, ts) else np
@@ -50,8 +61,28 @@ def pose(
         most_iterations=_iterations(t0, t1, integrator)
         if system.discrete and not single_step
         else 1,
+        jump=jump,
+        schedule=_schedule(system, t0, t1, integrator) if switched else None,
+        closed_loop=isinstance(system, ClosedLoop),
     )
     return problem, batch
+
+
+def _schedule(system: Any, t0: Any, t1: Any, integrator: Integrator) -> Schedule:
+    period, times = (
+        v if v is None else (v if is_traced(v) else np.asarray(v)).astype(t0.dtype)
+        for v in (system.period, system.times)
+    )
+    if period is None:
+        most = len(times) + 2
+    elif is_traced(t0, t1, period):
+        most = integrator.max_steps
+    else:
+        # The bound seldom changes, so new horizons compile nothing.
+        most = _FEW_SWITCHES
+        while most < (float(t1) - float(t0)) / float(period) + 3:
+            most *= 16
+    return Schedule(period, times, isinstance(system, ClosedLoop), most)
 
 
 def _domain(system: AbstractSystem, x0: Interval) -> Interval | None:

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arithmetic.interval import Interval, lift
+from .arithmetic.interval import Interval, between, lift
 from .arithmetic.rules.bounds import clipped
 from .integrate.drivers import integrate, iterate
 from .integrate.integrator import Integrator
 from .integrate.steppers import Equation, is_explicit
-from .result import Status
+from .integrate.stretches import Schedule, Walker, walk
+from .result import Status, code, first_failure
 from .systems.dynamics import Dynamics, each_lane
 from .systems.inputs import is_traced
 from .systems.jacobian import given_jacobian, side_by_side
@@ -53,6 +54,12 @@ class Problem:
     most_iterations: int = field(metadata={"static": True})
     allowance: Any = None
     """In a batch: the steps after which a tile leaves its unfinished lanes `DEFERRED`."""
+    schedule: Schedule | None = None
+    """When the system switches, if it does. A method is then given one `stretch` at a time,
+    unless it `follows_switches`."""
+    jump: Dynamics | None = None
+    """The map at a switch. Its state, and that of `dynamics`, is `x` and then what is held."""
+    closed_loop: bool = field(default=False, metadata={"static": True})
 
     @property
     def t1(self) -> Array:
@@ -69,6 +76,36 @@ class Problem:
 
     def at_times(self, times: Any) -> Problem:
         return replace(self, times=times)
+
+    def with_held(self, x: Any, fill: Any = 0) -> Any:
+        """An array or a box of states, with rows for what is held."""
+        rows = [(0, self.dynamics.n - len(x))] + [(0, 0)] * (x.ndim - 1)
+        return jax.tree.map(lambda bound: jnp.pad(bound, rows, constant_values=fill), x)
+
+    def stretch(self, x0: Interval, start: Array, end: Array) -> Problem:
+        """The problem from one time to another with no switch, on a state with what is held."""
+        domain, equal = self.domain, self.integrator.steps is not None
+        if domain is not None:
+            domain = between(
+                self.with_held(domain.lower, -jnp.inf), self.with_held(domain.upper, jnp.inf)
+            )
+        return replace(
+            self, x0=x0, t0=start, times=end[None], domain=domain, schedule=None, jump=None,
+            integrator=Integrator(self.integrator.solver, steps=1) if equal else self.integrator,
+        )  # fmt: skip
+
+    def walk(self, walker: Walker, start: tuple[Any, Array], parts: int | None = None) -> Any:
+        """Go through `times` in stretches, which also end at each of `parts` equal steps.
+
+        The integrator's equal steps take the place of those. In discrete time, any `parts`
+        makes each step a stretch.
+        """
+        if self.discrete:
+            strides = (1, self.most_iterations) if parts else (None, 0)
+        else:
+            parts = self.integrator.steps or parts
+            strides = ((self.t1 - self.t0) / parts, parts) if parts else (None, 0)
+        return walk(walker, start, self.t0, self.times, self.schedule, *strides)
 
     def with_error_control(self) -> Problem:
         """The problem with adaptive steps, for work that equal ones could get wrong unseen."""
@@ -109,6 +146,11 @@ class Problem:
             return self.dynamics.jacobian(p)
         return lambda t, x: each_lane(partial(given_jacobian, self.given_jacobian), t, x, p)
 
+    def require_rules(self) -> None:
+        """Raise unless `f`, and the map at a switch, can be enclosed."""
+        for dynamics in filter(None, (self.dynamics, self.jump)):
+            dynamics.require_rules()
+
     def require_slopes(self) -> None:
         """Raise unless there are Jacobian bounds: given ones of the right shapes, or rules."""
         if self.given_jacobian is None:
@@ -126,16 +168,35 @@ class Problem:
         x0, p = jnp.asarray(x0, self.x0.dtype), jnp.asarray(p, self.x0.dtype)
         batch = jnp.broadcast_shapes(x0.shape[:-1], p.shape[:-1])
         if not batch:
-            return self.advance(self.dynamics.at(p), x0)
+            return self._simulate(x0, p)
         x0, p = (jnp.broadcast_to(v, (*batch, v.shape[-1])) for v in (x0, p))
         x0 = x0.reshape(-1, x0.shape[-1])
         p = p.reshape(len(x0), p.shape[-1])
         if self.allows_lanes:
-            states, status = self.advance(self.dynamics.at(p.T), x0.T, lanes=True)
+            states, status = self._simulate(x0.T, p.T)
             states = states.mT
         else:
             states, status = jax.vmap(self.trajectories, out_axes=1)(x0, p)
         return states.reshape(-1, *batch, x0.shape[-1]), status.reshape(-1, *batch)
+
+    def _simulate(self, x0: Array, p: Array) -> tuple[Array, Array]:
+        rate, lanes = self.dynamics.at(p), x0.ndim > 1
+        if self.jump is None:
+            return self.advance(rate, x0, lanes)
+        jump, box = self.jump.at(p), self.with_held(self.x0)
+        at_switch = Equation(jump, lanes, self.jump.program.partial)
+
+        def flow(z: Array, start: Array, end: Array) -> tuple[Array, Array]:
+            states, status = self.stretch(box, start, end).advance(rate, z, lanes)
+            return states[0], status[0]
+
+        def switch(z: Array, t: Array) -> tuple[Array, Array]:
+            after = jump(t, z)
+            failed = at_switch.largest(~jnp.isfinite(after))
+            return after, code(failed, first_failure(at_switch.fault(z, after), Status.DIVERGED))
+
+        start = self.with_held(x0), jnp.zeros(x0.shape[1:], jnp.int8)
+        return self.walk(Walker(flow, switch, lambda z, _: (z, z[: len(x0)])), start)[1:]
 
     def advance(
         self,
@@ -148,6 +209,7 @@ class Problem:
 
         `unbounded` is the status to give if `rate` is infinite while `y` is not.
         """
+        assert self.schedule is None, "a problem that switches is solved in stretches"
         lanes |= self.x0.ndim > 1
         undefined = self.dynamics.program.partial
         allowance = self.allowance if self.x0.ndim > 1 else None

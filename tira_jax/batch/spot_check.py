@@ -58,7 +58,7 @@ def _short(vector: np.ndarray) -> str:
 @eqx.filter_jit
 def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> Any:
     """Some runs, and for each claim on each the worst gap, its index, and the numbers there."""
-    n = problem.dynamics.n
+    n = problem.x0.shape[-1]
     times = jnp.linspace(problem.t0, problem.t1, _TIMES, dtype=problem.x0.dtype)
     times = (times.round() if problem.discrete else times).astype(problem.t0.dtype)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..arithmetic.graph import Program
 from ..arithmetic.interval import Interval, between
 from ..arithmetic.outward import normal
 from ..arithmetic.rules.bounds import WHOLE, choose
@@ -19,9 +20,11 @@ from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import Model, as_model
 from ..arithmetic.taylor.space import Space
 from ..integrate.drivers import bounded_loop
+from ..integrate.stretches import Walker, walk
 from ..problem import Problem
-from ..result import Status, code
+from ..result import Status, code, first_failure
 from ..systems import forms
+from ..systems.dynamics import Dynamics
 from .probes import leaves_domain
 from .sets import StateSet, initial_set, linear_terms
 from .step import Step, clock, picard_step
@@ -75,50 +78,62 @@ class Flow:
 
     @property
     def space(self) -> Space:
-        n = len(self.problem.x0)
-        errors, times = (n, 1) if self.problem.discrete else (2 * n, _POWERS_OF_TIME)
+        return self._space(self.problem.discrete)
+
+    def _space(self, instant: bool) -> Space:
+        n = self.problem.dynamics.n
+        errors, times = (n, 1) if instant else (2 * n, _POWERS_OF_TIME)
         return Space(variable_count(self.problem), self.order, errors, times)
 
     def run(self, watch: Watch | None = None, pace: Any = 1.0) -> Pipe:
         """`pace`, at most 1, shortens the steps."""
         problem, space = self.problem, self.space
-        n, dtype = len(problem.x0), problem.x0.dtype
-        start = initial_set(
-            problem.x0, space, max(2 * n, min(_GENERATORS_PER_STATE * n, _MOST_GENERATORS))
-        )
-        step = self._iterate if problem.discrete else self._attempt
+        n, rows, dtype = len(problem.x0), problem.dynamics.n, problem.x0.dtype
+        count = max(2 * rows, min(_GENERATORS_PER_STATE * rows, _MOST_GENERATORS))
+        start = StateSet(*map(problem.with_held, initial_set(problem.x0, space, count)))
+        seen = watch and (lambda t, z: watch(t, z[:n]))
         most = problem.most_iterations if problem.discrete else self.max_steps
 
-        def begin(state: _State) -> Any:
-            """What has been watched when a span begins."""
-            if watch is None:
-                return None
+        def step(state: _State, target: Array) -> _State:
             if problem.discrete:
-                return _known(watch(state.t, state.set.as_model(space)))
-            shape = jax.eval_shape(
-                watch, clock(state.t, state.h, space), start.as_model(space)
-            ).shape
-            return between(jnp.full(shape, jnp.inf, dtype), jnp.full(shape, -jnp.inf, dtype))
+                return self._map(state, problem.dynamics, state.t + 1, target, seen)
+            return self._attempt(state, target, seen, pace)
 
-        def reach_time(state: _State, target: Array) -> tuple[_State, Any]:
+        def begin(state: _State) -> _State:
+            """The state with what has been watched when a span begins."""
+            if seen is None:
+                return state
+            if problem.discrete or problem.schedule:
+                now = state.set.as_model(self._space(instant=True))
+                return state._replace(watched=_known(seen(state.t, now)))
+            time = clock(state.t, state.h, space)
+            shape = jax.eval_shape(seen, time, start.as_model(space)).shape
+            nothing = between(jnp.full(shape, jnp.inf, dtype), jnp.full(shape, -jnp.inf, dtype))
+            return state._replace(watched=nothing)
+
+        def flow(state: _State, _: Any, target: Array) -> tuple[_State, Array]:
             # In continuous time even a span of no length takes a step, in which it is watched.
-            state = state._replace(
-                watched=begin(state), arrived=(state.t >= target) & problem.discrete
-            )
             state = bounded_loop(
                 lambda s: ~s.arrived & (s.status == int(Status.OK)),
-                lambda s: step(s, target, watch, pace),
-                state,
+                lambda s: step(s, target),
+                state._replace(arrived=(state.t >= target) & problem.discrete),
                 most,
             )
-            status = code(
-                ~state.arrived & (state.status == int(Status.OK)), Status.MAX_STEPS, state.status
-            )
-            return state._replace(status=status, watched=None), (
-                state.set.box(space),
-                status,
-                state.watched,
-            )
+            status = first_failure(state.status, code(~state.arrived, Status.MAX_STEPS))
+            return state._replace(status=status), status
+
+        def jump(state: _State, t: Array) -> tuple[_State, Array]:
+            assert problem.jump is not None
+            state = self._map(state, problem.jump, t, t, seen)
+            return state, state.status
+
+        def read(state: _State, _: Any) -> tuple[_State, Any]:
+            return begin(state), (state.set.box(space)[:n], state.watched)
+
+        def reach_time(state: _State, target: Array) -> tuple[_State, Any]:
+            state, status = flow(state, None, target)
+            state, output = read(state, None)
+            return state, (output, status)
 
         span = lax.stop_gradient(problem.t1 - problem.t0).astype(dtype)
         valid = (span >= 0) & jnp.isfinite(start.polynomial).all()
@@ -126,38 +141,57 @@ class Flow:
             jnp.asarray(problem.t0), start, span / 64, code(~valid, Status.DIVERGED),
             jnp.zeros(space.variables, dtype), None, jnp.array(False),
         )  # fmt: skip
-        state, (boxes, status, watched) = lax.scan(reach_time, state, jnp.asarray(problem.times))
-        return Pipe(boxes, status, watched, state.t, state.set, state.influence)
+        state, times = begin(state), jnp.asarray(problem.times)
+        if problem.schedule is None:
+            state, ((boxes, watched), status) = lax.scan(reach_time, state, times)
+        else:
+            state, (boxes, watched), status = walk(
+                Walker(flow, jump, read), (state, state.status), state.t, times, problem.schedule
+            )
+        last = StateSet(*(part[:n] for part in state.set))
+        return Pipe(boxes, status, watched, state.t, last, state.influence)
 
-    def _dynamics(self, p: Interval, parameters: list[Any]) -> Callable[[Any, Model], Model]:
-        problem, space = self.problem, self.space
+    def _modelled(
+        self, program: Program, space: Space, p: Interval, parameters: list[Any]
+    ) -> Callable[[Any, Model], Model]:
         inputs: Any = normal(p)
-        if space.variables > len(problem.x0):
-            terms = linear_terms(p, len(problem.x0), space)[..., None]
+        if space.variables > len(self.problem.x0):
+            terms = linear_terms(p, len(self.problem.x0), space)[..., None]
             terms = jnp.pad(terms, ((0, 0), (0, space.errors), (0, space.times - 1)))
             inputs = Model(terms, jnp.zeros(len(p), p.dtype), space)
         parameters = [normal(x) for x in parameters]
-        scalar = forms.strict_values(problem.dynamics.program)
+        scalar = forms.strict_values(program)
         if scalar is None:
-            whole = problem.dynamics.program.strict.stage(modelling, [inputs, *parameters])
+            whole = program.strict.stage(modelling, [inputs, *parameters])
             return lambda t, x: as_model(whole([t, x])[0], space)
         finish = scalar.stage(modelling, [*(inputs[k] for k in range(len(p))), *parameters])
 
         def f(t: Any, x: Model) -> Model:
-            rows = finish([t, *(x[k] for k in range(len(problem.x0)))])
+            rows = finish([t, *(x[k] for k in range(x.shape[0]))])
             return jax.tree.map(
                 lambda *parts: jnp.stack(parts), *(as_model(y, space) for y in rows)
             )
 
         return f
 
-    def _iterate(self, state: _State, target: Array, watch: Watch | None, _: Any) -> _State:
-        image, bounded = self._step(state.set.as_model(self.space), state.t, state.h)
-        outside = leaves_domain(self.problem, self.space, state.t, state.set, ~bounded)
+    def _outside(self, f: Dynamics, t: Array, states: StateSet, stuck: Array) -> Array:
+        problem = self.problem
+        constant = self.space.variables > len(problem.x0)
+        plain = problem.stretch(problem.with_held(problem.x0), problem.t0, problem.t1)
+        if f is not problem.dynamics:
+            plain = replace(plain, dynamics=f, discrete=True)
+        return leaves_domain(plain, self.space, t, states, stuck, constant)
+
+    def _map(
+        self, state: _State, f: Dynamics, end: Array, target: Array, watch: Watch | None
+    ) -> _State:
+        """One step of a discrete system, or a jump. It is over at the time `end`."""
+        image, bounded = self._step(f, state.set.as_model(self._space(instant=True)), state.t, None)
+        outside = self._outside(f, state.t, state.set, ~bounded)
         status = code(outside, Status.OUT_OF_DOMAIN, code(~bounded, Status.DIVERGED))
-        t = state.t + (bounded & ~outside)
+        t = jnp.where(bounded & ~outside, end, state.t)
         watched = watch and _including(state.watched, watch(t, image))
-        influence = state.influence + self._influence(image)
+        influence = state.influence + self.problem.discrete * self._influence(image)
         return _State(t, state.set.after(image), state.h, status, influence, watched, t >= target)
 
     def _attempt(self, state: _State, target: Array, watch: Watch | None, pace: Any) -> _State:
@@ -165,7 +199,7 @@ class Flow:
         last = state.h >= target - state.t
         end = jnp.where(last, target, state.t + state.h)
         h = end - state.t
-        step = self._step(state.set.as_model(space), state.t, h)
+        step = self._step(problem.dynamics, state.set.as_model(space), state.t, h)
 
         span, size = lax.stop_gradient((problem.t1 - problem.t0, h))
         factor = _stretch(lax.stop_gradient(step.states), pace)
@@ -187,16 +221,19 @@ class Flow:
         t, set_, influence, watched = jax.tree.map(
             lambda a, b: jnp.where(good, a, b), advanced, before
         )
-        outside = leaves_domain(problem, space, t, set_, stuck)
+        outside = self._outside(problem.dynamics, t, set_, stuck)
         status = code(outside, Status.OUT_OF_DOMAIN, code(stuck, Status.DIVERGED))
         return _State(t, set_, proposal, status, influence, watched, good & last)
 
-    def _step(self, start: Model, t: Array, h: Array) -> Step:
-        """A step that fails may overflow, so it gives back `start`, and has no derivative."""
+    def _step(self, dynamics: Dynamics, start: Model, t: Array, h: Array | None) -> Step:
+        """A step of length `h`, or without one the image under a map.
 
-        def attempt(start: Model, t: Array, h: Array, p: Interval, parameters: list[Any]) -> Step:
-            f = self._dynamics(p, parameters)
-            if not self.problem.discrete:
+        A step that fails may overflow, so it gives back `start`, and has no derivative.
+        """
+
+        def attempt(start: Model, t: Array, h: Any, p: Interval, parameters: list[Any]) -> Step:
+            f = self._modelled(dynamics.program, start.space, p, parameters)
+            if h is not None:
                 return picard_step(f, start, t, h)
             image = f(t, start)
             return Step(image, jnp.isfinite(image.size + image.radius).all())
@@ -212,7 +249,7 @@ class Flow:
             return step, linear(*jax.tree.map(masked, tangents))
 
         guarded.defjvp(derivative)
-        states, proved = guarded(start, t, h, self.problem.p, self.problem.dynamics.parameters)
+        states, proved = guarded(start, t, h, self.problem.p, dynamics.parameters)
         return Step(model.where(proved, states, start), proved)
 
     def _influence(self, x: Model) -> Array:
@@ -224,7 +261,7 @@ class Flow:
 def variable_count(problem: Problem) -> int:
     """The initial states, and the inputs if they are constant."""
     one_step = problem.discrete and problem.most_iterations == len(problem.times) == 1
-    constant = problem.constant_input or one_step
+    constant = problem.constant_input or (one_step and problem.schedule is None)
     return len(problem.x0) + constant * len(problem.p)
 
 

@@ -29,15 +29,18 @@ _AHEAD = 2.0**-10
 """As a part of the horizon."""
 
 
-def leaves_domain(problem: Problem, space: Space, t: Array, states: StateSet, stuck: Any) -> Array:
+def leaves_domain(
+    problem: Problem, space: Space, t: Array, states: StateSet, stuck: Any, constant: bool
+) -> Array:
     """Whether `f` is undefined at points of the set, two for each state.
 
     If the proof is `stuck`, the points are at the edge, and a little further along the flow.
+    `constant` says whether the last variables are the inputs.
     """
     if not any(node.op in _RESTRICTED and node.partial for node in problem.dynamics.program.nodes):
         return jnp.array(False)
     problem, (t, (polynomial, generators)) = problem.frozen(), lax.stop_gradient((t, states))
-    n, dtype = len(polynomial), polynomial.dtype
+    dtype = polynomial.dtype
 
     def both_ways(rows: Array) -> Array:
         return jnp.where(jnp.vstack([rows, -rows]) < 0, -1, 1).astype(dtype).T
@@ -47,8 +50,8 @@ def leaves_domain(problem: Problem, space: Space, t: Array, states: StateSet, st
     monomials = (1 - 2 * (exponents @ (z < 0) % 2)) * share ** exponents.sum(1, keepdims=True)
     x = polynomial @ monomials + _ERROR * generators @ both_ways(generators)
     p = problem.p.center
-    if space.variables > n:
-        p = p[:, None] + problem.p.radius[:, None] * share * z[n:]
+    if constant:
+        p = p[:, None] + problem.p.radius[:, None] * share * z[space.variables - len(p) :]
     f = problem.dynamics.at(p)
 
     def rates(t: Array, x: Array) -> Array:

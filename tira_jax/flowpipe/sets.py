@@ -51,12 +51,16 @@ class StateSet(NamedTuple):
         rounding = summing_error(n + 2, terms.dtype) * jnp.abs(linear).sum(1)
         fresh = step.radius + rounding + (space.times - 1) * eps(step) * step.size
 
-        # Make room by boxing the generators that lose least by it (Girard's measure).
-        sizes = lax.stop_gradient(jnp.abs(generators))
-        sizes = sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(sizes.dtype).tiny)
-        boxed = lax.top_k((sizes.max(0) - sizes.sum(0)).astype("float32"), n)[1]
+        boxed = least_useful(generators)
         fresh = upward(fresh + jnp.abs(generators[:, boxed]).sum(1), space, generators.shape[1])
         return StateSet(polynomial, generators.at[:, boxed].set(jnp.diag(fresh)))
+
+
+def least_useful(generators: Array) -> Array:
+    """The generators that lose least by being boxed (Girard's measure), one for each state."""
+    sizes = lax.stop_gradient(jnp.abs(generators))
+    sizes = sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(sizes.dtype).tiny)
+    return lax.top_k((sizes.max(0) - sizes.sum(0)).astype("float32"), len(generators))[1]
 
 
 def linear_terms(box: Interval, first: int, space: Space) -> Array:

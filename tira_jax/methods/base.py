@@ -47,6 +47,11 @@ class AbstractMethod(eqx.Module):
         """Whether `solve` accepts a problem whose boxes have a trailing batch axis."""
         return False
 
+    @property
+    def follows_switches(self) -> bool:
+        """Whether `solve` accepts a problem that switches. If not, it gets each stretch alone."""
+        return False
+
     def check(self, problem: Problem) -> None:
         """Raise `NotApplicableError` if the method is known not to apply."""
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ..arithmetic.operations import LINEAR
+from ..arithmetic.graph import Node
+from ..arithmetic.operations import BILINEAR, LINEAR
 from ..arithmetic.taylor.elementwise import NONSMOOTH
 from ..flowpipe.pipe import variable_count
 from ..problem import Problem
@@ -14,35 +15,68 @@ from .growth_bound import GrowthBound
 from .mixed_monotone import MixedMonotone
 from .sampled_data import SampledData
 from .taylor_model import TaylorModel
+from .zonotope import Zonotope
 
 _MOST_STATES = 128
 _MOST_BOXES = 256
 _MOST_MODELLED_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
+_MOST_LINKED, _MOST_NEURONS = 64, 64
 _CHEAP = frozenset(LINEAR).union("add sub neg mul square dot_general convert_element_type".split())
 QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
 
 
+def _varying(problem: Problem, first: int = 1) -> list[Node]:
+    """The operations of `f`, and of a jump, on the state and the input; from 0, on time too."""
+    programs = [f.program for f in (problem.dynamics, problem.jump) if f is not None]
+    found = (p.downstream(p.inputs[first:3]).difference(p.inputs) for p in programs)
+    return [node for nodes in found for node in nodes]
+
+
 def is_smooth(problem: Problem) -> bool:
     """Whether `f` is free of kinks and jumps in the state and the input."""
-    program = problem.dynamics.program
-    return not any(node.op in NONSMOOTH for node in program.downstream(program.inputs[1:3]))
+    return not any(node.op in NONSMOOTH for node in _varying(problem))
+
+
+def neurons(problem: Problem) -> int:
+    """How many results of a function that is not linear lie between two matrix products."""
+    varying = sorted(_varying(problem), key=lambda node: node.serial)
+    layered: set[Node] = set()
+    activated: set[Node] = set()
+    for node in varying:
+        if node.op in BILINEAR or not layered.isdisjoint(node.args):
+            layered.add(node)
+        bends = node.op not in _CHEAP and not layered.isdisjoint(node.args)
+        if bends or not activated.isdisjoint(node.args):
+            activated.add(node)
+    layers = (node for node in varying if node.op in BILINEAR)
+    return sum(arg.size for node in layers for arg in node.args if arg in activated)
 
 
 def taylor_model_pays(problem: Problem) -> bool:
-    """Whether it compiles in a few seconds, and may beat the other methods."""
-    program = problem.dynamics.program
-    varying = program.downstream(program.inputs[:3]).difference(program.inputs)
-    work = sum(0 if node.op in LINEAR else 1 if node.op in _CHEAP else 6 for node in varying)
+    """Whether it is smooth and compiles in a few seconds, and may beat the other methods."""
+    costs = (0 if n.op in LINEAR else 1 if n.op in _CHEAP else 6 for n in _varying(problem, 0))
+    small = variable_count(problem) <= _MOST_VARIABLES and neurons(problem) <= _MOST_NEURONS
     one_step = problem.discrete and problem.most_iterations == 1
-    return variable_count(problem) <= _MOST_VARIABLES and work <= _MOST_WORK and not one_step
+    return small and sum(costs) <= _MOST_WORK and is_smooth(problem) and not one_step
 
 
 def default_method(problem: Problem, boxes: int) -> AbstractMethod:
     """Every quick guaranteed method for a small problem, and one that scales for a large one."""
-    if boxes <= _MOST_BOXES and boxes * problem.dynamics.n**2 <= _MOST_STATES**2:
-        methods = (Embedding(), MixedMonotone(), GrowthBound(), SampledData())
-        pays = boxes <= _MOST_MODELLED_BOXES and taylor_model_pays(problem) and is_smooth(problem)
-        return Intersection((*methods, QUICK_TAYLOR_MODEL) if pays else methods)
+    n = problem.dynamics.n
+    layered = problem.schedule is not None or neurons(problem) > 0
+    # Feedback makes a loop stable, and only linear bounds keep it so.
+    linked = (layered or problem.closed_loop) and n + len(problem.p) <= _MOST_LINKED
+    if boxes <= _MOST_BOXES and boxes * n**2 <= _MOST_STATES**2:
+        methods: list[AbstractMethod] = [Embedding()]
+        if not (layered and linked) or problem.given_jacobian is not None:
+            methods += [MixedMonotone(), GrowthBound(), SampledData()]
+        if linked:
+            methods.append(Zonotope())
+        if boxes <= _MOST_MODELLED_BOXES and taylor_model_pays(problem):
+            methods.append(QUICK_TAYLOR_MODEL)
+        return Intersection(methods)
+    if linked and problem.given_jacobian is None:
+        return Zonotope()
     if problem.given_jacobian is None:
         return Embedding()
     # Given bounds still serve where `f` cannot be enclosed.

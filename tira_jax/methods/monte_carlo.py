@@ -49,6 +49,10 @@ class MonteCarlo(AbstractSolvingMethod):
     def guarantee(self) -> Guarantee:
         return Guarantee.PROBABILISTIC
 
+    @property
+    def follows_switches(self) -> bool:
+        return True
+
     def sample_count(self, n: int) -> int:
         """The least number of samples that keeps the promise for `n` states."""
 

@@ -61,6 +61,10 @@ class TaylorModel(AbstractSolvingMethod):
     def guarantee(self) -> Guarantee:
         return Guarantee.VALIDATED
 
+    @property
+    def follows_switches(self) -> bool:
+        return True
+
     def flows(self, problem: Problem) -> list[Flow]:
         """The problem at each order to try."""
         variables = variable_count(problem)
@@ -75,7 +79,7 @@ class TaylorModel(AbstractSolvingMethod):
         ]
 
     def check(self, problem: Problem) -> None:
-        problem.dynamics.require_rules()
+        problem.require_rules()
         order, variables = self.flows(problem)[-1].order, variable_count(problem)
         if len(problem.x0) * (terms := term_count(variables, order)) > _MOST_ENTRIES:
             raise NotApplicableError(

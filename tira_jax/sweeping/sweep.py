@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..arithmetic.interval import between
 from ..arithmetic.jax_internals import is_staging
@@ -152,6 +152,7 @@ def _manifest(
         "problem": {
             "f": digest(problem.dynamics.program, problem.discrete),
             "args": digest(problem.dynamics.parameters),
+            **({"switches": digest(problem.schedule, problem.jump)} if problem.schedule else {}),
             "system options": digest(
                 problem.domain, problem.given_jacobian, problem.constant_input
             ),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..arithmetic.interval import Interval, as_interval, between
 from ..batch.grid import Grid, cells_at, unravel
@@ -26,7 +26,8 @@ from ..methods.default import require_guarantee
 from ..methods.embedding import Embedding
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
-from ..systems.reading import accepts
+from ..systems.calls import accepts
+from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
 from .abstraction import Abstraction, corners, stored_shape
 from .setting import as_inputs
@@ -85,6 +86,10 @@ def abstract(
         raise TypeError(f"abstract takes a Grid(box, shape), not {type(grid).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple of the arguments of f after u: write args=(value,).")
+    if isinstance(system, AbstractSwitchedSystem):
+        raise TypeError(
+            f"abstract takes a ContinuousSystem or a DiscreteSystem, not a {type(system).__name__}."
+        )
     if isinstance(system, AbstractSystem) and not accepts(system.f, 4 + len(args)):
         raise TypeError("f must have the signature f(t, x, p, u, *args), where u is the control.")
     inputs, n = _inputs(inputs, grid), len(grid.shape)

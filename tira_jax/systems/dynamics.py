@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
+from ..arithmetic.affine.form import Form
 from ..arithmetic.build import variable
 from ..arithmetic.derivative import tangent_program
 from ..arithmetic.graph import Arithmetic, Program
@@ -100,6 +102,14 @@ class Dynamics:
             return jax.tree.map(lambda y: y.reshape(self.n, -1, *x.shape[1:]), entries)
 
         return bounds
+
+    def linear(self, t: Any, center: Array, generators: Array) -> LinearBounds:
+        """Linear bounds over a zonotope of states and then inputs. It takes no lanes."""
+
+        def inputs(z: Form) -> list[Any]:
+            return [t, part(z, slice(self.n)), part(z, slice(self.n, None)), *self.parameters]
+
+        return linear_bounds(self.program, inputs, center, generators)
 
     def components(self, t: Any, points: Array) -> Array:
         """`f[i]` at `points[:, i]`, which hold states and then inputs: `(2, n, n + m, *lanes)`."""

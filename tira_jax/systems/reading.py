@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -15,21 +14,46 @@ from ..arithmetic.build import constant, number
 from ..arithmetic.graph import Program
 from ..arithmetic.interval import is_interval
 from ..arithmetic.tracing import trace, user_line
+from .calls import ShapeError, call_dynamics
 from .dynamics import Dynamics
 from .structure import with_constants
+from .switched import AbstractSwitchedSystem
 from .system import AbstractSystem
 
 _BUILD_IN_INDICES_ABOVE = 64
 
 
-class _ShapeError(ValueError):
-    """`f` does not fit the shapes of `x` and `p`."""
+_CALLS = {name: partial(call_dynamics, name) for name in ("f", "jump")}
 
 
 def read_dynamics(
     system: AbstractSystem, x: tuple[int, ...], p: tuple[int, ...], dtype: Any, args: Any
 ) -> Dynamics:
     """The dynamics for states and inputs that come in batches of shapes `x` and `p`."""
+    _check(system, args)
+    if system.switches:
+        raise TypeError(
+            f"This needs one f that holds at all times, and this {type(system).__name__} switches. "
+            "reach, tube, refine, verify, compare and sweep accept it."
+        )
+    return _read("f", system.dynamics, x, p, (time_dtype(system, dtype), dtype), args)
+
+
+def read_switched(
+    system: AbstractSwitchedSystem, x: tuple[int, ...], p: tuple[int, ...], dtype: Any, args: Any
+) -> tuple[Dynamics, Dynamics]:
+    """The dynamics between switches, and the map at them. Their state includes what is held."""
+    _check(system, args)
+    dtypes = time_dtype(system, dtype), dtype
+    parts = system.parts(jax.ShapeDtypeStruct(x[-1:], dtype), jax.ShapeDtypeStruct((), dtypes[0]))
+    if parts.held:
+        # JAX would clamp an index beyond `x`, and that shows only where `x` is the whole state.
+        _read("f", system.dynamics, x, p, dtypes, args)
+    z = (*x[:-1], x[-1] + parts.held)
+    return _read("f", parts.flow, z, p, dtypes, args), _read("jump", parts.jump, z, p, dtypes, args)
+
+
+def _check(system: AbstractSystem, args: Any) -> None:
     if not isinstance(system, AbstractSystem):
         raise TypeError(
             f"Expected a system, but got {system!r}. Wrap the dynamics in ContinuousSystem(f) "
@@ -37,24 +61,29 @@ def read_dynamics(
         )
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple of the extra arguments of f: write args=(value,).")
-    if any(map(is_interval, jax.tree.leaves((system.f, args), is_leaf=is_interval))):
+
+
+def _read(
+    name: str, f: Any, x: tuple[int, ...], p: tuple[int, ...], dtypes: tuple[Any, Any], args: Any
+) -> Dynamics:
+    if any(map(is_interval, jax.tree.leaves((f, args), is_leaf=is_interval))):
         raise TypeError("args and the fields of f are exact values. Put what is uncertain in p.")
-    time = jax.ShapeDtypeStruct((), time_dtype(system, dtype))
-    shapes = (time, *(jax.ShapeDtypeStruct(shape[-1:], dtype) for shape in (x, p)))
+    time = jax.ShapeDtypeStruct((), dtypes[0])
+    shapes = (time, *(jax.ShapeDtypeStruct(shape[-1:], dtypes[1]) for shape in (x, p)))
     try:
-        program, inputs, _ = trace(_call, (*shapes, tuple(args)), system.f)
-        check_indices(program, "f", "xp")
-    except (_ShapeError, IndexError, ValueError, TypeError) as error:
-        for name, shape in (("x0", x), ("p", p)):
+        program, inputs, _ = trace(_CALLS[name], (*shapes, tuple(args)), f)
+        check_indices(program, name, "xp")
+    except (IndexError, ValueError, TypeError) as error:
+        for box, shape in (("x0", x), ("p", p)):
             if len(shape) > 1 and shape[-1] == 1 and not str(error).startswith(("The f", "f must")):
                 raise ValueError(
-                    f"{name} has shape {shape}, which is a batch of boxes with one entry each, and "
+                    f"{box} has shape {shape}, which is a batch of boxes with one entry each, and "
                     f"f does not fit that ({error}) If it is a column vector, flatten it to shape "
                     f"({shape[-2]},)."
                 ) from error
         if isinstance(error, IndexError):
             raise ValueError(
-                f"f indexes beyond an array{user_line(error)}: {error}. {_sizes(x[-1], p[-1])}"
+                f"{name} indexes beyond an array{user_line(error)}: {error}. {_sizes(x[-1], p[-1])}"
             ) from error
         raise
     parameters = inputs[3:]
@@ -82,49 +111,6 @@ def _sizes(n: int, m: int) -> str:
     return f"Here x has length {n} and p has length {m}. {advice}"
 
 
-def _call(data: Any, f: Any) -> Any:
-    t, x, p, args = data
-    _check_signature(f, len(args))
-    output = f(t, x, p, *args)
-    try:
-        value = jnp.asarray(output)
-    except (TypeError, ValueError) as error:
-        raise _ShapeError(
-            f"f returned {jax.tree.map(jnp.shape, output)} as shapes, which is not one vector. "
-            "Return an array, or a list of scalars, with one entry for each state."
-        ) from error
-    if jnp.iscomplexobj(value):
-        raise TypeError("f must return real numbers. Split a complex state into two real ones.")
-    if value.shape != x.shape and not (value.shape == () and x.shape == (1,)):
-        raise _ShapeError(
-            f"f returned shape {value.shape} for a state of shape {x.shape}. Return a flat vector "
-            "with one entry for each state, or give an x0 of the right length."
-        )
-    return value.astype(x.dtype).reshape(x.shape)
-
-
-def accepts(function: Any, count: int) -> bool:
-    """Whether a function takes so many positional arguments, or has no signature to tell."""
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*[None] * count)
-    except TypeError:
-        return False
-    return True
-
-
-def _check_signature(f: Any, extra: int) -> None:
-    if not accepts(f, 3 + extra):
-        raise TypeError(
-            f"f must have the signature f(t, x, p{', *args' if extra else ''}), even if it does "
-            f"not use them all. It takes {inspect.signature(f)}, and is called with {3 + extra} "
-            "arguments. Pass any further ones to reach as args=(...)."
-        )
-
-
 @lru_cache(maxsize=256)
 def check_indices(program: Program, function: str, names: str) -> None:
     """JAX clamps a constant index that is out of bounds, which would bound the wrong system."""
@@ -133,7 +119,7 @@ def check_indices(program: Program, function: str, names: str) -> None:
         if node.op == "dynamic_slice" and node.args[0] in vectors and node.shape == (1,):
             index, vector = number(node.args[1]), node.args[0]
             if index is not None and not 0 <= index < vector.size:
-                raise _ShapeError(
+                raise ShapeError(
                     f"{function} reads beyond the end of {vectors[vector]}: {vectors[vector]} has "
                     f"length {vector.size}. Check the index against the boxes."
                 )

@@ -17,6 +17,18 @@ class AbstractSystem(eqx.Module):
     jacobian_bounds: Any = eqx.field(default=None, kw_only=True)
     discrete: ClassVar[bool]
 
+    @property
+    def dynamics(self) -> Callable[..., Any]:
+        """The function of `(t, x, p, *args)` that it follows, if it never switches."""
+        return self.f
+
+    @property
+    def switches(self) -> bool:
+        """Whether the state, or a control that is held, jumps at known times."""
+        return False
+
+
+class AbstractPlainSystem(AbstractSystem):
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"f must be a function f(t, x, p), but it is {self.f!r}.")
@@ -39,7 +51,7 @@ def interval_pair(bounds: Any) -> tuple[Interval, Interval | None]:
     return as_interval(for_x, "The bound for x"), for_p
 
 
-class ContinuousSystem(AbstractSystem):
+class ContinuousSystem(AbstractPlainSystem):
     """The differential equation `x' = f(t, x, p, *args)`.
 
     Args:
@@ -55,7 +67,7 @@ class ContinuousSystem(AbstractSystem):
     discrete: ClassVar[bool] = False
 
 
-class DiscreteSystem(AbstractSystem):
+class DiscreteSystem(AbstractPlainSystem):
     """The map `x+ = f(t, x, p, *args)`, at integer times.
 
     The arguments are those of `ContinuousSystem`.

@@ -22,7 +22,8 @@ from ..methods.base import AbstractMethod, finite
 from ..methods.taylor_model import TaylorModel
 from ..problem import Problem
 from ..result import Status
-from ..systems.reading import accepts, check_indices
+from ..systems.calls import accepts
+from ..systems.reading import check_indices
 
 
 def _call(data: Any, margin: Any) -> Any:

@@ -20,7 +20,7 @@ from ..hub import choose_methods
 from ..integrate.integrator import positive_integer
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
-from ..methods.default import QUICK_TAYLOR_MODEL, is_smooth, require_guarantee, taylor_model_pays
+from ..methods.default import QUICK_TAYLOR_MODEL, neurons, require_guarantee, taylor_model_pays
 from ..problem import Problem
 from ..systems.inputs import is_traced
 
@@ -43,7 +43,7 @@ def single_problem(name: str, source: Source) -> Problem:
 def proving_method(method: AbstractMethod | None, source: Source) -> AbstractMethod:
     """By default a Taylor model where it pays, since its error falls fastest as pieces shrink."""
     problem = source.problem
-    suits = taylor_model_pays(problem) and is_smooth(problem) and not varying_input(problem)
+    suits = taylor_model_pays(problem) and not neurons(problem) and not varying_input(problem)
     chosen = in_one_run(
         choose_methods(QUICK_TAYLOR_MODEL if method is None and suits else method, source)
     )

@@ -17,9 +17,10 @@ from ..bounding.spans import enclose_spans
 from ..hub import choose_methods, gather, run_method
 from ..integrate.integrator import Integrator
 from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
-from ..methods.combinations import Intersection, in_one_run
+from ..methods.combinations import FirstApplicable, Intersection, in_one_run
 from ..methods.default import require_guarantee
 from ..methods.taylor_model import TaylorModel
+from ..methods.walking import AbstractWalkingMethod
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
 from ..result import Guarantee, Result, first_failure, raise_on_failure
@@ -59,6 +60,9 @@ class _Throughout(AbstractSolvingMethod):
     def solve(self, problem: Problem) -> Outcome:
         if isinstance(self.method, TaylorModel):
             return self.method.solve_spans(problem)
+        if problem.schedule is not None:
+            assert isinstance(self.method, AbstractWalkingMethod)
+            return self.method.solve(problem, _cross)
         boxes, status, details = finite(self.method.solve(problem))
         starts = jax.tree.map(lambda x0, rows: jnp.vstack([x0, rows[:-1]]), problem.x0, boxes)
 
@@ -89,7 +93,10 @@ def _cross(problem: Problem) -> tuple[Interval, Array]:
 def throughout(method: AbstractMethod, problem: Problem) -> AbstractMethod:
     """The method that bounds spans of time, from one that was chosen to bound instants."""
     require_guarantee(method)
-    problem.dynamics.require_rules()
+    problem.require_rules()
+    if problem.schedule is not None and isinstance(method, Intersection | FirstApplicable):
+        # Only the method that carries the set knows what is held within a span.
+        return type(method)(throughout(member, problem) for member in method.methods)
     members = method.methods if isinstance(method, Intersection) else (method,)
     models = tuple(m for m in members if isinstance(m, TaylorModel))
     others = tuple(m for m in members if not isinstance(m, TaylorModel))

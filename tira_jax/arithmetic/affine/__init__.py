@@ -1,0 +1,1 @@
+"""Affine arithmetic: linear bounds that remember where each error came from."""

@@ -1,0 +1,220 @@
+"""Linear bounds on a program over a zonotope.
+
+A value is a form, an interval or exact. The error of each neuron gets a symbol of its own
+when it enters the next layer, so errors cancel there as the signals do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .. import build
+from ..custom import UnsupportedOperationError
+from ..derivative import tangent_program
+from ..graph import Node, Program
+from ..interval import Interval, between, is_interval, lift
+from ..operations import BILINEAR, LINEAR, apply, data_positions
+from ..rewrites import comparison
+from ..rules import enclosing
+from ..rules.bounds import magnitude
+from . import form, relaxations
+from .form import Form, bound
+from .relaxations import limited
+
+_MOST_SLOPES = 2**22
+"""Symbols times entries. Beyond it, errors are carried as intervals."""
+_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+
+_SMOOTH = """square integer_pow real_pow exp exp2 expm1 log log2 log1p sqrt rsqrt cbrt sin cos tan
+    sinh cosh asin acos atan asinh acosh atanh erf erfc erf_inv silu sinc""".split()
+_SIGMOIDS = {"tanh": relaxations.tanh, "logistic": relaxations.logistic}
+_PLAIN: dict[str, Callable[..., Form]] = {
+    "add": form.add,
+    "sub": form.subtract,
+    "neg": form.negate,
+    "mul": relaxations.multiply,
+    "max": relaxations.maximum,
+    "min": relaxations.minimum,
+    "abs": relaxations.absolute,
+}
+
+
+class LinearBounds(NamedTuple):
+    """The output is within `error` of `value + matrix @ (z - center)`, for each input `z`."""
+
+    value: Array
+    matrix: Array
+    error: Array
+
+
+def linear_bounds(
+    program: Program, inputs: Callable[[Form], Sequence[Any]], center: Array, generators: Array
+) -> LinearBounds:
+    """Bounds on a program's one output, over the vectors `center + generators @ [-1, 1]^k`.
+
+    `inputs` gives the program's inputs from the form of that vector.
+    """
+    count = len(center)
+    z = Form(center, jnp.eye(count, dtype=center.dtype), jnp.zeros_like(center), generators)
+    y = z.like(program.evaluate(_Linearising(count), inputs(z))[0])
+    error = y.radius + jnp.abs(y.slopes[..., count:]).sum(-1)
+    return LinearBounds(y.center, y.slopes[..., :count], error)
+
+
+def part(x: Form, entries: slice) -> Form:
+    return Form(x.center[entries], x.slopes[entries], x.radius[entries], x.generators)
+
+
+def _is_form(x: Any) -> bool:
+    return isinstance(x, Form)
+
+
+def _some_form(args: Sequence[Any]) -> Form:
+    return next(filter(_is_form, args))
+
+
+class _Linearising:
+    """The arithmetic for one evaluation. It counts the symbols, and remembers comparisons."""
+
+    def __init__(self, symbols: int) -> None:
+        self.symbols = symbols
+        self.sides: dict[Node, Form] = {}
+
+    def __call__(self, node: Node, *args: Any) -> Any:
+        if not any(map(_is_form, args)):
+            return enclosing(node, *args)
+        if comparison(node) is not None:
+            return self._compare(node, *args)
+        result = self._rule(node, *args) if build.is_float(node) else _plain(node, *args)
+        return _by_slopes(node, *args) if result is None else result
+
+    def _rule(self, node: Node, *args: Any) -> Any:
+        op, x = node.op, args[0]
+        if op in _PLAIN:
+            return _PLAIN[op](*args)
+        if op in _SIGMOIDS:
+            return _SIGMOIDS[op](x, limited(node.args[0], bound(x)))
+        if op in _SMOOTH:
+            return relaxations.smooth(op, node.params, x, limited(node.args[0], bound(x)))
+        if op in ("at_least", "at_most"):
+            # In the branch where this is used, it equals its first argument.
+            zeros = jnp.zeros(node.shape, node.dtype)
+            return form.add(x, zeros) if _is_form(x) else _plain(node, *args)
+        if op == "div":
+            return _divide(node, *args)
+        if op == "select_n" and len(args) == 3 and lift(x).dtype == bool:
+            no, yes = map(_some_form(args).like, args[1:])
+            return relaxations.either(lift(x), self.sides.get(node.args[0]), no, yes)
+        if op in LINEAR:
+            return _linear(node, *args)
+        if op in BILINEAR and not all(_is_form(v) or is_interval(v) for v in args):
+            return self._layer(node, *args)
+        return None
+
+    def _compare(self, node: Node, a: Any, b: Any) -> Interval:
+        """Two sides that move together are compared by their difference."""
+        if not (_is_form(a) and _is_form(b)):
+            truth = _plain(node, a, b)
+        else:
+            truth = enclosing(node, bound(form.subtract(a, b)), jnp.zeros((), a.center.dtype))
+        self.sides[node] = form.subtract(*((a, b) if node.op in ("gt", "ge") else (b, a)))
+        return truth
+
+    def _layer(self, node: Node, a: Any, b: Any) -> Form:
+        """A product of exact weights and a form."""
+        (x, weights), order = ((a, b), 1) if _is_form(a) else ((b, a), -1)
+        exact = replace(node, params={**node.params, "precision": _HIGHEST})
+        weights, size = jnp.asarray(weights, node.dtype), math.prod(x.shape)
+
+        def product(w: Array, v: Array) -> Array:
+            return apply(exact, *(v.astype(node.dtype), w)[::order])
+
+        if node.size > 1 and (self.symbols + size) * max(size, node.size) <= _MOST_SLOPES:
+            x = self._named(x)
+        slopes = jax.vmap(partial(product, weights), -1, -1)(x.slopes)
+        radius = product(jnp.abs(weights), x.radius)
+        return Form(product(weights, x.center), slopes, radius, x.generators)
+
+    def _named(self, x: Form) -> Form:
+        """The form with a new symbol for the error of each entry, where that is finite."""
+        finite, size = jnp.isfinite(x.radius), math.prod(x.shape)
+        own = jnp.diag(jnp.where(finite, x.radius, 0).ravel()).reshape(*x.shape, size)
+        slopes = jnp.concatenate([x.padded(self.symbols), own], -1)
+        self.symbols += size
+        return Form(x.center, slopes, jnp.where(finite, 0, x.radius), x.generators)
+
+
+def _plain(node: Node, *args: Any) -> Any:
+    pairs = zip(node.args, args, strict=True)
+    return enclosing(node, *(limited(v, bound(x)) if _is_form(x) else x for v, x in pairs))
+
+
+def _divide(node: Node, a: Any, b: Any) -> Form:
+    if _is_form(b):
+        inverse = relaxations.smooth("integer_pow", {"y": -1}, b, limited(node.args[1], bound(b)))
+    else:
+        quotient = build.elementwise("div", 1, build.variable(b.shape, b.dtype))
+        inverse = enclosing(quotient, jnp.ones((), b.dtype), b)
+    return relaxations.multiply(a, inverse)
+
+
+def _linear(node: Node, *args: Any) -> Form | None:
+    data, some = data_positions(node), _some_form(args)
+    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
+        return None
+    forms = [some.like(args[k]) for k in data]
+    # What a gather fills in is a constant, and must not land in the slopes.
+    bare = replace(node, params={**node.params, "fill_value": 0}) if node.op == "gather" else node
+
+    def move(node: Node, *values: Any) -> Array:
+        given = dict(zip(data, values, strict=True))
+        return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
+
+    symbols = max(x.symbols for x in forms)
+    slopes = jax.vmap(partial(move, bare), -1, -1)(*(x.padded(symbols) for x in forms))
+    center, radius = move(node, *(x.center for x in forms)), move(bare, *(x.radius for x in forms))
+    return Form(center, slopes, radius, some.generators)
+
+
+@lru_cache(maxsize=256)
+def _derivative(node: Node, positions: tuple[int, ...]) -> Program | None:
+    inputs = tuple(v if v.op == "constant" else build.variable(v.shape, v.dtype) for v in node.args)
+    variables = tuple(v for v in inputs if v.op == "variable")
+    varied = tuple(variables.index(inputs[k]) for k in positions)
+    try:
+        return tangent_program(Program(variables, (build.rebuild(node, *inputs),)), varied)
+    except UnsupportedOperationError:
+        return None
+
+
+def _by_slopes(node: Node, *args: Any) -> Any:
+    """Any other operation, by the mean value theorem along each symbol."""
+    plain, some = _plain(node, *args), _some_form(args)
+    varied = tuple(k for k, x in enumerate(args) if _is_form(x))
+    program = _derivative(node, varied)
+    if program is None:
+        return plain
+    forms = [args[k] for k in varied]
+    ranges = [bound(x) for v, x in zip(node.args, args, strict=True) if v.op != "constant"]
+    along, symbols = program.stage(enclosing, ranges), max(x.symbols for x in forms)
+
+    def slope(*directions: Any) -> Interval:
+        return lift(jax.tree.map(jnp.asarray, along(directions)[0]))
+
+    middles, doubts = form.split(jax.vmap(slope, -1, -1)(*(x.padded(symbols) for x in forms)))
+    sizes = jnp.abs(some.generators).sum(1)
+    sizes = jnp.pad(sizes, (0, symbols - len(sizes)), constant_values=1).astype(node.dtype)
+    error = jnp.where(sizes > 0, form.times(doubts, sizes), 0).sum(-1)
+    center, doubt = form.split(enclosing(node, *(x.center if _is_form(x) else x for x in args)))
+    carried = magnitude(slope(*(between(-x.radius, x.radius) for x in forms)))
+    line = Form(center, middles, error + doubt + carried, some.generators)
+    return relaxations.or_interval(line, line.radius, plain)

@@ -1,0 +1,135 @@
+"""Arrays of affine forms, and their sums and ranges. Rounding is neglected."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..interval import Interval, between
+from ..rules.bounds import WHOLE, choose
+from ..rules.gradients import with_finite_slopes
+
+dot = partial(jnp.matmul, precision="highest")
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The values within `radius` of `center + slopes @ symbols`, for each entry of an array.
+
+    The first symbols are the deviations of the inputs from their centre, which lie in the
+    zonotope that `generators` span. Each further one is an error in [-1, 1]. A form leaves
+    out the symbols that are younger than it.
+    """
+
+    center: Array
+    slopes: Array
+    radius: Array
+    generators: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.center.shape
+
+    @property
+    def symbols(self) -> int:
+        return self.slopes.shape[-1]
+
+    @property
+    def spread(self) -> Array:
+        """The slopes along numbers that lie in [-1, 1], each on its own."""
+        inputs = len(self.generators)
+        along = dot(self.slopes[..., :inputs], self.generators)
+        return jnp.concatenate([along, self.slopes[..., inputs:]], -1)
+
+    def padded(self, symbols: int) -> Array:
+        """The slopes along so many symbols."""
+        return jnp.pad(self.slopes, [(0, 0)] * len(self.shape) + [(0, symbols - self.symbols)])
+
+    def like(self, value: Any) -> Form:
+        """A form, an interval or an exact array as a form over the same inputs."""
+        if isinstance(value, Form):
+            return value
+        center, radius = split(value)
+        slopes = jnp.zeros((*center.shape, len(self.generators)), center.dtype)
+        return Form(center, slopes, radius, self.generators)
+
+    def linear_part(self) -> Form:
+        return replace(self, radius=jnp.zeros_like(self.radius))
+
+
+def split(x: Any) -> tuple[Array, Array]:
+    """A finite centre and a radius, which is infinite or NaN if the value is."""
+    if isinstance(x, Interval):
+        finite = jnp.isfinite(x.width)
+        return jnp.where(finite, x.center, 0), jnp.abs(x.radius)
+    finite = jnp.isfinite(x)
+    return jnp.where(finite, x, 0), jnp.where(finite, 0, jnp.abs(x))
+
+
+def bound(x: Any) -> Any:
+    """The range of a form. Anything else is returned as it is."""
+    if not isinstance(x, Form):
+        return x
+    reach = jnp.abs(x.spread).sum(-1) + x.radius
+    # A NaN may come from an overflow, so it must not be taken for the empty set.
+    return choose(
+        jnp.isfinite(x.center + reach), between(x.center - reach, x.center + reach), WHOLE
+    )
+
+
+def times(a: Any, b: Any) -> Array:
+    """A product of radii, whose derivative is finite even if one of them is not."""
+    return with_finite_slopes(jnp.multiply, {}, (a, b))
+
+
+def shaped(center: Array, slopes: Array, radius: Array, generators: Array) -> Form:
+    """The form whose parts broadcast to one shape."""
+    shape = jnp.broadcast_shapes(center.shape, slopes.shape[:-1], radius.shape)
+    center, radius = (jnp.broadcast_to(part, shape) for part in (center, radius))
+    return Form(center, jnp.broadcast_to(slopes, (*shape, slopes.shape[-1])), radius, generators)
+
+
+def add(a: Any, b: Any) -> Form:
+    """A sum, of which one term may be an interval or exact."""
+    a, b = (a, b) if isinstance(a, Form) else (b, a)
+    if not isinstance(b, Form):
+        center, radius = split(b)
+        return shaped(a.center + center, a.slopes, a.radius + radius, a.generators)
+    symbols = max(a.symbols, b.symbols)
+    slopes = a.padded(symbols) + b.padded(symbols)
+    return shaped(a.center + b.center, slopes, a.radius + b.radius, a.generators)
+
+
+def negate(x: Any) -> Any:
+    if isinstance(x, Form):
+        return replace(x, center=-x.center, slopes=-x.slopes)
+    return between(-x.upper, -x.lower) if isinstance(x, Interval) else -x
+
+
+def subtract(a: Any, b: Any) -> Form:
+    return add(a, negate(b))
+
+
+def scale(x: Form, factor: Any) -> Form:
+    """A product with finite, exact numbers."""
+    factor = jnp.asarray(factor, x.center.dtype)
+    radius = jnp.where(factor == 0, 0, times(jnp.abs(factor), x.radius))
+    return shaped(x.center * factor, x.slopes * factor[..., None], radius, x.generators)
+
+
+def widen(x: Form, error: Array) -> Form:
+    return shaped(x.center, x.slopes, x.radius + error, x.generators)
+
+
+def where(condition: Any, yes: Form, no: Form) -> Form:
+    symbols = max(yes.symbols, no.symbols)
+    return shaped(
+        jnp.where(condition, yes.center, no.center),
+        jnp.where(jnp.asarray(condition)[..., None], yes.padded(symbols), no.padded(symbols)),
+        jnp.where(condition, yes.radius, no.radius),
+        yes.generators,
+    )

@@ -1,0 +1,178 @@
+"""Elementwise functions of affine forms: a line, and bounds on the function's gap to it.
+
+The bounds change continuously with the range, because a solver integrates them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache, reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .. import build
+from ..derivative import tangents
+from ..graph import Node, Program
+from ..interval import Interval, between, lift
+from ..rules import enclosing
+from ..rules.bounds import choose, magnitude, span
+from ..sine import with_fast_sine
+from .form import Form, add, bound, negate, scale, subtract, times, where, widen
+
+_intervals = with_fast_sine(enclosing)
+
+
+def multiply(a: Any, b: Any) -> Form:
+    """Linear in each factor around the other's centre."""
+    a, b = (a, b) if isinstance(a, Form) else (b, a)
+    other = a.like(b)
+    rest_a, rest_b = (replace(x, center=jnp.zeros_like(x.center)) for x in (a, other))
+    if isinstance(b, Form):
+        linear = add(scale(a, b.center), scale(rest_b, a.center))
+        return widen(linear, times(bound(rest_a).upper, bound(rest_b).upper))
+    if isinstance(b, Interval):
+        return widen(scale(a, other.center), times(magnitude(bound(a)), other.radius))
+    return widen(scale(a, other.center), other.radius)
+
+
+def _finite(box: Interval) -> tuple[Interval, Array]:
+    """The box where it is bounded, and a stand-in elsewhere."""
+    bounded = jnp.isfinite(box.width)
+    return choose(bounded, box, between(-1.0, 1.0)), bounded
+
+
+def _line(x: Form, slope: Array, gap: Interval) -> Form:
+    return add(scale(x, slope), gap)
+
+
+def _band(box: Interval) -> tuple[Array, Interval]:
+    """The slope of the chord of `max(x, 0)`, and the gap. No band around it is narrower."""
+    inner, bounded = _finite(box)
+    crosses = bounded & (box.lower < 0) & (box.upper > 0)
+    chord = jnp.where(crosses, inner.upper, 0) / jnp.where(crosses, inner.width, 1)
+    gap = jnp.where(bounded, -chord * inner.lower, jnp.maximum(box.upper, 0))
+    gap = jnp.where(box.lower >= 0, 0, gap)
+    return jnp.where(box.lower >= 0, 1, chord), between(jnp.zeros_like(gap), gap)
+
+
+def maximum(a: Any, b: Any) -> Form:
+    a, b = (a, b) if isinstance(a, Form) else (b, a)
+    if isinstance(b, Form):
+        difference = bound(subtract(a, b))
+    else:
+        # An infinite limit has no form, but it does decide the difference.
+        box, limit = bound(a), lift(b)
+        difference = between(box.lower - limit.upper, box.upper - limit.lower)
+    slope, gap = _band(difference)
+    return add(_line(a, slope, gap), scale(a.like(b), 1 - slope))
+
+
+def minimum(a: Any, b: Any) -> Form:
+    return negate(maximum(negate(a), negate(b)))
+
+
+def absolute(x: Form) -> Form:
+    slope, gap = _band(bound(x))
+    return _line(x, 2 * slope - 1, between(gap.lower, 2 * gap.upper))
+
+
+def _chord(box: Interval, values: tuple[Array, Array], tangent: Array) -> Array:
+    """Any slope is sound. Where the chord's would be lost in rounding, the tangent's is taken."""
+    rise, noise = values[1] - values[0], float(jnp.finfo(tangent.dtype).eps) ** (1 / 3)
+    wide = jnp.abs(rise) > noise * (jnp.abs(values[0]) + jnp.abs(values[1])) + noise**6
+    wide &= box.width > 0
+    return jnp.where(wide, rise / jnp.where(wide, box.width, 1), tangent)
+
+
+def tanh(x: Form, box: Interval) -> Form:
+    """The gap to the chord is extreme at an end, or where the slopes are equal."""
+    box, bounded = _finite(box)
+    values = jnp.tanh(box.lower), jnp.tanh(box.upper)
+    slope = _chord(box, values, 1 - values[0] * values[1])
+    # At an extreme, moving the point changes nothing, so it needs no derivative.
+    level = jnp.sqrt(jnp.clip(1 - lax.stop_gradient(slope), 0, 1 - jnp.finfo(slope.dtype).eps))
+    turn = jnp.log((1 + level) / (1 - level)) / 2
+    gaps = [values[0] - slope * box.lower, values[1] - slope * box.upper]
+    for sign in (-1, 1):
+        inside = (box.lower < sign * turn) & (sign * turn < box.upper)
+        gaps.append(jnp.where(inside, sign * (level - slope * turn), gaps[0]))
+    gap = choose(bounded, span(*gaps), between(-1.0, 1.0))
+    return _line(x, jnp.where(bounded, slope, 0), gap)
+
+
+def logistic(x: Form, box: Interval) -> Form:
+    halved = tanh(scale(x, 0.5), between(box.lower / 2, box.upper / 2))
+    return add(scale(halved, 0.5), jnp.asarray(0.5, x.center.dtype))
+
+
+@lru_cache(maxsize=256)
+def _derivatives(op: str, params: Any, shape: tuple[int, ...], dtype: Any) -> list[Program]:
+    x, one = build.variable(shape, dtype), build.constant(1, dtype, shape)
+    nodes = [build.elementwise(op, x, **dict(params))]
+    for _ in range(2):
+        nodes.append(tangents(nodes[-1:], {x: one})[0] or build.constant(0, dtype, shape))
+    return [Program((x,), (node,)) for node in nodes]
+
+
+def smooth(op: str, params: Any, x: Form, box: Interval) -> Form:
+    """A curve leaves its chord by at most an eighth of its curvature times the width squared."""
+    programs = _derivatives(op, tuple(params.items()), x.shape, x.center.dtype)
+
+    def derivative(order: int, at: Any) -> Any:
+        return programs[order].evaluate(_intervals, [at])[0]
+
+    plain, (box, bounded) = derivative(0, box), _finite(box)
+    bend = lift(derivative(2, box))
+    found = (*(derivative(0, end) for end in (box.lower, box.upper)), derivative(1, box.center))
+    found = (*found, bend.lower, bend.upper)
+    usable = reduce(jnp.logical_and, map(jnp.isfinite, found), bounded)
+    first, last, tangent, least, most = (jnp.where(usable, value, 0) for value in found)
+    slope, sag = _chord(box, (first, last), tangent), box.width**2 / 8
+    ends = span(first - slope * box.lower, last - slope * box.upper)
+    gap = between(ends.lower - jnp.maximum(most, 0) * sag, ends.upper - jnp.minimum(least, 0) * sag)
+    line = _line(x, slope, gap)
+    return or_interval(line, jnp.where(usable, gap.radius, jnp.inf), plain)
+
+
+def or_interval(line: Form, error: Array, plain: Interval) -> Form:
+    """The line where the error that it adds is small beside the plain interval, or else that.
+
+    A blend of two valid forms is valid, so one gives way to the other without a jump.
+    """
+    flat = line.like(plain)
+    noise = 64 * jnp.finfo(error.dtype).eps * (jnp.abs(line.center) + jnp.abs(flat.center))
+    good = jnp.isfinite(error) & (error <= 0.75 * flat.radius + noise)
+    mixed = ~good & (error < flat.radius)
+    share = 4 - 4 * jnp.where(mixed, error, 1) / jnp.where(mixed, flat.radius, 1)
+    share = jnp.where(good, 1, share)
+    return add(scale(where(share > 0, line, flat), share), scale(flat, 1 - share))
+
+
+def either(which: Interval, side: Form | None, no: Form, yes: Form) -> Form:
+    """`where(which, yes, no)`. If `side` is given, `which` says that it is positive.
+
+    The part of `yes - no` that follows `side` makes a kink, and only the rest a jump.
+    """
+    base = no.linear_part()
+    change = subtract(yes.linear_part(), base)
+    if side is not None:
+        symbols = max(change.symbols, side.symbols)
+        u, v = (replace(x, slopes=x.padded(symbols)).spread for x in (change, side))
+        size = (v * v).sum(-1)
+        usable = jnp.isfinite(size) & (size > jnp.finfo(size.dtype).tiny ** 0.25)
+        factor = jnp.where(usable, (u * v).sum(-1) / jnp.where(usable, size, 1), 0)
+        base = add(base, scale(_line(side, *_band(bound(side))), factor))
+        change = subtract(change, scale(side, factor))
+    half = scale(change, 0.5)
+    error = magnitude(bound(half)) + jnp.maximum(no.radius, yes.radius)
+    return where(which.lower, yes, where(which.upper, widen(add(base, half), error), no))
+
+
+def limited(node: Node, box: Interval) -> Interval:
+    """The range of a node within the branch that uses it."""
+    if node.op not in ("at_least", "at_most") or node.args[1].op != "constant":
+        return box
+    return enclosing(node, limited(node.args[0], box), enclosing(node.args[1]))

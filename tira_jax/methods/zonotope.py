@@ -1,0 +1,170 @@
+"""Linear bounds, carried as a zonotope."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from ..arithmetic.affine.arithmetic import LinearBounds
+from ..arithmetic.affine.form import dot
+from ..arithmetic.interval import Interval, between
+from ..arithmetic.taylor.space import Space
+from ..flowpipe.probes import leaves_domain
+from ..flowpipe.sets import StateSet, least_useful
+from ..integrate.integrator import positive_integer
+from ..problem import Problem
+from ..result import NotApplicableError, Status, code, first_failure
+from ..systems.dynamics import Dynamics
+from .walking import AbstractWalkingMethod
+
+_MOST_STATES = 512
+_MOST_GENERATORS = 1024
+
+
+class Zonotope(AbstractWalkingMethod):
+    """Carry the set as a linear image of the initial box, plus a zonotope of errors.
+
+    On the set, `f` lies within an error of a linear function. The set moves with that
+    function, and the error widens it. Each neuron of a network is bounded between two parallel
+    lines, so a control stays linked to the state that it answers, also while it is held.
+
+    Args:
+        stretches: how often the error that has built up joins the zonotope, at equal steps.
+            Until then it is a box, which wraps. With `Integrator(steps=N)`, and in discrete
+            time, it joins after every step.
+        generators: how many directions of error are kept for each state.
+
+    Requires: operations that `enclose` supports, unique solutions, and at most 512 states.
+    Time may be continuous or discrete, and inputs may vary in time.
+
+    Guarantee: `NUMERICAL`. The box is the hull of the reachable set for a linear system with
+    constant inputs. Otherwise its excess falls with the square of the box's width where `f` is
+    smooth, and it fails as `DIVERGED` on a box that is too wide.
+    """
+
+    count: int = eqx.field(static=True)
+    generators: int = eqx.field(static=True)
+
+    def __init__(self, *, stretches: int = 64, generators: int = 32) -> None:
+        self.count = positive_integer(stretches, "stretches")
+        self.generators = positive_integer(generators, "generators")
+
+    def check(self, problem: Problem) -> None:
+        if problem.dynamics.n + len(problem.p) > _MOST_STATES:
+            raise NotApplicableError(
+                f"Zonotope keeps dense matrices, for at most {_MOST_STATES} states and inputs. "
+                "Use Embedding(), which scales."
+            )
+        problem.require_rules()
+
+    def stretches(self, problem: Problem) -> int:
+        return self.count
+
+    def start(self, problem: Problem) -> StateSet:
+        """Constant inputs have generators of their own, after those of `x0`."""
+        n, box = problem.dynamics.n, problem.with_held(problem.x0)
+        variables = len(problem.x0) + problem.constant_input * len(problem.p)
+        linear = jnp.eye(n, variables, dtype=box.dtype) * box.radius[:, None]
+        count = max(n, min(self.generators * n, _MOST_GENERATORS))
+        return StateSet(jnp.column_stack([box.center, linear]), jnp.zeros((n, count), box.dtype))
+
+    def box(self, problem: Problem, states: StateSet) -> Interval:
+        center, generators = _parts(states)
+        radius = jnp.abs(generators).sum(1)
+        return between(center - radius, center + radius)
+
+    def jump(self, problem: Problem, states: StateSet, t: Array) -> StateSet:
+        assert problem.jump is not None
+        return _image(problem, problem.jump, t, states)
+
+    def flow(self, stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
+        if stretch.discrete:
+            after, status = _image(stretch, stretch.dynamics, stretch.t0, states), Status.OK
+        else:
+            after, status = _integrated(stretch, states)
+        width = self.box(stretch, after).width
+        undefined = jnp.isnan(width).any() & stretch.dynamics.program.partial
+        status = first_failure(status, code(undefined, Status.OUT_OF_DOMAIN))
+        status = first_failure(status, code(~jnp.isfinite(width).all(), Status.DIVERGED))
+        space = Space(states.polynomial.shape[1] - 1, 1, 0, 1)
+        stuck = status != int(Status.OK)
+        outside = leaves_domain(stretch, space, stretch.t0, states, stuck, stretch.constant_input)
+        return after, code(outside, Status.OUT_OF_DOMAIN, status)
+
+
+def _parts(states: StateSet) -> tuple[Array, Array]:
+    return states.polynomial[:, 0], jnp.hstack([states.polynomial[:, 1:], states.generators])
+
+
+def _inputs(problem: Problem, states: StateSet) -> Array:
+    """The constant part of the inputs along the set's generators: all of them, or none."""
+    m, variables = len(problem.p), states.polynomial.shape[1] - 1
+    own = jnp.eye(m, variables + states.generators.shape[1], variables - m, problem.p.dtype)
+    return own * problem.p.radius[:, None] * problem.constant_input
+
+
+def _linear(problem: Problem, f: Dynamics, t: Any, center: Array, spread: Array) -> LinearBounds:
+    """Bounds on `f` over a zonotope of states and inputs. What inputs that vary add is error."""
+    n, p = len(center), problem.p
+    center = jnp.append(center, p.center)
+    if problem.constant_input:
+        return f.linear(t, center, spread)
+    value, matrix, error = f.linear(t, center, block_diag(spread[:n], jnp.diag(p.radius)))
+    return LinearBounds(value, matrix, error + dot(jnp.abs(matrix[:, n:]), p.radius))
+
+
+def _moved(states: StateSet, center: Array, generators: Array, error: Array) -> StateSet:
+    """The set with these generators, a few of which are boxed to make room for `error`."""
+    variables = states.polynomial.shape[1] - 1
+    linear, generators = generators[:, :variables], generators[:, variables:]
+    boxed = least_useful(generators)
+    error += jnp.abs(generators[:, boxed]).sum(1)
+    return StateSet(
+        jnp.column_stack([center, linear]), generators.at[:, boxed].set(jnp.diag(error))
+    )
+
+
+def _image(problem: Problem, f: Dynamics, t: Any, states: StateSet) -> StateSet:
+    center, generators = _parts(states)
+    spread = jnp.vstack([generators, _inputs(problem, states)])
+    value, matrix, error = _linear(problem, f, t, center, spread)
+    return _moved(states, value, dot(matrix, spread), error)
+
+
+def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
+    """Integrate the centre, the linear map of the stretch, and a box of errors.
+
+    The gap between a trajectory and its linear image obeys `d' = A d + w` with `|w|` at most
+    the error, so it stays in the box whose faces move at the greatest outward speed.
+    """
+    (center, generators), box = _parts(states), stretch.x0
+    n, inputs = len(center), _inputs(stretch, states)
+    spread = jnp.vstack([generators, inputs])
+    # In these units the map's entries are as large as the states, and tolerances suit both.
+    units = lax.stop_gradient(jnp.maximum(-stretch.box.lower, stretch.box.upper))
+    units = jnp.where(units > 0, units, jnp.where(units.max() > 0, units.max(), 1))
+    columns = len(spread) if stretch.constant_input else n
+    units, scaled = units[:columns], (spread / units[:, None])[:columns]
+    diagonal, fixed = jnp.eye(n, dtype=bool), jnp.diag(units)[n:]
+
+    def rate(t: Any, y: Array) -> Array:
+        center, errors, linear = y[:, 0], jnp.maximum(y[:, 1], 0), y[:, 2:]
+        spread = jnp.block(
+            [
+                [dot(linear, scaled), jnp.diag(errors)],
+                [inputs, jnp.zeros((len(inputs), n), y.dtype)],
+            ]
+        )
+        value, matrix, error = _linear(stretch, stretch.dynamics, t, center, spread)
+        outward = jnp.where(diagonal, matrix[:, :n], jnp.abs(matrix[:, :n]))
+        turning = dot(matrix[:, :columns], jnp.vstack([linear, fixed]))
+        return jnp.column_stack([value, dot(outward, y[:, 1]) + error, turning])
+
+    start = jnp.column_stack([center, jnp.zeros(n, box.dtype), jnp.diag(units)[:n]])
+    (y,), (status,) = stretch.advance(rate, start)
+    return _moved(states, y[:, 0], dot(y[:, 2:], scaled), jnp.abs(y[:, 1])), status

@@ -1,0 +1,59 @@
+"""Check how a user's function is called, and what it returns."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class ShapeError(ValueError):
+    """A function does not fit the shapes of `x` and `p`."""
+
+
+def accepts(function: Any, count: int) -> bool:
+    """Whether a function takes so many positional arguments, or has no signature to tell."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def as_state(output: Any, x: Array, name: str) -> Array:
+    """What the function `name` returned, as a vector like `x`."""
+    try:
+        value = jnp.asarray(output)
+    except (TypeError, ValueError) as error:
+        raise ShapeError(
+            f"{name} returned {jax.tree.map(jnp.shape, output)} as shapes, which is not one "
+            "vector. Return an array, or a list of scalars, with one entry for each state."
+        ) from error
+    if jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must return real numbers. Split a complex state into two real ones."
+        )
+    if value.shape != x.shape and not (value.shape == () and x.shape == (1,)):
+        raise ShapeError(
+            f"{name} returned shape {value.shape} for a state of shape {x.shape}. Return a flat "
+            "vector with one entry for each state, or give an x0 of the right length."
+        )
+    return value.astype(x.dtype).reshape(x.shape)
+
+
+def call_dynamics(name: str, data: Any, f: Any) -> Array:
+    t, x, p, args = data
+    if not accepts(f, 3 + len(args)):
+        raise TypeError(
+            f"{name} must have the signature {name}(t, x, p{', *args' if args else ''}), even if "
+            f"it does not use them all. It takes {inspect.signature(f)}, and is called with "
+            f"{3 + len(args)} arguments. Pass any further ones to reach as args=(...)."
+        )
+    return as_state(f(t, x, p, *args), x, name)
