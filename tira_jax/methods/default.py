@@ -19,7 +19,7 @@ from .zonotope import Zonotope
 
 _MOST_STATES = 128
 _MOST_BOXES = 256
-_MOST_MODELLED_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
+_FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 _CHEAP = frozenset(LINEAR).union("add sub neg mul square dot_general convert_element_type".split())
 QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
@@ -32,9 +32,13 @@ def _varying(problem: Problem, first: int = 1) -> list[Node]:
     return [node for nodes in found for node in nodes]
 
 
-def is_smooth(problem: Problem) -> bool:
+def _is_smooth(problem: Problem) -> bool:
     """Whether `f` is free of kinks and jumps in the state and the input."""
     return not any(node.op in NONSMOOTH for node in _varying(problem))
+
+
+def _is_one_step(problem: Problem) -> bool:
+    return problem.discrete and problem.most_iterations == 1
 
 
 def neurons(problem: Problem) -> int:
@@ -56,26 +60,33 @@ def taylor_model_pays(problem: Problem) -> bool:
     """Whether it is smooth and compiles in a few seconds, and may beat the other methods."""
     costs = (0 if n.op in LINEAR else 1 if n.op in _CHEAP else 6 for n in _varying(problem, 0))
     small = variable_count(problem) <= _MOST_VARIABLES and neurons(problem) <= _MOST_NEURONS
-    one_step = problem.discrete and problem.most_iterations == 1
-    return small and sum(costs) <= _MOST_WORK and is_smooth(problem) and not one_step
+    return small and sum(costs) <= _MOST_WORK and _is_smooth(problem) and not _is_one_step(problem)
+
+
+def needs_linear_bounds(problem: Problem) -> bool:
+    """Whether plain intervals would lose a link: to a control, or through a network."""
+    linked = problem.closed_loop or problem.schedule is not None or neurons(problem) > 0
+    small = problem.dynamics.n + len(problem.p) <= _MOST_LINKED
+    return linked and small and problem.given_jacobian is None
 
 
 def default_method(problem: Problem, boxes: int) -> AbstractMethod:
     """Every quick guaranteed method for a small problem, and one that scales for a large one."""
-    n = problem.dynamics.n
-    layered = problem.schedule is not None or neurons(problem) > 0
-    # Feedback makes a loop stable, and only linear bounds keep it so.
-    linked = (layered or problem.closed_loop) and n + len(problem.p) <= _MOST_LINKED
+    n, linked = problem.dynamics.n, needs_linear_bounds(problem)
     if boxes <= _MOST_BOXES and boxes * n**2 <= _MOST_STATES**2:
         methods: list[AbstractMethod] = [Embedding()]
-        if not (layered and linked) or problem.given_jacobian is not None:
+        if not (linked and (problem.schedule or neurons(problem))):
             methods += [MixedMonotone(), GrowthBound(), SampledData()]
+        few = boxes <= _FEW_BOXES
+        modelled = few and taylor_model_pays(problem)
         if linked:
+            methods.append(Zonotope(pieces=8 if few else 1))
+        elif few and not modelled and not _is_one_step(problem) and n <= _MOST_VARIABLES:
             methods.append(Zonotope())
-        if boxes <= _MOST_MODELLED_BOXES and taylor_model_pays(problem):
+        if modelled:
             methods.append(QUICK_TAYLOR_MODEL)
         return Intersection(methods)
-    if linked and problem.given_jacobian is None:
+    if linked:
         return Zonotope()
     if problem.given_jacobian is None:
         return Embedding()

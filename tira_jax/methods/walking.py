@@ -26,7 +26,8 @@ class AbstractWalkingMethod(AbstractSolvingMethod):
     def follows_switches(self) -> bool:
         return True
 
-    def stretches(self, problem: Problem) -> int | None:
+    @property
+    def parts(self) -> int | None:
         """Into how many equal stretches to cut the time, if any."""
         return None
 
@@ -46,6 +47,10 @@ class AbstractWalkingMethod(AbstractSolvingMethod):
 
     def solve(self, problem: Problem, cross: Crossing | None = None) -> Outcome:
         """With `cross`, each box holds since the time before its own."""
+        return self.walk(problem, cross)[1]
+
+    def walk(self, problem: Problem, cross: Crossing | None) -> tuple[Any, Outcome]:
+        """The last set, and the outcome."""
         n = len(problem.x0)
 
         def flow(state: Any, start: Array, end: Array) -> tuple[Any, Array]:
@@ -73,4 +78,5 @@ class AbstractWalkingMethod(AbstractSolvingMethod):
             return (state[0], cross and box), box if cross is None else state[1]
 
         start = (self.start(problem), cross and problem.x0), jnp.zeros((), jnp.int8)
-        return Outcome(*problem.walk(Walker(flow, jump, read), start, self.stretches(problem))[1:])
+        last, boxes, status = problem.walk(Walker(flow, jump, read), start, self.parts)
+        return last[0], Outcome(boxes, status)

@@ -20,10 +20,13 @@ from ..integrate.integrator import positive_integer
 from ..problem import Problem
 from ..result import NotApplicableError, Status, code, first_failure
 from ..systems.dynamics import Dynamics
-from .walking import AbstractWalkingMethod
+from .base import Outcome
+from .splitting import with_splitting
+from .walking import AbstractWalkingMethod, Crossing
 
 _MOST_STATES = 512
 _MOST_GENERATORS = 1024
+_LOOSE = 0.1
 
 
 class Zonotope(AbstractWalkingMethod):
@@ -34,6 +37,8 @@ class Zonotope(AbstractWalkingMethod):
     lines, so a control stays linked to the state that it answers, also while it is held.
 
     Args:
+        pieces: if the error exceeds a tenth of the set, the initial box is cut into so many
+            pieces, a power of two, and each is followed too.
         stretches: how often the error that has built up joins the zonotope, at equal steps.
             Until then it is a box, which wraps. With `Integrator(steps=N)`, and in discrete
             time, it joins after every step.
@@ -47,11 +52,15 @@ class Zonotope(AbstractWalkingMethod):
     smooth, and it fails as `DIVERGED` on a box that is too wide.
     """
 
-    count: int = eqx.field(static=True)
+    pieces: int = eqx.field(static=True)
+    stretches: int = eqx.field(static=True)
     generators: int = eqx.field(static=True)
 
-    def __init__(self, *, stretches: int = 64, generators: int = 32) -> None:
-        self.count = positive_integer(stretches, "stretches")
+    def __init__(self, *, pieces: int = 1, stretches: int = 64, generators: int = 32) -> None:
+        self.pieces = positive_integer(pieces, "pieces")
+        if self.pieces.bit_count() != 1:
+            raise ValueError(f"pieces must be a power of two, such as 8, but it is {pieces}.")
+        self.stretches = positive_integer(stretches, "stretches")
         self.generators = positive_integer(generators, "generators")
 
     def check(self, problem: Problem) -> None:
@@ -62,8 +71,19 @@ class Zonotope(AbstractWalkingMethod):
             )
         problem.require_rules()
 
-    def stretches(self, problem: Problem) -> int:
-        return self.count
+    @property
+    def parts(self) -> int:
+        return self.stretches
+
+    def solve(self, problem: Problem, cross: Crossing | None = None) -> Outcome:
+        if self.pieces == 1:
+            return super().solve(problem, cross)
+
+        def run(piece: Problem) -> tuple[Outcome, Array, Array]:
+            last, outcome = self.walk(piece, cross)
+            return outcome, *_blame(piece, last, outcome.status[-1] != int(Status.OK))
+
+        return with_splitting(run, problem, self.pieces.bit_length() - 1)
 
     def start(self, problem: Problem) -> StateSet:
         """Constant inputs have generators of their own, after those of `x0`."""
@@ -99,6 +119,19 @@ class Zonotope(AbstractWalkingMethod):
 
 def _parts(states: StateSet) -> tuple[Array, Array]:
     return states.polynomial[:, 0], jnp.hstack([states.polynomial[:, 1:], states.generators])
+
+
+def _blame(problem: Problem, last: StateSet, failed: Array) -> tuple[Array, Array]:
+    """Whether the set is loose, and each axis's share in the states that have much error."""
+    n, box = len(problem.x0), lax.stop_gradient(problem.box)
+    polynomial, generators = (jnp.abs(lax.stop_gradient(part[:n])) for part in last)
+    linear, error = polynomial[:, 1:], generators.sum(1, keepdims=True)
+    extent = linear.sum(1, keepdims=True)
+    shares = jnp.nan_to_num(linear / extent * error / (extent + error)).sum(0)
+    # An input that may vary cannot be cut.
+    blame = jnp.pad(jnp.where(failed, 1, shares + 1e-3), (0, len(box) - len(shares)))
+    blame = jnp.where(box.width > 0, blame, 0)
+    return (failed | (error > _LOOSE * extent).any()) & blame.any(), blame
 
 
 def _inputs(problem: Problem, states: StateSet) -> Array:

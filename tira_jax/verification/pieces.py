@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..arithmetic.interval import between
 from ..batch.chunks import cores, in_threads
@@ -20,7 +20,14 @@ from ..hub import choose_methods
 from ..integrate.integrator import positive_integer
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
-from ..methods.default import QUICK_TAYLOR_MODEL, neurons, require_guarantee, taylor_model_pays
+from ..methods.default import (
+    QUICK_TAYLOR_MODEL,
+    needs_linear_bounds,
+    neurons,
+    require_guarantee,
+    taylor_model_pays,
+)
+from ..methods.zonotope import Zonotope
 from ..problem import Problem
 from ..systems.inputs import is_traced
 
@@ -41,12 +48,14 @@ def single_problem(name: str, source: Source) -> Problem:
 
 
 def proving_method(method: AbstractMethod | None, source: Source) -> AbstractMethod:
-    """By default a Taylor model where it pays, since its error falls fastest as pieces shrink."""
+    """By default, if the input is constant, the one whose error falls fastest as pieces shrink."""
     problem = source.problem
-    suits = taylor_model_pays(problem) and not neurons(problem) and not varying_input(problem)
-    chosen = in_one_run(
-        choose_methods(QUICK_TAYLOR_MODEL if method is None and suits else method, source)
-    )
+    if method is None and not varying_input(problem):
+        if taylor_model_pays(problem) and not neurons(problem):
+            method = QUICK_TAYLOR_MODEL
+        elif needs_linear_bounds(problem):
+            method = Zonotope()
+    chosen = in_one_run(choose_methods(method, source))
     require_guarantee(chosen)
     return chosen
 
@@ -120,7 +129,12 @@ class Budget:
             raise ValueError(f"max_seconds must be positive, but it is {self.seconds}.")
         # The budget is seldom spent, so a time left would mislead.
         shown = "{n} of at most {total} pieces [{elapsed}{postfix}]"
-        self.bar = tqdm(total=self.pieces, bar_format=shown, disable=not self.progress, leave=False)
+        self.bar = tqdm(
+            total=self.pieces,
+            bar_format=shown,
+            disable=None if self.progress else True,
+            leave=False,
+        )
 
     @property
     def parents(self) -> int:
