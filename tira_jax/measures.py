@@ -43,9 +43,8 @@ def margin_inside(box: Any, safe: Interval) -> Float[Array, "*batch"]:
     """
     bounds = _read(box)
     safe = _region(safe, "safe", bounds)
-    above = jnp.where(safe.lower == -jnp.inf, jnp.inf, bounds.lower - safe.lower)
-    below = jnp.where(safe.upper == jnp.inf, jnp.inf, safe.upper - bounds.upper)
-    return _settled(jnp.minimum(above, below).min(-1), box, bounds)
+    slacks = bounds.lower - safe.lower, safe.upper - bounds.upper
+    return _settled(_least(slacks, safe, box), box, bounds)
 
 
 def margin_outside(box: Any, obstacle: Interval) -> Float[Array, "*batch"]:
@@ -56,9 +55,8 @@ def margin_outside(box: Any, obstacle: Interval) -> Float[Array, "*batch"]:
     """
     bounds = _read(box)
     obstacle = _region(obstacle, "obstacle", bounds)
-    before = jnp.where(obstacle.lower == -jnp.inf, -jnp.inf, obstacle.lower - bounds.upper)
-    after = jnp.where(obstacle.upper == jnp.inf, -jnp.inf, bounds.lower - obstacle.upper)
-    return _settled(jnp.maximum(before, after).max(-1), box, bounds)
+    depths = bounds.upper - obstacle.lower, obstacle.upper - bounds.lower
+    return _settled(0 - _least(depths, obstacle, box), box, bounds)
 
 
 def margin_below(box: Any, normal: Any, offset: Any) -> Float[Array, "*batch"]:
@@ -115,6 +113,16 @@ def _check_shape(name: str, shape: tuple[int, ...], boxes: tuple[int, ...]) -> N
             f"The leading axes of {name}, {shape[:-1]}, do not broadcast with the box's, "
             f"{boxes[:-1]}. To pair every box with each, pass box[..., None, :]."
         )
+
+
+def _least(slacks: tuple[Array, Array], region: Interval, box: Any) -> Array:
+    """The least of the slacks to the lower and the upper sides, leaving out the infinite sides."""
+    sides = region.lower != -jnp.inf, region.upper != jnp.inf
+    counted = jnp.concatenate([jnp.broadcast_to(side, slacks[0].shape) for side in sides], -1)
+    values = jnp.concatenate(slacks, -1)
+    # A point may be a Taylor model, which has no range once it is infinite.
+    far = jnp.inf if isinstance(box, Interval) else jnp.finfo(values.dtype).max / 16
+    return jnp.where(counted.any(-1), jnp.where(counted, values, far).min(-1), jnp.inf)
 
 
 def _settled(margin: Array, box: Any, bounds: Interval) -> Array:

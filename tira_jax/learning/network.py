@@ -140,5 +140,7 @@ class Network(eqx.Module):
             )
         values = [x.astype(float_dtype(x.dtype))]
         for layer, sources in zip(self.layers, self.sources, strict=True):
-            values.append(layer(*(values[k] for k in sources)))
+            y = layer(*(values[k] for k in sources))
+            # A choice between two constants has no input to take its dtype from.
+            values.append(y if y.dtype == bool else y.astype(values[0].dtype))
         return values[-1]

@@ -18,6 +18,7 @@ from .builder import Builder, Tensor, Value
 FLOATS = [getattr(onnx.TensorProto, name) for name in ("FLOAT", "DOUBLE", "FLOAT16", "BFLOAT16")]
 COMPARISONS = "Greater GreaterOrEqual Less LessOrEqual".split()
 _LARGEST_MATRIX = 2**26
+_BY_AXES: dict[str, Any] = {"Squeeze": np.squeeze, "Unsqueeze": np.expand_dims}
 
 
 class UnsupportedUseError(Exception):
@@ -48,6 +49,9 @@ class Call:
 
     def evaluate(self, inputs: list[Any]) -> list[np.ndarray]:
         """The node's outputs for these arrays, by ONNX's own definition of the operator."""
+        if axes := self.node.op_type in _BY_AXES and self.attribute("axes"):
+            # ONNX's own takes these axes one by one, which is wrong unless they are in order.
+            return [_BY_AXES[self.node.op_type](inputs[0], tuple(axes))]
         feed = {f"in{k}": x for k, x in enumerate(inputs) if x is not None}
         names = [f"in{k}" if f"in{k}" in feed else "" for k in range(len(inputs))]
         outputs = [f"out{k}" for k in range(len(self.node.output))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,11 +17,15 @@ from .operators import COMPARISONS, FLOATS, RULES, Call, UnsupportedUseError
 
 _STANDARD = ("", "ai.onnx")
 _OLDEST_OPSET = 6
+_LARGEST_INPUT = 2**20
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 
 
 def translate(model: onnx.ModelProto, outputs: Sequence[str] | None) -> Network:
     graph, opset = model.graph, _opset(model)
+    # Protobuf hands over as bytes what it cannot decode.
+    if any(isinstance(node.op_type, bytes) for node in graph.node):
+        raise ValueError("The name of an operator is damaged. Copy or export it again.")
     values: dict[str, Any] = {tensor.name: _array(tensor) for tensor in graph.initializer}
     # Old exporters list the weights among the inputs.
     shapes = {x.name: _shape(x) for x in graph.input if x.name not in values}
@@ -72,7 +77,10 @@ def _shape(declared: onnx.ValueInfoProto) -> tuple[int, ...]:
     kind = declared.type.tensor_type
     if kind.elem_type not in FLOATS or not kind.HasField("shape"):
         raise ValueError(f"Its input '{declared.name}' must be real numbers of a stated shape.")
-    return tuple(max(axis.dim_value, 1) for axis in kind.shape.dim)
+    shape = tuple(max(axis.dim_value, 1) for axis in kind.shape.dim)
+    if math.prod(shape) > _LARGEST_INPUT:
+        raise ValueError(f"Its input has shape {shape}, of more than {_LARGEST_INPUT:,} entries.")
+    return shape
 
 
 def _needed(graph: onnx.GraphProto, outputs: list[str], given: set[str]) -> list[onnx.NodeProto]:
