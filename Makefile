@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint docs notebooks benchmark install-check clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/tira-jax reach traffic --partition 40 --plot traffic.png
@@ -16,8 +16,18 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python notebooks/store.py
+
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Installs a wheel, and the last commit, into new environments, and tries them as a user would.
+install-check:
+	$(PYTHON) tests/install_check.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -28,4 +38,4 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	touch $@
 
 clean:
-	rm -rf .venv .venv-* traffic.png
+	rm -rf .venv .venv-* site traffic.png
