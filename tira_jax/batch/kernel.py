@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
 from ..arithmetic.rules.bounds import WHOLE, choose, clipped
-from ..methods.base import AbstractMethod, Outcome, finite
+from ..methods.attempts import attempt
+from ..methods.base import AbstractMethod, Outcome
 from ..problem import Problem
 from ..result import Status, code, first_failure
 
@@ -44,7 +45,7 @@ def tile_size(method: AbstractMethod, problem: Problem) -> int:
 
 @eqx.filter_jit
 def solve_one(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes:
-    return _settled(problem, method.solve(problem), with_ts)
+    return _settled(problem, attempt(method, problem), with_ts)
 
 
 @eqx.filter_jit
@@ -63,10 +64,10 @@ def solve_many(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes
 
     def solve_tile(tile: tuple[Interval, Interval | None]) -> Boxes:
         if method.takes_lanes and problem.allows_lanes:
-            outcome = method.solve(posed(*jax.tree.map(jnp.transpose, tile)))
+            outcome = attempt(method, posed(*jax.tree.map(jnp.transpose, tile)))
             outcome = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), outcome)
         else:
-            outcome = jax.vmap(lambda tile: method.solve(posed(*tile)))(tile)
+            outcome = jax.vmap(lambda tile: attempt(method, posed(*tile)))(tile)
         return jax.vmap(lambda tile, y: _settled(posed(*tile), y, with_ts))(tile, outcome)
 
     own_inputs = problem.p if problem.p.ndim > 1 else None
@@ -76,8 +77,7 @@ def solve_many(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes
 
 def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:
     """Give each box its final status, and make every failed one the whole space."""
-    boxes, status, details = finite(outcome)
-    boxes = jax.tree.map(lambda bound: bound.astype(problem.x0.dtype), boxes)
+    boxes, status, details = outcome
     if (domain := problem.domain) is not None:
         status = first_failure(status, code(_beyond(boxes, domain), Status.OUT_OF_DOMAIN))
         status = code(domain.contains(problem.x0), status, Status.OUT_OF_DOMAIN)

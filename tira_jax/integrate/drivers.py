@@ -6,10 +6,8 @@ them differentiate in forward and in reverse mode.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,7 +15,9 @@ from jaxtyping import Array
 
 from ..result import DEFERRED, Status, code, first_failure
 from .integrator import Integrator, absolute_tolerance, relative_tolerance
-from .steppers import Equation, Stepper, make_stepper
+from .linear import isolated
+from .loop import bounded_loop
+from .steppers import Equation, Step, Stepper, make_stepper
 
 _FIRST_STEP = 1 / 16
 _PULSE_STEP = 1 / 2048
@@ -43,50 +43,41 @@ def _equal_steps(
     count = options.steps or 1
     h = (times[-1] - t0) / count
 
-    def advance(state: Any, t: Array, h: Array) -> Any:
+    def advance(state: Any, k: Array, size: Array) -> Any:
         y, fault, memory = state
-        step = stepper.step(t, h, y, memory)
+        step = stepper.step(t0 + k * h, size, y, memory)
         return step.y, first_failure(fault, step.fault), step.memory
 
     lanes = y0.shape[len(equation.axes(y0)) :]
-    start = (y0, jnp.zeros(lanes, jnp.int8), stepper.start(t0, h, y0))
-    indices = jnp.arange(count)
+    start = (jnp.int32(0), (y0, jnp.zeros(lanes, jnp.int8), stepper.start(t0, h, y0)))
     if len(times) == 1:
-        step = jax.checkpoint(
-            lambda state, k: (advance(state, t0 + k * h, h), None), prevent_cse=False
+        _, (y, fault, _) = bounded_loop(
+            lambda _: True,
+            lambda carry: (carry[0] + 1, advance(carry[1], carry[0], h)),
+            start,
+            count,
         )
-        y, fault, _ = lax.scan(step, start, indices)[0]
         return y[None], _verdict(equation, y, fault)[None]
 
     # A time between two steps is reached by a side step from the earlier one, which has the
     # solver's full order and leaves the other boxes as they would be without it.
-    before = jnp.floor(lax.stop_gradient((times - t0) / jnp.where(h > 0, h, 1))).astype(int)
-    before = jnp.clip(before, 0, count - 1)
-    slots = jnp.full(count, len(times)).at[before].min(jnp.arange(len(times)))
+    def reach_time(carry: Any, time: Array) -> tuple[Any, tuple[Array, Array]]:
+        before = jnp.floor(lax.stop_gradient((time - t0) / jnp.where(h > 0, h, 1)))
+        before = jnp.minimum(before, count - 1)
 
-    def keep(carry: Any, k: Array) -> tuple[Any, None]:
-        state, kept = carry
-        kept = jax.tree.map(lambda rows, row: rows.at[slots[k]].set(row), kept, state)
-        return (advance(state, t0 + k * h, h), kept), None
+        def round_(carry: Any) -> Any:
+            (k, state), *_ = carry
+            whole = k < before
+            after = advance(state, k, jnp.where(whole, h, time - (t0 + k * h)))
+            state = jax.tree.map(lambda a, b: jnp.where(whole, a, b), after, state)
+            return (k + whole, state), after[:2], whole
 
-    def finish(row: Any) -> tuple[Array, Array]:
-        k, time = row
-        state = jax.tree.map(lambda rows: rows[slots[k]], kept)
-        y, fault, _ = advance(state, t0 + k * h, time - (t0 + k * h))
-        return y, _verdict(equation, y, fault)
+        carry, (y, fault), _ = bounded_loop(
+            lambda carry: carry[2], round_, (carry, carry[1][:2], True), count, keep=False
+        )
+        return carry, (y, _verdict(equation, y, fault))
 
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((len(times) + 1, *jnp.shape(x)), jnp.result_type(x)), start
-    )
-    (_, kept), _ = lax.scan(keep, (start, empty), indices)
-    return lax.map(finish, (before, times))
-
-
-def bounded_loop(
-    going: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int
-) -> Any:
-    """A `while_loop` of at most `most` rounds that differentiates in both modes."""
-    return eqxi.while_loop(going, body, state, max_steps=most, kind="bounded")
+    return lax.scan(reach_time, start, times)[1]
 
 
 class _Progress(NamedTuple):
@@ -113,7 +104,13 @@ def _adaptive(
     def attempt(state: _Progress, target: Array) -> _Progress:
         last = state.h >= target - state.t
         h = jnp.where(last, target - state.t, state.h)
-        step = stepper.step(state.t, h, state.y, state.memory)
+
+        def trial() -> Step:
+            step = stepper.step(state.t, h, state.y, state.memory)
+            return step._replace(error=lax.stop_gradient(step.error))
+
+        # A step that is rejected may have overflowed, or left the domain.
+        step = isolated(trial)
 
         # The choice of steps is no part of the solution, so it carries no derivative.
         t, size, y, y1, error = lax.stop_gradient((state.t, h, state.y, step.y, step.error))
@@ -159,6 +156,7 @@ def _adaptive(
             lambda carry: round_(carry, target),
             (state, jnp.int32(8), jnp.int32(0)),
             options.max_steps,
+            keep=len(times) == 1,
         )
         late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)
         state = state._replace(status=code(running(state, target), late, state.status))
@@ -188,7 +186,9 @@ def iterate(
         return t + 1, y1, first_failure(status, verdict)
 
     def reach_time(state: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
-        t, y, status = bounded_loop(lambda state: state[0] < target, advance, state, most)
+        t, y, status = bounded_loop(
+            lambda state: state[0] < target, advance, state, most, keep=len(times) == 1
+        )
         status = first_failure(status, code(t < target, Status.MAX_STEPS))
         return (t, y, status), (y, status)
 

@@ -1,0 +1,172 @@
+"""Derivatives whose reverse mode is written out, and that keep a failure to itself.
+
+`jax.custom_vjp` would rule out forward mode, and `jax.custom_jvp` needs a tangent that JAX can
+transpose. So the tangent is one linear operation, which comes with its own transpose.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad, batching, mlir
+
+from ..arithmetic.jax_internals import Primitive, call_jaxpr, open_jaxpr
+
+T = TypeVar("T")
+Arrays = Sequence[Any]
+Map = Callable[[Arrays, Arrays], Arrays]
+"""From residuals and a vector to the vector's image. It must not close over tracers."""
+
+
+def isolated(function: Callable[[], T]) -> T:
+    """`function()`, whose result adds nothing to a gradient if it is not used.
+
+    Discarding a failed result is not enough: reverse mode multiplies its zero cotangent by the
+    infinities met on the way, and the NaN would spoil every gradient that it is added to.
+    Under `vmap` this holds for each member of the batch.
+    """
+    call, inputs = hoisted(function)
+
+    def derivative(inputs: Arrays, tangents: Arrays) -> tuple[Any, Any]:
+        moving = perturbed(tangents)
+
+        def floats(*values: Any) -> tuple[Arrays, T]:
+            result = call(replaced(inputs, moving, values))
+            return [y for y in jax.tree.leaves(result) if is_float(y)], result
+
+        outputs, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
+        residuals, tree = jax.tree.flatten(linear)
+        shapes = [
+            jax.ShapeDtypeStruct(d.shape, d.dtype) for d in map(jax.typeof, picked(inputs, moving))
+        ]
+
+        def forward(residuals: Arrays, vector: Arrays) -> Arrays:
+            return jax.tree.unflatten(tree, residuals)(*vector)
+
+        def backward(residuals: Arrays, vector: Arrays) -> Arrays:
+            transpose = jax.linear_transpose(jax.tree.unflatten(tree, residuals), *shapes)
+            return cleared(vector, transpose(list(vector)))
+
+        changes = linear_map(forward, backward, residuals, picked(tangents, moving), outputs)
+        return result, tangent_of(result, changes)
+
+    return with_derivative(call, derivative)(inputs)
+
+
+def cleared(given: Arrays, found: Arrays) -> list[Any]:
+    """The cotangents `found` from those `given`, with no NaN if all of those are zero."""
+    used = reduce(jnp.logical_or, ((y != 0).any() for y in given), False)
+    # Zeros are kept as they are, because a second derivative may pass through them.
+    return [jnp.where(used | (x == x), x, 0) for x in found]
+
+
+def hoisted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Any]]:
+    """The function, traced once, with the tracers that it closes over as a first argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, constants = open_jaxpr(closed)
+    traced = [k for k, x in enumerate(constants) if isinstance(x, Tracer)]
+    values, tree = picked(constants, traced), jax.tree.structure(shapes)
+
+    def evaluate(values: Arrays, *args: Any) -> Arrays:
+        return eval_jaxpr(jaxpr, replaced(constants, traced, values), *jax.tree.leaves(args))
+
+    # The first jaxpr may keep those tracers alive. Under `jit`, each transformation is done once.
+    pure = jax.make_jaxpr(evaluate)(values, *args)
+    call = jax.jit(lambda *args: jax.tree.unflatten(tree, call_jaxpr(pure, *jax.tree.leaves(args))))
+    return call, values
+
+
+def with_derivative(function: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T]:
+    """A function of a list of arrays, with a rule from that list and its tangents."""
+    custom = jax.custom_jvp(lambda inputs: function(inputs))
+    custom.defjvp(lambda inputs, tangents: rule(*inputs, *tangents), symbolic_zeros=True)
+    return custom
+
+
+def is_float(x: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
+
+
+def perturbed(tangents: Arrays) -> list[int]:
+    return [k for k, d in enumerate(tangents) if not isinstance(d, SymbolicZero) and is_float(d)]
+
+
+def picked(values: Arrays, places: Sequence[int]) -> list[Any]:
+    return [values[k] for k in places]
+
+
+def replaced(values: Arrays, places: Sequence[int], others: Arrays) -> list[Any]:
+    new = dict(zip(places, others, strict=True))
+    return [new.get(k, x) for k, x in enumerate(values)]
+
+
+def tangent_of(result: Any, changes: Arrays) -> Any:
+    """The tangent of a pytree, from those of its floats."""
+    rest = iter(changes)
+    return jax.tree.map(
+        lambda y: next(rest) if is_float(y) else np.zeros(y.shape, jax.dtypes.float0), result
+    )
+
+
+def linear_map(
+    forward: Map, backward: Map, residuals: Arrays, vector: Arrays, like: Arrays
+) -> Arrays:
+    """`forward(residuals, vector)`, which is shaped `like` this, with `backward` as its transpose.
+
+    Only the one that is needed is ever traced.
+    """
+    shapes = tuple(ShapedArray(y.shape, y.dtype) for y in like)
+    maps = {"forward": forward, "backward": backward}
+    return _linear.bind(*residuals, *vector, **maps, count=len(residuals), shapes=shapes)
+
+
+def _evaluate(*args: Any, forward: Map, count: int, **_: Any) -> list[Any]:
+    return list(forward(args[:count], args[count:]))
+
+
+def _transpose(cotangents: Arrays, *args: Any, backward: Map, count: int, **_: Any) -> list[Any]:
+    found = backward(args[:count], [ad.instantiate_zeros(y) for y in cotangents])
+    pairs = zip(args[count:], found, strict=True)
+    return [None] * count + [y if ad.is_undefined_primal(x) else None for x, y in pairs]
+
+
+def _differentiate(args: Arrays, tangents: Arrays, **params: Any) -> tuple[Any, Any]:
+    moving = [k for k, d in enumerate(tangents) if not isinstance(d, ad.Zero)]
+    return jax.jvp(
+        lambda *values: _evaluate(*replaced(args, moving, values), **params),
+        picked(args, moving),
+        picked(tangents, moving),
+    )
+
+
+def _batch(args: Arrays, axes: Any, forward: Map, backward: Map, count: int, shapes: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    # Each member gets its own copy of a shared tangent, so that it has its own cotangent.
+    vector = [
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(args[count:], axes[count:], strict=True)
+    ]
+
+    def mapped(function: Map) -> Map:
+        return lambda r, v: jax.vmap(function, (list(axes[:count]), 0))(list(r), list(v))
+
+    like = [jax.ShapeDtypeStruct((size, *y.shape), y.dtype) for y in shapes]
+    image = linear_map(mapped(forward), mapped(backward), args[:count], vector, like)
+    return image, [0] * len(image)
+
+
+_linear = Primitive("tira_jax_linear")
+_linear.multiple_results = True
+_linear.def_impl(_evaluate)
+_linear.def_abstract_eval(lambda *_, shapes, **__: list(shapes))
+mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_linear] = _differentiate
+ad.primitive_transposes[_linear] = _transpose
+batching.primitive_batchers[_linear] = _batch
