@@ -6,24 +6,24 @@ import os
 import sys
 from collections.abc import Sequence
 
-from . import commands
 from .arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 on success, 1 for a failed box or an unsafe system, 2
-    for bad input, and 3 if a search ended without an answer."""
-    options = parser().parse_args(argv)
+    for bad input, and 3 if a search ended without an answer.
 
+    With `argv`, the process is the caller's, and JAX's compilation cache is left as it is.
+    """
+    options = parser().parse_args(argv)
     try:
+        from . import cache, commands  # Only now, so that --help does not wait for JAX.
+
+        if argv is None:
+            cache.configure(wanted=not options.no_cache)
         return commands.run(options)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except Exception as error:
-        if options.traceback:
-            raise
-        print(f"tira-jax: error: {commands.describe(error)}", file=sys.stderr)
-        return 1 if isinstance(error, commands.ReachError) else 2

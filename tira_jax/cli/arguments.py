@@ -8,19 +8,7 @@ from collections.abc import Callable
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-METHODS = (
-    "embedding",
-    "growth-bound",
-    "monotone",
-    "mixed-monotone",
-    "sampled-data",
-    "second-order",
-    "falsified",
-    "quasi-monte-carlo",
-    "monte-carlo",
-    "taylor-model",
-    "first-applicable",
-)
+from .methods import METHODS
 
 _MODEL = """a built-in name such as traffic, traffic-99 or van-der-pol (see `tira-jax models`), or
 file.py:name, where name is a tira_jax.models.Model, a function that returns one, a system, or
@@ -67,6 +55,7 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON in place of a table")
     add("--plot", metavar="FILE", help="draw the boxes over simulations")
     add("--states", type=_listed(int, "0,1"), default=[0, 1], metavar="I,J", help="the two to draw")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled code")
     add("--traceback", action="store_true", help="show where an error arose")
 
 
@@ -85,13 +74,16 @@ def _add_budget(command: argparse.ArgumentParser) -> None:
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
-        prog="tira-jax", description="Boxes that hold every state a system can reach."
+        prog="tira-jax",
+        description="Boxes that hold every state a system can reach.",
+        epilog="Compiled code is kept in ~/.cache/tira-jax, so that a second run starts sooner. "
+        "Set TIRA_JAX_CACHE to another folder, or to off.",
     )
     try:
         top.add_argument("--version", action="version", version=version("tira-jax"))
     except PackageNotFoundError:
         top.add_argument("--version", action="version", version="not installed")
-    top.set_defaults(traceback=False, float32=False, partition=None)
+    top.set_defaults(traceback=False, no_cache=True, float32=False, partition=None)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     method: dict[str, Any] = {"type": _method, "choices": METHODS, "metavar": "METHOD"}
 

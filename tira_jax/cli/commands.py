@@ -14,15 +14,14 @@ import jax
 
 from .. import models
 from ..arithmetic.tracing import user_line
-from ..comparison import all_methods, compare
+from ..comparison import compare
 from ..integrate.integrator import Integrator
 from ..methods.base import AbstractMethod
-from ..methods.combinations import FirstApplicable
 from ..result import ReachError
 from ..verification.refine import refine
 from ..verification.verify import Verdict, verify
-from .arguments import METHODS
 from .loading import load, load_control, load_margin
+from .methods import METHODS
 from .output import as_json, check_outputs, draw
 
 
@@ -33,6 +32,17 @@ class _Answer(NamedTuple):
 
 
 def run(options: argparse.Namespace) -> int:
+    """The exit status. An error becomes one line, unless a traceback was asked for."""
+    try:
+        return _run(options)
+    except Exception as error:
+        if options.traceback or isinstance(error, BrokenPipeError):
+            raise
+        print(f"tira-jax: error: {_describe(error)}", file=sys.stderr)
+        return 1 if isinstance(error, ReachError) else 2
+
+
+def _run(options: argparse.Namespace) -> int:
     jax.config.update("jax_enable_x64", not options.float32)
     if options.command == "models":
         for name, make in models.MODELS.items():
@@ -55,15 +65,15 @@ def run(options: argparse.Namespace) -> int:
     return answer.status
 
 
-def describe(error: Exception) -> str:
+def _describe(error: Exception) -> str:
     """The message, with the kind and the place of an error that arose in the user's own code."""
     place = user_line(error)
     own = not place or place.startswith(" (<") or place in str(error) or error.__cause__
     return str(error) if own and str(error) else f"{type(error).__name__}{place}: {error}"
 
 
-def _method(name: str, seed: int) -> AbstractMethod:
-    return (*all_methods(seed), FirstApplicable())[METHODS.index(name)]
+def _method(options: argparse.Namespace) -> AbstractMethod | None:
+    return METHODS[options.method](options.seed) if options.method else None
 
 
 def _arguments(model: models.Model, options: argparse.Namespace) -> dict[str, Any]:
@@ -72,7 +82,7 @@ def _arguments(model: models.Model, options: argparse.Namespace) -> dict[str, An
 
 def _search_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("max_pieces", "max_seconds", "seed")
-    method = options.method and _method(options.method, options.seed)
+    method = _method(options)
     return {
         **{k: getattr(options, k) for k in names},
         "method": method,
@@ -85,7 +95,7 @@ def _reach(model: models.Model, options: argparse.Namespace) -> _Answer:
         found = refine(**_arguments(model, options), **_search_options(options), rtol=options.rtol)
         complaint = f"The tolerance was not met ({found.stopped}). The boxes shown are sound."
         return _Answer(found) if found.converged else _Answer(found, 3, complaint)
-    method = options.method and _method(options.method, options.seed)
+    method = _method(options)
     try:
         return _Answer(model.reach(method=method, integrator=Integrator(steps=options.steps)))
     except ReachError as error:
@@ -95,7 +105,7 @@ def _reach(model: models.Model, options: argparse.Namespace) -> _Answer:
 
 
 def _compare(model: models.Model, options: argparse.Namespace) -> _Answer:
-    methods = options.method and [_method(name, options.seed) for name in options.method]
+    methods = options.method and [METHODS[name](options.seed) for name in options.method]
     table = compare(**_arguments(model, options), methods=methods, key=options.seed)
     failed = not any(entry.result for entry in table.values())
     return _Answer(table, 1, "No method gave a box.") if failed else _Answer(table)
@@ -111,7 +121,7 @@ def _verify(model: models.Model, options: argparse.Namespace) -> _Answer:
 
 
 def _synthesize(model: models.ControlModel, options: argparse.Namespace) -> _Answer:
-    method = options.method and _method(options.method, options.seed)
+    method = _method(options)
     integrator = Integrator(steps=options.steps)
     abstraction = model.abstract(method=method, integrator=integrator, progress=True)
     controller = model.solve(abstraction, progress=True)
