@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.arithmetic.accuracy import optimising
-from tira_jax.arithmetic.taylor.arithmetic import modelling
+from tira_jax.arithmetic.taylor.arithmetic import modelling, ranges
 from tira_jax.arithmetic.taylor.model import Model, as_model, bound, close_bound
 from tira_jax.arithmetic.taylor.space import Space
 from tira_jax.arithmetic.tracing import trace
@@ -189,3 +189,15 @@ def test_close_bound_is_the_range_where_that_is_at_corners():
             low, high = min(values) - x.radius[0], max(values) + x.radius[0]
         assert float(box.lower[0]) <= low and high <= float(box.upper[0])
         assert not steep or box.width[0] < float(high - low) + 1e-10
+
+
+def test_the_range_of_a_kink_is_no_wider_than_its_arguments_allow():
+    def kinks(x):
+        return jnp.minimum(2 - x[0], x[0] + 2), jnp.abs(x[0]), jnp.maximum(x[0], x[1]) - x[0]
+
+    # x[0] is 1.9 z, and x[1] is 0.5 more.
+    x = Model(jnp.array([[[0], [1.9]], [[0.5], [1.9]]]), jnp.zeros(2), Space(1, 1, 0, 1))
+    program = trace(lambda data, _: kinks(*data), (jax.ShapeDtypeStruct((2,), float),), None)[0]
+    least, size, gap = jax.jit(lambda x: ranges(program.strict, [x]))(x)
+    found = [least.lower, size.lower, size.upper, gap.lower, gap.upper]
+    np.testing.assert_allclose(found, [0.1, 0, 1.9, 0.5, 0.5], atol=1e-12)

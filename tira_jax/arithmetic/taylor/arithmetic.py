@@ -6,7 +6,7 @@ ranges of its arguments, which costs tightness and never soundness.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from jax import lax
 from .. import outward
 from ..build import is_float
 from ..enclosure import enclose
-from ..graph import Node
+from ..graph import Node, Program
 from ..interval import Interval, between, is_interval, lift
 from ..operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions
 from ..outward import summing_error
@@ -29,6 +29,7 @@ from .model import Model, as_model, bound, upward
 from .space import Space
 
 _LIMITS = ("at_least", "at_most")
+_KINKS = ("min", "max", "abs")
 _HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -56,6 +57,23 @@ def modelling(node: Node, *args: Any) -> Any:
         return result if linear else model.tighter(result, _plain(node, *args))
     result = _RULES[node.op](node, *args) if node.op in _RULES else None
     return _plain(node, *args) if result is None else result
+
+
+def ranges(program: Program, inputs: Sequence[Any]) -> list[Interval]:
+    """Bounds on the outputs of a program, where nothing more is done with them.
+
+    A model of a kink keeps track of its arguments, but its range can be far wider than
+    theirs. So a program with kinks is also run with those applied to ranges.
+    """
+    boxes = [lift(bound(y)) for y in program.evaluate(modelling, inputs)]
+    if not any(node.op in _KINKS for node in program.nodes):
+        return boxes
+
+    def bluntly(node: Node, *args: Any) -> Any:
+        return (_plain if node.op in _KINKS else modelling)(node, *args)
+
+    others = [lift(bound(y)) for y in program.evaluate(bluntly, inputs)]
+    return [a.intersect(b) for a, b in zip(boxes, others, strict=True)]
 
 
 def _plain(node: Node, *args: Any) -> Any:
