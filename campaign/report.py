@@ -1,0 +1,67 @@
+"""The counts of a campaign, in Markdown."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .judging import Trial
+
+_COLUMNS = "trials, refused, diverged, boxes, escapes, sharp, looseness, allowance used".split(", ")
+
+
+def faults(trials: Sequence[Trial]) -> list[Trial]:
+    return [trial for trial in trials if trial.escaped or trial.status == "ERROR"]
+
+
+def describe(trial: Trial) -> str:
+    kind = "ESCAPE" if trial.escaped else "cleared" if trial.suspected else trial.status
+    return f"{kind} {trial.system} {trial.method}: {trial.note.strip()}"
+
+
+def markdown(trials: Sequence[Trial], errors: Sequence[float], crossed: bool) -> str:
+    """`errors` are those of the references. With `crossed`, each method on each family too."""
+    systems = {trial.system for trial in trials}
+    structures = {name.rpartition("/")[0] for name in systems}
+    escapes = sum(trial.escaped for trial in trials)
+    cleared = sum(trial.suspected for trial in trials) - escapes
+    median, most = np.quantile(errors, [0.5, 0.9])
+    summary = (
+        f"{len(systems):,} systems of {len(structures):,} structures: "
+        f"{sum(trial.boxes for trial in trials):,} boxes, {escapes} escapes, {cleared} suspects "
+        f"cleared by the second solve, and {len(faults(trials)) - escapes} unexpected errors.\n"
+        f"The reference's error, as a part of the state's size, is below {median:.0e} on half of "
+        f"the systems and below {most:.0e} on nine in ten."
+    )
+    tables = [_table("family", trials, _family), _table("method", trials, lambda t: t.method)]
+    if crossed:
+        tables.append(_table("family, method", trials, lambda t: f"{_family(t)}, {t.method}"))
+    return "\n\n".join([summary, *tables]) + "\n"
+
+
+def _family(trial: Trial) -> str:
+    return trial.system.partition("/")[0]
+
+
+def _table(title: str, trials: Sequence[Trial], key: Callable[[Trial], str]) -> str:
+    groups = defaultdict(list)
+    for trial in trials:
+        groups[key(trial)].append(trial)
+    rows = [[title, *_COLUMNS], ["---", *["--:"] * len(_COLUMNS)]]
+    rows += [[name, *_cells(group)] for name, group in [*groups.items(), ("all", trials)]]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _cells(trials: Sequence[Trial]) -> list[str]:
+    refused = sum(trial.status == "NOT_APPLICABLE" for trial in trials)
+    diverged = sum(trial.status not in ("OK", "NOT_APPLICABLE", "ERROR") for trial in trials)
+    boxes, escapes = sum(t.boxes for t in trials), sum(t.escaped for t in trials)
+    looseness = [ratio for trial in trials for ratio in trial.looseness]
+    return [
+        *(f"{count:,}" for count in (len(trials), refused, diverged, boxes, escapes)),
+        f"{sum(trial.sharp for trial in trials) / boxes:.0%}" if boxes else "",
+        f"{np.median(looseness):.2f}" if looseness else "",
+        f"{max(trial.used for trial in trials):.2f}" if boxes else "",
+    ]

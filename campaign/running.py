@@ -1,0 +1,66 @@
+"""Share the structures between processes, and gather their trials."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import jax
+
+from .judging import Trial, try_structure
+from .library import METHODS
+from .report import describe
+from .structures import Structure
+from .systems import draw_system
+
+
+class Task(NamedTuple):
+    structure: Structure
+    systems: Sequence[int]
+    methods: Sequence[str] | None
+    """By default, those whose turn it is."""
+
+
+def compile_quickly() -> None:
+    """Compiling takes most of the time. A level that is set in the environment is left alone."""
+    if "JAX_OPTIMIZATION_LEVEL" in os.environ:
+        return
+    # The environment reaches the other processes too.
+    os.environ["JAX_OPTIMIZATION_LEVEL"] = "O0"
+    jax.config.update("jax_optimization_level", "O0")
+    if jax.__version_info__[:2] == (0, 10):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def run(tasks: Sequence[Task], jobs: int) -> tuple[list[Trial], list[float]]:
+    trials, errors = [], []
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(jobs, spawn) if jobs > 1 else nullcontext() as pool:
+        for found, own_errors in (pool.map if pool else map)(_perform, tasks):
+            trials += found
+            errors += own_errors
+    return trials, errors
+
+
+def _perform(task: Task) -> tuple[list[Trial], list[float]]:
+    s, started = task.structure, time.process_time()
+    names = task.methods or [name for name, entry in METHODS.items() if entry.takes_turn(s)]
+    systems = [draw_system(s, index) for index in task.systems]
+    with jax.enable_x64():
+        trials, errors = try_structure(s, systems, {name: METHODS[name] for name in names})
+    # Nothing that was compiled for one structure serves the next.
+    jax.clear_caches()
+    lines = [
+        f"{s.name}: {len(systems)} systems, {sum(trial.boxes for trial in trials)} boxes, "
+        f"{sum(trial.escaped for trial in trials)} escapes, "
+        f"{time.process_time() - started:.0f} CPU seconds",
+        *(f"  {describe(trial)}" for trial in trials if trial.note),
+    ]
+    print("\n".join(lines), file=sys.stderr, flush=True)
+    return trials, errors
