@@ -15,16 +15,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
-from ..arithmetic.rules.gradients import with_finite_slopes
-
-
-def _times(a: Array, b: Array) -> Array:
-    return jnp.where((a == 0) | (b == 0), 0, a * b)
+from ..arithmetic.rules.gradients import product, with_finite_slopes
 
 
 def times(a: Array, b: Array) -> Array:
     """A product in which zero times anything is zero."""
-    return with_finite_slopes(_times, {}, (a, b))
+    value = product(a, b)
+    return jnp.where((value != value) & ((a == 0) | (b == 0)), 0, value)
 
 
 def lean(slopes: Interval) -> tuple[Array, Array]:
@@ -32,14 +29,15 @@ def lean(slopes: Interval) -> tuple[Array, Array]:
     up, down = (jnp.where(v <= 0, 0, v) for v in (slopes.upper, -slopes.lower))
     lesser, greater = jnp.minimum(up, down), jnp.maximum(up, down)
     mixed = (lesser > 0) & (greater < jnp.inf)
-    ratio = jnp.where(mixed, lesser, 0) / jnp.where(mixed, greater, 1)
+    ratio = jnp.where(mixed, with_finite_slopes(jnp.divide, {}, (lesser, greater)), 0)
     rest = 1 / (1 + ratio)
     return jnp.where(up >= down, 1 - rest, rest), times(lesser, rest)
 
 
 def part_way(share: Array, start: Array, end: Array) -> Array:
     """The point that is a share of the way from `start` to `end`; at 0 and 1, exactly those."""
-    return jnp.where(share < 1, jnp.where(share > 0, start + share * (end - start), start), end)
+    between = start + product(share, end - start)
+    return jnp.where(share < 1, jnp.where(share > 0, between, start), end)
 
 
 def extreme_corners(box: Interval, slopes: Interval) -> tuple[Array, Array]:

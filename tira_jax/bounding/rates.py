@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between, lift
+from ..arithmetic.rows import rows
 from ..arithmetic.rules.bounds import choose, span
 from ..problem import Problem, joined
 from ..systems.coloured import Coloured, by_colour, table
@@ -48,7 +49,7 @@ def face_rates(problem: Problem) -> Callable[[Any, Array], Array]:
     def rate(t: Any, bounds: Array) -> Array:
         pins = confined(problem, bounds)
         # Within a step the bounds of a thin box can cross, and rules need them in order.
-        return on_faces(t, span(*pins), pins)
+        return on_faces(t, span(*rows(pins)), pins)
 
     return rate
 

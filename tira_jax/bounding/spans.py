@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between
+from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.rules.bounds import WHOLE, choose
 from ..problem import Problem
 from ..result import Status
@@ -53,6 +53,6 @@ def enclose_spans(problem: Problem, count: int) -> Spans:
     starts = jnp.concatenate([start[None], ends[:-1]])
     furthest = starts[:, :2] + (ends[:, 2:] - starts[:, 2:])
     candidates = jnp.concatenate([starts[:, :2], ends[:, :2], furthest], 1)
-    boxes = between(candidates.min(1), candidates.max(1))
-    boxes = choose((status == int(Status.OK))[:, None], boxes, WHOLE)
+    ends = choose((status == int(Status.OK))[:, None, None], lift(candidates), WHOLE)
+    boxes = between(ends.lower.min(1), ends.upper.max(1))
     return Spans(times, jax.vmap(problem.confine)(boxes), status[-1])

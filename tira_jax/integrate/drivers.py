@@ -15,9 +15,8 @@ from jaxtyping import Array
 
 from ..result import DEFERRED, Status, code, first_failure
 from .integrator import Integrator, absolute_tolerance, relative_tolerance
-from .linear import isolated
 from .loop import bounded_loop
-from .steppers import Equation, Step, Stepper, make_stepper
+from .steppers import Equation, Stepper, make_stepper
 
 _FIRST_STEP = 1 / 16
 _PULSE_STEP = 1 / 2048
@@ -51,12 +50,14 @@ def _equal_steps(
     lanes = y0.shape[len(equation.axes(y0)) :]
     start = (jnp.int32(0), (y0, jnp.zeros(lanes, jnp.int8), stepper.start(t0, h, y0)))
     if len(times) == 1:
-        _, (y, fault, _) = bounded_loop(
-            lambda _: True,
-            lambda carry: (carry[0] + 1, advance(carry[1], carry[0], h)),
-            start,
-            count,
+
+        def next_step(carry: Any) -> Any:
+            return carry[0] + 1, advance(carry[1], carry[0], h)
+
+        end = (
+            bounded_loop(lambda _: True, next_step, start, count) if count > 1 else next_step(start)
         )
+        y, fault, _ = end[1]
         return y[None], _verdict(equation, y, fault)[None]
 
     # A time between two steps is reached by a side step from the earlier one, which has the
@@ -101,19 +102,17 @@ def _adaptive(
     def running(state: _Progress, target: Array) -> Array:
         return (state.t < target) & (state.status == int(Status.OK))
 
-    def attempt(state: _Progress, target: Array) -> _Progress:
-        last = state.h >= target - state.t
-        h = jnp.where(last, target - state.t, state.h)
+    def attempt(state: _Progress, origin: Array, target: Array) -> _Progress:
+        # The choice of steps is no part of the solution, so it carries no derivative. They all
+        # move with the time that they start from, and the last one ends at the target.
+        state = state._replace(t=lax.stop_gradient(state.t), h=lax.stop_gradient(state.h))
+        now = state.t + (origin - lax.stop_gradient(origin))
+        last = state.h >= target - now
+        h = jnp.where(last, target - now, state.h)
+        step = stepper.step(now, h, state.y, state.memory)
 
-        def trial() -> Step:
-            step = stepper.step(state.t, h, state.y, state.memory)
-            return step._replace(error=lax.stop_gradient(step.error))
-
-        # A step that is rejected may have overflowed, or left the domain.
-        step = isolated(trial)
-
-        # The choice of steps is no part of the solution, so it carries no derivative.
-        t, size, y, y1, error = lax.stop_gradient((state.t, h, state.y, step.y, step.error))
+        t, error = state.t, step.error
+        size, y, y1 = lax.stop_gradient((h, state.y, step.y))
         scale = atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y1))
         excess = jnp.where(error == 0, 0, jnp.abs(error) / scale)
         excess = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(excess), excess, jnp.inf)
@@ -140,9 +139,9 @@ def _adaptive(
             memory=jax.tree.map(lambda a, b: jnp.where(moved, a, b), step.memory, state.memory),
         )
 
-    def round_(carry: Any, target: Array) -> tuple[_Progress, Array, Array]:
+    def round_(carry: Any, origin: Array, target: Array) -> tuple[_Progress, Array, Array]:
         state, patience, count = carry
-        state = attempt(state, target)
+        state = attempt(state, origin, target)
         if equation.allowance is not None:
             # The last quarter of the lanes get as long again as the others took.
             few = running(state, target).sum() <= lanes[0] // 4
@@ -150,17 +149,18 @@ def _adaptive(
             patience = jnp.where(count < equation.allowance, patience, 0)
         return state, patience, count + 1
 
-    def reach_time(state: _Progress, target: Array) -> tuple[_Progress, tuple[Array, Array]]:
+    def reach_time(carry: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
+        state, origin = carry
         state, patience, _ = bounded_loop(
             lambda carry: running(carry[0], target).any() & (carry[1] > 0),
-            lambda carry: round_(carry, target),
+            lambda carry: round_(carry, origin, target),
             (state, jnp.int32(8), jnp.int32(0)),
             options.max_steps,
             keep=len(times) == 1,
         )
         late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)
         state = state._replace(status=code(running(state, target), late, state.status))
-        return state, (state.y, state.status)
+        return (state, jnp.where(target > origin, target, origin)), (state.y, state.status)
 
     h, clear = _FIRST_STEP * span, jnp.zeros(lanes, jnp.int8)
     start = _Progress(
@@ -171,7 +171,7 @@ def _adaptive(
         clear,
         stepper.start(t0, h, y0),
     )
-    return lax.scan(reach_time, start, times)[1]
+    return lax.scan(reach_time, (start, t0), times)[1]
 
 
 def iterate(

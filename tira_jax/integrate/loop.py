@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .linear import (
+from ..arithmetic.adjoints import (
     Arrays,
-    cleared,
-    hoisted,
     is_float,
     linear_map,
     perturbed,
@@ -24,6 +22,7 @@ from .linear import (
     tangent_of,
     with_derivative,
 )
+from .isolation import cleared, hoisted
 
 T = TypeVar("T")
 _BASE = 16

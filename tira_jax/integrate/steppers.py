@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.rules.gradients import with_finite_slopes
 from ..result import Status, code, first_failure
 from .integrator import Integrator, relative_tolerance
+from .isolation import isolated
+from .tableau import explicit_step
 
 _FEW_ROWS = 64
 
@@ -61,6 +61,7 @@ class Equation(NamedTuple):
 class Step(NamedTuple):
     y: Array
     error: Any
+    """An estimate, which has no derivative."""
     fault: Array
     memory: Any
 
@@ -69,7 +70,7 @@ class Stepper(NamedTuple):
     start: Callable[[Array, Array, Array], Any]
     """The solver's memory, from `(t, h, y)`."""
     step: Callable[[Array, Array, Array, Any], Step]
-    """From `(t, h, y, memory)`."""
+    """From `(t, h, y, memory)`. It is `isolated`: a step that is not used may have overflowed."""
     error_order: float
 
 
@@ -86,16 +87,34 @@ def make_stepper(equation: Equation, integrator: Integrator, dtype: Any) -> Step
     term = diffrax.ODETerm(lambda t, y, _: equation.rate(t, y))
     order = float(solver.error_order(term) or 1)
     if is_explicit(solver):
-        return Stepper(lambda *_: None, _tableau_step(equation, integrator, dtype), order)
+        return Stepper(lambda *_: None, partial(_explicit, equation, integrator), order)
     solver = _prepared(solver, relative_tolerance(integrator, dtype))
 
     def step(t: Array, h: Array, y: Array, memory: Any) -> Step:
         y1, error, _, memory, outcome = solver.step(term, t, t + h, y, None, memory, False)
         solved = outcome == diffrax.RESULTS.successful
         fault = first_failure(*(equation.fault(y, equation.rate(t, z)) for z in (y, y1)))
-        return Step(jnp.where(solved, y1, jnp.nan), error, fault, memory)
+        return Step(jnp.where(solved, y1, jnp.nan), lax.stop_gradient(error), fault, memory)
 
-    return Stepper(lambda t, h, y: solver.init(term, t, t + h, y, None), step, order)
+    def start(t: Array, h: Array, y: Array) -> Any:
+        return solver.init(term, t, t + h, y, None)
+
+    return Stepper(start, lambda *args: isolated(lambda: step(*args)), order)
+
+
+def _explicit(
+    equation: Equation, integrator: Integrator, t: Array, h: Array, y: Array, _: None
+) -> Step:
+    # A derivative that is traced later holds on to this, so it must not hold the rate's tracers.
+    judge = equation._replace(rate=None, pulses=None, allowance=None)
+
+    def fault(z: Array, slope: Array) -> Array:
+        if judge.partial or judge.unbounded:
+            return judge.fault(z, slope)
+        return jnp.zeros(z.shape[len(judge.axes(z)) :], jnp.int8)
+
+    adaptive = integrator.steps is None
+    return Step(*explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y), None)
 
 
 def _prepared(solver: Any, rtol: float) -> Any:
@@ -115,44 +134,3 @@ def _prepared(solver: Any, rtol: float) -> Any:
 
 def _largest(tree: Any) -> Array:
     return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()
-
-
-def _tableau(integrator: Integrator) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The time of each stage, the weights that give the state after it, and those of the error."""
-    if type(integrator.solver) is diffrax.Euler:
-        return np.zeros(1), np.ones((1, 1)), None
-    tableau: Any = integrator.solver.tableau  # pyright: ignore[reportAttributeAccessIssue]
-    adaptive = integrator.steps is None
-    # A last stage that only serves the error estimate is not needed for fixed steps.
-    count = len(tableau.b_sol) - (not adaptive and tableau.b_sol[-1] == 0)
-    weights = np.zeros((count, count))
-    for i, row in enumerate([*tableau.a_lower[: count - 1], tableau.b_sol[:count]]):
-        weights[i, : len(row)] = row
-    return np.append(0, tableau.c)[:count], weights, tableau.b_error if adaptive else None
-
-
-def _tableau_step(equation: Equation, integrator: Integrator, dtype: Any) -> Callable[..., Step]:
-    """The stages run in a loop, so `rate` is compiled once and its work is never duplicated."""
-    nodes, weights, errors = _tableau(integrator)
-
-    def step(t: Array, h: Array, y: Array, _: None) -> Step:
-        def change(row: Any, slopes: Array) -> Array:
-            mean = sum(row[j] * slopes[j] for j in range(len(row)))
-            return with_finite_slopes(jnp.multiply, {}, (h, mean))
-
-        def stage(carry: Any, row: Any) -> tuple[Any, None]:
-            (z, slopes, fault), (i, node, weight) = carry, row
-            slope = equation.rate(t + node * h, z)
-            slopes = lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
-            if equation.partial or equation.unbounded:
-                fault = first_failure(fault, equation.fault(z, slopes[i]))
-            return (y + change(weight, slopes), slopes, fault), None
-
-        lanes = y.shape[len(equation.axes(y)) :]
-        start = (y, jnp.zeros((len(nodes), *y.shape), dtype), jnp.zeros(lanes, jnp.int8))
-        rows = (np.arange(len(nodes), dtype=np.uint32), nodes.astype(dtype), weights.astype(dtype))
-        (y1, slopes, fault), _ = lax.scan(stage, start, rows)
-        error = None if errors is None else change(errors.astype(dtype), slopes)
-        return Step(y1, error, fault, None)
-
-    return step

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax
 
-from ..integrate.linear import isolated
+from ..integrate.isolation import isolated
 from ..problem import Problem
 from .base import AbstractMethod, Outcome, finite
 

@@ -9,9 +9,11 @@ import equinox as eqx
 import jax
 
 from ..arithmetic.interval import Interval, between
+from ..arithmetic.rules.bounds import WHOLE, choose
 from ..bounding.claims import Claims, Run
 from ..bounding.sampling import Cuts, cell_around, cells, checked_cuts, counts
 from ..problem import Problem
+from ..result import Status
 from .base import AbstractSolvingMethod, Outcome, finite
 from .growth_bound import GrowthBound
 
@@ -71,6 +73,7 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
         grid = cells(problem.box, self._shape(problem))
         width = max(1, min(len(grid), _ENTRIES_AT_ONCE // n**2))
         boxes, status, _ = jax.lax.map(spread, grid, batch_size=width)
+        boxes = choose((status == int(Status.OK))[..., None], boxes, WHOLE)
         return Outcome(between(boxes.lower.min(0), boxes.upper.max(0)), status.max(0))
 
     def _shape(self, problem: Problem) -> tuple[int, ...]:

@@ -14,7 +14,6 @@ from jaxtyping import Array
 from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.rules.algebra import add, multiply
 from ..arithmetic.rules.bounds import choose, magnitude, span
-from ..arithmetic.rules.gradients import with_finite_slopes
 from ..arithmetic.rules.linear import matmul
 from ..bounding.contraction import componentwise
 from ..bounding.rates import face_rates, stacked
@@ -61,7 +60,12 @@ class SecondOrderSensitivity(AbstractSensitivity):
         first_order, padding, status = _enclose(problem, box.radius / np.array(shape, box.dtype))
         centers = cells(box, shape).center
         width = max(1, min(len(centers), _ENTRIES_AT_ONCE // len(box) ** 2))
-        seen, outcomes = jax.lax.map(lambda z: variation(problem, z), centers, batch_size=width)
+
+        def sample(center: Array) -> tuple[Array, Array]:
+            # A slope that is not finite has already made the padding infinite.
+            return variation(problem, center, f=lambda t, x, p: problem.dynamics.at(p)(t, x))
+
+        seen, outcomes = jax.lax.map(sample, centers, batch_size=width)
         lower = jnp.maximum(seen.min(0) - padding, first_order.lower)
         upper = jnp.minimum(seen.max(0) + padding, first_order.upper)
         return SensitivityBounds(span(lower, upper), first_failure(status, outcomes.max()))
@@ -88,7 +92,7 @@ def _enclose(problem: Problem, spacing: Array) -> tuple[Interval, Array, Array]:
         # Each entry of `S` is pinned to its own bound, as each state is on its face.
         others = matmul(choose(diagonal, between(0.0, 0.0), slopes), full)
         own = jax.tree.map(lambda m: jnp.diag(m)[:, None], slopes)
-        speeds = add(others, with_finite_slopes(multiply, {}, (own, pins), lifted=True))
+        speeds = add(others, multiply(own, pins))
 
         moved = matmul(full, between(-spacing, spacing))
         curvature = problem.dynamics.curvature(t, box, problem.p)

@@ -20,19 +20,19 @@ from ..systems.system import AbstractSystem
 
 
 def variation(
-    problem: Problem, point: Array, directions: Array | None = None
+    problem: Problem, point: Array, directions: Array | None = None, f: Any = None
 ) -> tuple[Array, Array]:
     """`[Sx Sp] @ directions` at `t1` from a point of states and inputs, and a status.
 
     This is forward-mode differentiation through the solver, with one difference: the
     tangents take part in the choice of steps. From an equilibrium, steps chosen for the state
-    alone would be far too long for them.
+    alone would be far too long for them. `f` may stand in for `problem.f`.
     """
-    n = len(problem.x0)
+    n, f = len(problem.x0), f or problem.f
     directions = jnp.eye(len(point), dtype=point.dtype) if directions is None else directions
 
     def rate(t: Any, y: Array) -> Array:
-        value, linear = jax.linearize(lambda x, p: problem.f(t, x, p), y[0], point[n:])
+        value, linear = jax.linearize(lambda x, p: f(t, x, p), y[0], point[n:])
         return jnp.vstack([value, jax.vmap(linear)(y[1:], directions[n:].T)])
 
     start = jnp.vstack([point[:n], directions[:n].T])

@@ -21,7 +21,7 @@ from ..graph import Node
 from ..interval import Interval, between, float_dtype, is_interval, lift
 from ..operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
-from .gradients import with_finite_slopes
+from .gradients import at_finite_arguments, product, with_finite_slopes
 
 _ELEMENTWISE = algebra.RULES | elementary.RULES | periodic.RULES | logic.RULES
 _ARRAYWISE = arrays.RULES | linear.RULES
@@ -38,26 +38,31 @@ _OVERFLOWING = BILINEAR.union(
 
 
 def enclosing(node: Node, *args: Any) -> Any:
-    """The arithmetic of intervals."""
-    elementwise = node.op in ELEMENTWISE
-    floating = elementwise and jnp.issubdtype(node.dtype, jnp.floating)
-    guarded = floating and node.op not in _SELECTING
-    if node.op in _LOOPS and any(map(is_interval, args)):
+    """The arithmetic of intervals. On exact values it is `apply`, with finite slopes."""
+    boxed = any(map(is_interval, args))
+    if node.op in _LOOPS:
         return _LOOPS[node.op](enclosing, node, *args)
-    if not any(map(is_interval, args)):
+    if boxed and node.op in _OVERFLOWING and jnp.issubdtype(node.dtype, jnp.integer):
+        return _through_floats(node, *args)
+    floating = node.dtype is not None and jnp.issubdtype(node.dtype, jnp.floating)
+    if node.op not in ELEMENTWISE:
+        rule = apply if not boxed else _custom if node.op == custom.OP else _rule(_ARRAYWISE, node)
+        function = partial(rule, node)
+        safe = node.op in LINEAR or node.op == "pick" or (boxed and node.op in BILINEAR)
+        return at_finite_arguments(function, args) if floating and not safe else function(*args)
+    guarded = floating and node.op not in _SELECTING
+    if not boxed:
         if guarded and not _scales(node, args):
+            if node.op == "mul":
+                return product(*args)
             return with_finite_slopes(ELEMENTWISE[node.op], node.params, args)
         return apply(node, *args)
-    if node.op == custom.OP:
-        return _custom(node, *args)
-    if node.op in _OVERFLOWING and jnp.issubdtype(node.dtype, jnp.integer):
-        return _through_floats(node, *args)
-    if not elementwise:
-        return _rule(_ARRAYWISE, node)(node, *args)
     if node.op in logic.BOOLEAN and node.dtype != bool:
         raise custom.unsupported(node, "has no interval rule for integers")
     if _scales(node, args):
         return algebra.scale(ELEMENTWISE[node.op], *args)
+    if guarded and node.op == "mul":
+        return algebra.multiply(*args)
     rule = _rule(_ELEMENTWISE, node)
     if guarded:
         return with_finite_slopes(rule, node.params, args, lifted=True)

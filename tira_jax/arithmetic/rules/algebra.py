@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,7 @@ from .bounds import (
     is_empty,
     rising,
 )
+from .gradients import finite
 
 add = rising(jnp.add)
 
@@ -44,8 +46,41 @@ def _or_zero(result: Any, a: Any, b: Any) -> Any:
     return jnp.where((result != result) & (a == a) & (b == b), 0, result)
 
 
-def multiply(a: Interval, b: Interval) -> Interval:
-    return corners(lambda u, v: _or_zero(u * v, u, v), a, b)
+def multiply(a: Any, b: Any) -> Interval:
+    """The product of intervals, or of one and an exact value. Its slopes are finite."""
+    a, b = (x.lower if is_interval(x) and x.lower is x.upper else x for x in (a, b))
+    return _multiply(a, b) if is_interval(b) else _multiply(b, a)
+
+
+@jax.custom_jvp
+def _corner_products(a: Any, b: Any) -> Interval:
+    return corners(lambda u, v: _or_zero(u * v, u, v), lift(a), lift(b))
+
+
+@_corner_products.defjvp
+def _corner_tangents(values: Any, tangents: Any) -> tuple[Interval, Interval]:
+    """Each bound moves with one corner. Signs find it at a fraction of the cost of the minima."""
+    (a, b), (da, db) = values, tangents
+
+    def end(x: Any, upper: Any) -> Any:
+        return jnp.where(upper, x.upper, x.lower) if is_interval(x) else x
+
+    def change(wants_more: Callable[[Any], Any]) -> Any:
+        """`wants_more(slope)` says whether the bound lies at the upper end of a variable."""
+        upper = None
+        if is_interval(a):
+            left, right = end(b, wants_more(a.lower)), end(b, wants_more(a.upper))
+            straddles = (a.lower < 0) & (a.upper > 0)
+            inner = jnp.where(a.lower < 0, left, right)
+            upper = wants_more(jnp.where(straddles, a.upper * right - a.lower * left, inner))
+        u = end(a, upper)
+        side = wants_more(u)
+        return end(da, upper) * finite(end(b, side)) + finite(u) * end(db, side)
+
+    return _corner_products(a, b), between(change(lambda s: s < 0), change(lambda s: s >= 0))
+
+
+_multiply = jax.jit(_corner_products)
 
 
 def scale(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:

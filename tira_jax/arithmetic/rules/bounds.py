@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,7 +45,22 @@ def everything(dtype: Any) -> Interval:
 
 
 def span(*values: Any) -> Interval:
+    if len(values) == 2 and all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in values):
+        return between(*_in_order(*values))
     return between(reduce(jnp.minimum, values), reduce(jnp.maximum, values))
+
+
+@jax.custom_jvp
+def _in_order(a: Any, b: Any) -> tuple[Any, Any]:
+    return jnp.minimum(a, b), jnp.maximum(a, b)
+
+
+@_in_order.defjvp
+def _in_same_order(values: Any, tangents: Any) -> Any:
+    """Equal bounds keep their places, so that a box of no width can grow."""
+    result, crossed = _in_order(*values), values[0] > values[1]
+    da, db = (jnp.asarray(d, result[0].dtype) for d in tangents)
+    return result, (jnp.where(crossed, db, da), jnp.where(crossed, da, db))
 
 
 def hull(a: Interval, b: Interval) -> Interval:

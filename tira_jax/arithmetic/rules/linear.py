@@ -100,7 +100,7 @@ def dot(a: Any, b: Any, dimensions: Any) -> Interval:
 
     a = jax.tree.map(lambda x: arranged(x, a_batch, a_sum, a_free + [1] * len(b_free)), a)
     b = jax.tree.map(lambda x: arranged(x, b_batch, b_sum, [1] * len(a_free) + b_free), b)
-    return rising(partial(jnp.sum, axis=-1))(with_finite_slopes(multiply, {}, (a, b), lifted=True))
+    return rising(partial(jnp.sum, axis=-1))(multiply(a, b))
 
 
 def matmul(a: Any, b: Any) -> Interval:
