@@ -24,6 +24,7 @@ from .methods.monte_carlo import MonteCarlo
 from .methods.quasi_monte_carlo import QuasiMonteCarlo
 from .methods.sampled_data import SampledData
 from .methods.taylor_model import TaylorModel
+from .methods.zonotope import Zonotope
 from .result import ReachError, Result, show_bounds
 from .sensitivities.falsified import FalsifiedSensitivity
 from .sensitivities.second_order import SecondOrderSensitivity
@@ -123,6 +124,7 @@ def all_methods(key: Any) -> tuple[AbstractMethod, ...]:
         SampledData(FalsifiedSensitivity(key=key)),
         QuasiMonteCarlo(),
         MonteCarlo(key=key),
+        Zonotope(),
         TaylorModel(),
     )
 

@@ -27,7 +27,8 @@ try:
     from matplotlib.transforms import ScaledTranslation
 except ImportError as error:
     raise ImportError(
-        "Plots need matplotlib. Install the extra, pip install '.[plot]', or matplotlib itself."
+        "Plots need matplotlib. Install it with: pip install matplotlib "
+        "(it is the extra tira-jax[plot])."
     ) from error
 
 __all__ = [
@@ -59,7 +60,7 @@ def trajectories(
 ) -> np.ndarray:
     """Simulations from random points of the boxes, under constant inputs: `(count, len(ts), n)`."""
     x0 = x0.box if isinstance(x0, Grid) else x0
-    problem, batch = pose(system, x0, p, t0, None, args, DEFAULT_INTEGRATOR, ts)
+    problem, batch = pose(system, x0, p, t0, None, args, DEFAULT_INTEGRATOR, ts, switching=True)
     if batch:
         raise ValueError(f"Simulations start from one box or a Grid, not a batch of shape {batch}.")
     return np.asarray(_simulate(problem, jax.random.key(seed), count))

@@ -1,0 +1,68 @@
+site_name: tira_jax
+site_description: Interval reachability in JAX
+use_directory_urls: false  # So that site/index.html can be read from disk.
+
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+extra_css: [style.css]
+
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - toc: {permalink: true}
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            docstring_section_style: list
+            filters: ["!^_"]
+
+nav:
+  - index.md
+  - Using it:
+      - reach.md
+      - methods.md
+      - guarantees.md
+      - verification.md
+      - scale.md
+      - synthesis.md
+      - learning.md
+      - gradients.md
+      - command.md
+      - migrating.md
+  - Reference:
+      - arithmetic.md
+      - validated.md
+      - limits.md
+      - formats.md
+      - api.md
+  - Evidence:
+      - benchmarks.md
+      - campaign.md
+  - Developing:
+      - extending.md
+      - architecture.md
