@@ -293,7 +293,7 @@ def test_a_flipped_bit_gives_a_clear_error_or_a_working_network(load, bit):
 
 def test_bad_calls(load, monkeypatch):
     network = load(pytorch())
-    with pytest.raises(ValueError, match="3 entries.*vmap"):
+    with pytest.raises(ValueError, match=r"3 entries, for 'x' of shape \(1, 3\).*vmap"):
         network(np.zeros((2, 3)))
     with pytest.raises(TypeError, match="enclose"):
         network(tira.Interval([0, 0, 0], 1))

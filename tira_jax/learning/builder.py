@@ -39,9 +39,15 @@ _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "max": -np.inf, "min": np.in
 
 
 class Builder:
-    def __init__(self, in_size: int) -> None:
-        self.input = Tensor(0, (in_size,))
+    def __init__(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        self._shapes = shapes
+        self._input = Tensor(0, (sum(map(math.prod, shapes.values())),))
         self._steps: dict[int, tuple[Layer, tuple[int, ...]]] = {}
+
+    def inputs(self) -> dict[str, Tensor]:
+        """The named parts of the network's input."""
+        places = self.positions([Tensor(0, shape) for shape in self._shapes.values()])
+        return {k: self._take([self._input], x) for k, x in zip(self._shapes, places, strict=True)}
 
     def dense(self, x: Tensor, weight: np.ndarray, shape: tuple[int, ...]) -> Tensor:
         if weight.shape != (math.prod(shape), x.size):
@@ -99,7 +105,7 @@ class Builder:
         return Network(
             tuple(layer for layer, _ in steps),
             tuple(tuple(renumbered[slot] for slot in sources) for _, sources in steps),
-            self.input.size,
+            tuple(self._shapes.items()),
             size,
         )
 
@@ -112,7 +118,7 @@ class Builder:
     def _tensor(self, x: Value) -> Tensor:
         if isinstance(x, Tensor):
             return x
-        return self._emit(Apply("constant", (None, _entries(x))), [self.input.slot], x.shape)
+        return self._emit(Apply("constant", (None, _entries(x))), [self._input.slot], x.shape)
 
     def _broadcast(self, x: Tensor, shape: tuple[int, ...]) -> Tensor:
         return self._take([x], np.broadcast_to(self.positions([x])[0], shape))

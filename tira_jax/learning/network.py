@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -126,17 +127,23 @@ class Network(eqx.Module):
 
     layers: tuple[Layer, ...]
     sources: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    in_size: int = eqx.field(static=True)
+    inputs: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    """The name and the shape of each tensor that the input is made of."""
     out_size: int = eqx.field(static=True)
+
+    @property
+    def in_size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.inputs)
 
     def __call__(self, x: Float[Array, " in_size"]) -> Float[Array, " out_size"]:
         if isinstance(x, Interval):
             raise TypeError("A network takes a point. For a box, call enclose(network)(box).")
         x = jnp.asarray(x)
         if x.shape != (self.in_size,):
+            parts = " and ".join(f"'{name}' of shape {shape}" for name, shape in self.inputs)
             raise ValueError(
-                f"The network takes a vector of {self.in_size} entries, but got shape {x.shape}. "
-                "For a batch, use jax.vmap."
+                f"The network takes a vector of {self.in_size} entries, for {parts}, but got shape "
+                f"{x.shape}. For a batch, use jax.vmap."
             )
         values = [x.astype(float_dtype(x.dtype))]
         for layer, sources in zip(self.layers, self.sources, strict=True):

@@ -35,10 +35,8 @@ def translate(model: onnx.ModelProto, outputs: Sequence[str] | None) -> Network:
     nodes = _needed(graph, names, {*values, *shapes})
     _check_operators(nodes, set(shapes))
 
-    inputs = [Tensor(0, shape) for shape in shapes.values()]
-    build = Builder(sum(x.size for x in inputs))
-    for name, positions in zip(shapes, build.positions(inputs), strict=True):
-        values[name] = build.take([build.input], positions)
+    build = Builder(shapes)
+    values |= build.inputs()
     conditions = {name for node in nodes if node.op_type in COMPARISONS for name in node.output}
     for node in nodes:
         if missing := [name for name in node.input if name and name not in values]:
@@ -131,9 +129,10 @@ def _run(build: Builder, call: Call, conditions: set[str]) -> list[Value]:
     except UnsupportedUseError as error:
         raise UnsupportedOperationError(f"{_describe(node)} is unsupported: {error}.") from None
     except Exception as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
         shapes = ", ".join(str(x.shape) for x in call.inputs if x is not None)
         raise ValueError(
-            f"{_describe(node)} is malformed: {str(error).partition(chr(10))[0].rstrip('.')}. "
+            f"{_describe(node)} is malformed: {reason}. "
             f"With dynamic axes set to 1, its operands have shapes {shapes or '()'}."
         ) from error
     return list(results) if isinstance(results, list) else [results]
