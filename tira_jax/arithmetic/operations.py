@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 
-from .graph import Node
+from .graph import Arithmetic, Node
 from .jax_internals import bind
 
 NATIVE_PREFIX = "tira_jax:"
@@ -134,16 +134,19 @@ def _constant(node: Node) -> Any:
     return value
 
 
-def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
+def scan(
+    node: Node, arithmetic: Arithmetic, args: Sequence[Any], uniform: Callable[[Any], Any] = list
+) -> tuple[Any, ...]:
+    """A scan in any arithmetic. `uniform` gives the carries the same structure in every turn."""
     first, count = node.params["consts"], node.params["carries"]
 
     def step(carry: Any, row: Any) -> Any:
-        out = node.params["body"].evaluate(apply, [*args[:first], *carry, *row])
-        return out[:count], out[count:]
+        out = node.params["body"].evaluate(arithmetic, [*args[:first], *carry, *row])
+        return uniform(out[:count]), out[count:]
 
     carry, rows = lax.scan(
         step,
-        list(args[first : first + count]),
+        uniform(args[first : first + count]),
         args[first + count :],
         length=node.params["length"],
         reverse=node.params["reverse"],
@@ -177,7 +180,7 @@ _BY_NODE: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": lambda node, x: lax.broadcast_in_dim(
         x, node.shape, node.params["broadcast_dimensions"]
     ),
-    "scan": _scan,
+    "scan": lambda node, *args: scan(node, apply, args),
     "while": _while,
 }
 

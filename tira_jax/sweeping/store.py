@@ -1,4 +1,4 @@
-"""The folder that a sweep writes: NumPy files, and a manifest. `docs/scale.md` has the format.
+"""The folder that a sweep writes: NumPy files, and a manifest. `docs/formats.md` has the format.
 
 Whatever moment a writer is stopped at, the folder is in a state that it can continue from:
 a chunk counts as done only once its rows are on disk, and the arrays take their final names
@@ -136,9 +136,8 @@ class Store:
     def _require_same(self, stored: dict[str, Any]) -> None:
         old, new = stored.get("problem", {}), self.manifest["problem"]
         differing = [part for part in new if old.get(part) != new[part]]
-        differing += [key for key in ("chunk", "arrays") if stored.get(key) != self.manifest[key]][
-            :1
-        ]
+        layout = [key for key in ("chunk", "arrays") if stored.get(key) != self.manifest[key]]
+        differing += layout[:1]
         if differing:
             raise StoreError(
                 f"{self.folder} holds a sweep of a different problem, which is left as it is. "

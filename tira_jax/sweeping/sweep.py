@@ -87,9 +87,7 @@ def sweep(
     leader = jax.process_index() == 0
     try:
         _together(store.prepare if leader else lambda: None)
-        _together(
-            lambda: None if store.is_complete() else _fill(store, runner, progress and leader)
-        )
+        _together(lambda: _fill(store, runner, progress and leader))
         _together(store.finish if leader else lambda: None)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -167,6 +165,8 @@ def _manifest(
 
 def _fill(store: Store, runner: Runner, progress: bool) -> None:
     """Solve this process's chunks. Each is written while the next is solved."""
+    if store.is_complete():
+        return
     size, count, done = store.manifest["chunk"], runner.source.count, store.done()
     own = range(jax.process_index(), -(-count // size), jax.process_count())
     cells = {k: min(size, count - k * size) for k in own}

@@ -88,7 +88,7 @@ class Abstraction(Setting):
         return sparse.csr_array(marks, shape=(enabled.size, self.grid.size))
 
     def save(self, path: files.PathLike) -> None:
-        """Write a file that `Abstraction.load` reads. `docs/synthesis.md` has the format."""
+        """Write a file that `Abstraction.load` reads. `docs/formats.md` has the format."""
         header = {**self.header(), "translated": self.translated}
         files.write(path, "abstraction", header, {"codes": self.codes})
 

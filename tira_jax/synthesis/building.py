@@ -138,13 +138,9 @@ def _fill(
     """All the codes, in the narrowest type that holds them."""
     count, n = math.prod(layout.stored), len(layout.shape)
     codes, size = np.empty((count, n, 2, len(inputs)), np.int8), min(count, _CHUNK)
-    ends = np.array(corners(n)) * (np.array(layout.stored) - 1) if affine else None
+    ends = _corner_cells(layout.stored) if affine else None
     for k, u in enumerate(inputs):
-        anchors = (
-            None
-            if ends is None
-            else successors(np.asarray(np.ravel_multi_index(ends.T, layout.stored)), u)
-        )
+        anchors = None if ends is None else successors(ends, u)
         for done in range(0, count, size):
             # The last chunk overlaps the one before it, so that one compiled shape serves all.
             start = min(done, count - size)
@@ -161,6 +157,11 @@ def _fill(
                 codes[start : start + size, axis, side, k] = part[axis, side]
             bar.update(min(size, count - done))
     return codes.reshape(*layout.stored, n, 2, len(inputs))
+
+
+def _corner_cells(shape: tuple[int, ...]) -> np.ndarray:
+    index = np.array(corners(len(shape))) * (np.array(shape) - 1)
+    return np.asarray(np.ravel_multi_index(index.T, shape))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 8))
@@ -190,11 +191,8 @@ def _encode(
         low, high = _code(below, near), 2 * layout.stored[axis] - _code(above, near)
         enabled &= jnp.isfinite(low) & jnp.isfinite(high)
         if axis in layout.periodic:
-            turns = jnp.round((low - 2 * index[axis]) / (2 * count))
-            low, high = (
-                low - 2 * count * turns,
-                jnp.minimum(high, low + 2 * count) - 2 * count * turns,
-            )
+            turns = 2 * count * jnp.round((low - 2 * index[axis]) / (2 * count))
+            low, high = low - turns, jnp.minimum(high, low + 2 * count) - turns
         elif axis in layout.translated:
             enabled &= (low > -2 * count) & (high <= 2 * count)
         else:

@@ -16,7 +16,7 @@ from ..posing import DEFAULT_INTEGRATOR, pose
 from ..systems.inputs import is_traced, state_and_input
 from ..systems.system import AbstractSystem
 from . import files
-from .setting import Setting, setting_from
+from .setting import Setting, packed_length, setting_from
 
 
 class Controller(Setting):
@@ -97,7 +97,7 @@ class Controller(Setting):
         return jax.tree.map(lambda rows: rows.reshape(*batch, *rows.shape[1:]), runs)
 
     def save(self, path: files.PathLike) -> None:
-        """Write a file that `Controller.load` reads. `docs/synthesis.md` has the format."""
+        """Write a file that `Controller.load` reads. `docs/formats.md` has the format."""
         arrays = {"winning": self.winning, "choices": self.choices, "steps": self.steps}
         kept = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
         files.write(path, "controller", self.header(), kept)
@@ -111,14 +111,9 @@ class Controller(Setting):
         return files.read(path, "controller", make)
 
     def __check_init__(self) -> None:
-        shapes = {
-            self.winning.shape,
-            self.winning.shape if self.steps is None else self.steps.shape,
-        }
-        if shapes != {self.grid.shape} or self.choices.shape != (
-            self.grid.size,
-            -(-len(self.inputs) // 8),
-        ):
+        shapes = {mask.shape for mask in (self.winning, self.steps) if mask is not None}
+        packed = (self.grid.size, packed_length(len(self.inputs)))
+        if shapes != {self.grid.shape} or self.choices.shape != packed:
             raise ValueError("the arrays do not have the grid's shape")
 
     def __repr__(self) -> str:
@@ -146,9 +141,8 @@ def _simulate(
     def step(carry: tuple[Array, Array, Array], key: Array) -> tuple[Any, tuple[Array, Array]]:
         (x, seen, arrived), (noise, push) = carry, jax.random.split(key)
         if controller.steps is not None:
-            arrived |= controller.wins(seen) & (
-                controller.steps.ravel()[controller.index(seen)] == 0
-            )
+            remaining = controller.steps.ravel()[controller.index(seen)]
+            arrived |= controller.wins(seen) & (remaining == 0)
         u = jnp.where(arrived, jnp.nan, controller(seen))
         held = (jnp.nan_to_num(u).astype(controller.inputs.dtype), *args)
         problem, _ = pose(system, x, p, 0, controller.period, held, DEFAULT_INTEGRATOR)

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .abstraction import Abstraction
 from .controller import Controller
 from .ranges import Ranges
+from .setting import packed_length
 
 
 def solve_safety(abstraction: Abstraction, safe: Any, *, progress: bool = False) -> Controller:
@@ -42,8 +43,7 @@ def solve_reach_avoid(
 
     Both are Boolean masks of the grid's shape, such as `grid.inside(box)` and
     `grid.touching(boxes)`; a cell in both is avoided. The controller takes the least number of
-    steps in the worst case. It speaks of the measured state at the
-    sampling instants.
+    steps in the worst case. It speaks of the measured state at the sampling instants.
     """
     target = _mask(abstraction, target, "target")
     free = np.ones_like(target) if avoid is None else ~_mask(abstraction, avoid, "avoid")
@@ -87,7 +87,8 @@ def _mask(abstraction: Abstraction, mask: Any, name: str) -> np.ndarray:
 
 def _tables(abstraction: Abstraction, winning: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A flat view of the winning set, and room for each cell's allowed inputs."""
-    return winning.reshape(-1), np.zeros((winning.size, -(-len(abstraction.inputs) // 8)), np.uint8)
+    allowed = np.zeros((winning.size, packed_length(len(abstraction.inputs))), np.uint8)
+    return winning.reshape(-1), allowed
 
 
 def _controller(

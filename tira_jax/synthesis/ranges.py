@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..batch.chunks import aligned, cores, in_threads
 from ..batch.grid import unravel
 from .abstraction import Abstraction, corners, decode
+from .setting import packed_length
 
 _FEW_INPUTS = 4
 _PAIRS_AT_ONCE = 2**14
@@ -35,10 +36,8 @@ class Ranges:
         # An axis with one cell can disable an input, and otherwise takes no part.
         self.cut = np.array(self.shape) > 1
         each = np.stack([_offsets(codes[..., k]) for k in range(self.inputs)]) * self.cut
-        self.before, self.after = (
-            np.maximum(-each[:, 0].min(0), 0),
-            np.maximum(each[:, 1].max(0), 0),
-        )
+        self.before = np.maximum(-each[:, 0].min(0), 0)
+        self.after = np.maximum(each[:, 1].max(0), 0)
         # A few inputs are followed apart: the hull of their offsets can be far larger.
         self.offsets = each if self.inputs <= _FEW_INPUTS else [(-self.before, self.after)]
         whole = self._with_successors(tuple(slice(0, count) for count in self.shape))
@@ -96,7 +95,7 @@ class Ranges:
 
         A summed-area table of the cells outside counts those in any range in constant time.
         """
-        bits = np.empty((len(cells), -(-self.inputs // 8)), np.uint8)
+        bits = np.empty((len(cells), packed_length(self.inputs)), np.uint8)
         if not len(cells):
             return bits
         many = len(cells) > inside.size // 8

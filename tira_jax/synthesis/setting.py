@@ -70,6 +70,11 @@ def as_inputs(rows: Any, dtype: Any) -> Array:
     return jnp.asarray(rows.astype(int if rows.dtype.kind in "iub" else dtype))
 
 
+def packed_length(inputs: int) -> int:
+    """The bytes that hold a bit for each input."""
+    return -(-inputs // 8)
+
+
 def setting_from(header: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `Setting.header`."""
     grid, dtype = header["grid"], jax.dtypes.canonicalize_dtype(header["dtype"])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from ..arithmetic.build import number
+from ..arithmetic.graph import Node
 from ..problem import Problem
 from ..systems import forms
 
 _MOST_AFFINE_STATES = 10
 
 
-def _slopes(problem: Problem) -> list[list[object]] | None:
+def _slopes(problem: Problem) -> list[list[Node]] | None:
     """The nodes of `Jx`, by column, unless something besides `f` shapes the boxes."""
     jacobian, n = forms.jacobian(problem.dynamics.program), problem.dynamics.n
     if jacobian is None or problem.domain is not None or callable(problem.given_jacobian):
@@ -27,7 +28,7 @@ def translated_axes(problem: Problem) -> tuple[int, ...]:
     return tuple(
         j
         for j, column in enumerate(_slopes(problem) or ())
-        if all(number(node) == (problem.discrete and i == j) for i, node in enumerate(column))  # pyright: ignore[reportArgumentType]
+        if all(number(node) == (problem.discrete and i == j) for i, node in enumerate(column))
     )
 
 

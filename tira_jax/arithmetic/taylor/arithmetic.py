@@ -21,7 +21,7 @@ from ..build import is_float
 from ..enclosure import enclose
 from ..graph import Node, Program
 from ..interval import Interval, between, is_interval, lift
-from ..operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions
+from ..operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
 from ..outward import summing_error
 from ..rounding import has_steps, inexact_arguments, rounded, terms_of
 from . import elementwise, model
@@ -215,18 +215,7 @@ def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
             for x, mark in zip(values, marks, strict=True)
         ]
 
-    def step(carry: Any, row: Any) -> Any:
-        out = node.params["body"].evaluate(modelling, [*args[:first], *carry, *row])
-        return uniform(out[:count]), out[count:]
-
-    carry, rows = lax.scan(
-        step,
-        uniform(args[first : first + count]),
-        args[first + count :],
-        length=node.params["length"],
-        reverse=node.params["reverse"],
-    )
-    return (*carry, *rows)
+    return scan(node, modelling, args, uniform)
 
 
 _RULES: dict[str, Callable[..., Model | None]] = {
