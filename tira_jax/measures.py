@@ -28,11 +28,11 @@ def log_volume(box: Any, *, floor: float | None = None) -> Float[Array, "*batch"
     default it is about 2e-12 in float64 and 6e-6 in float32, where widths are mostly rounding.
     """
     width = _read(box).width
-    floor = float(jnp.finfo(width.dtype).eps) ** 0.75 if floor is None else floor
+    least = float(jnp.finfo(width.dtype).eps) ** 0.75 if floor is None else floor
     if isinstance(floor, int | float) and not floor > 0:
         raise ValueError(f"floor must be a width above 0, but it is {floor}.")
     bounded = jnp.isfinite(width)
-    logarithms = jnp.log(jnp.maximum(jnp.where(bounded, width, 1), floor))
+    logarithms = jnp.log(jnp.maximum(jnp.where(bounded, width, 1), least))
     return jnp.where(bounded.all(-1), logarithms.sum(-1), jnp.inf).astype(width.dtype)
 
 
