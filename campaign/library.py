@@ -21,7 +21,7 @@ _FUNCTIONS = {name: getattr(jnp, name) for name in (*SHARED, "dot", "stack", "ro
     **{name: getattr(jax.nn, name) for name in ("relu", "sigmoid", "silu", "softplus")},
     "leaky_relu": lambda x: jax.nn.leaky_relu(x, 0.125),
 }
-_MAX_STEPS, _MAX_PROVED_STEPS = 2048, 256
+_MAX_STEPS, _MAX_PROVED_STEPS = 2048, 128
 """Between outputs. They cut short the time that a method takes to fail."""
 
 
@@ -37,8 +37,10 @@ class Entry:
 
 
 def _taylor_model(s: Structure) -> tira.TaylorModel:
-    order = 1 if s.family == "large" else (2, 3, 1, 4, None)[s.turn % 5]
-    return tira.TaylorModel(order, max_steps=_MAX_PROVED_STEPS)
+    orders = (1,) if s.family == "large" else (1, 2, 1) if s.has_network else (2, 3, 1, 4, None)
+    return tira.TaylorModel(
+        orders[(s.turn + s.turn // 3) % len(orders)], max_steps=_MAX_PROVED_STEPS
+    )
 
 
 def _samples(s: Structure) -> int:
@@ -56,24 +58,26 @@ def _every(count: int, first: int) -> Callable[[Structure], bool]:
 
 METHODS = {
     "Embedding": Entry(lambda _: tira.Embedding()),
-    "MixedMonotone": Entry(lambda _: tira.MixedMonotone()),
-    "TaylorModel": Entry(_taylor_model),
     "Zonotope": Entry(_zonotope),
+    "TaylorModel": Entry(_taylor_model, lambda s: s.turn % 3 != 2),
+    "MixedMonotone": Entry(
+        lambda _: tira.MixedMonotone(), lambda s: s.constant_input or not s.has_network
+    ),
     "Monotone": Entry(lambda _: tira.Monotone(), lambda s: not s.constant_input),
     "GrowthBound": Entry(lambda _: tira.GrowthBound(), lambda s: not s.constant_input),
     "SampledData": Entry(lambda _: tira.SampledData(), lambda s: s.constant_input),
     "QuasiMonteCarlo": Entry(lambda s: tira.QuasiMonteCarlo(_samples(s)), _every(2, 1)),
     "second-order": Entry(
         lambda s: tira.SampledData(tira.SecondOrderSensitivity(_samples(s))),
-        lambda s: s.constant_input and s.family != "large",
+        lambda s: s.constant_input and s.family != "large" and not s.has_network,
     ),
     "growth-norm": Entry(
-        lambda s: tira.GrowthBound(norm=(2, 1, np.inf)[s.turn // 2 % 3]), _every(2, 0)
+        lambda s: tira.GrowthBound(norm=(2, 1, np.inf)[s.turn // 4 % 3]), _every(4, 0)
     ),
     "implicit": Entry(
         lambda _: tira.Embedding(), lambda s: s.family == "stiff", solver=diffrax.Kvaerno5()
     ),
-    "default": Entry(lambda _: None, lambda s: s.constant_input and s.turn % 4 == 1),
+    "default": Entry(lambda _: None, lambda s: s.constant_input and s.turn % 6 == 1),
     "tube-Embedding": Entry(lambda _: tira.Embedding(), _every(3, 0), tube=True),
     "tube-Zonotope": Entry(_zonotope, _every(3, 1), tube=True),
     "tube-TaylorModel": Entry(_taylor_model, _every(3, 2), tube=True),

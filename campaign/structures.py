@@ -34,6 +34,8 @@ FAMILIES = {
     "impulsive": _CONTINUOUS + terms.TIME_VARYING[:3],
 }
 """The templates of each family's nonlinear terms."""
+_HIDDEN_LAYERS = ((3,), (5,), (2, 3), (3, 2), (20, 20))
+"""The library lowers a narrow network to scalars, and keeps the arrays of a wide one whole."""
 
 
 @dataclass
@@ -61,6 +63,10 @@ class Structure:
     @property
     def name(self) -> str:
         return f"{self.family}/{self.index}"
+
+    @property
+    def has_network(self) -> bool:
+        return "W0" in self.shapes
 
     @property
     def turn(self) -> int:
@@ -159,7 +165,7 @@ def _ring(s: Structure, rng: np.random.Generator) -> Writer:
 
 
 def _network(s: Structure, rng: np.random.Generator, outputs: int, kinds: tuple[str, ...]) -> list:
-    sizes = [s.n, *map(int, rng.choice([3, 6, 12], rng.integers(1, 3))), outputs]
+    sizes = [s.n, *_HIDDEN_LAYERS[rng.integers(len(_HIDDEN_LAYERS))], outputs]
     for k, (before, after) in enumerate(pairwise(sizes)):
         s.shapes |= {f"W{k}": (after, before), f"b{k}": (after,)}
     return terms.network(rng, sizes, kinds)
