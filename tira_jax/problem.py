@@ -129,7 +129,7 @@ class Problem:
 
     def f(self, t: Any, x: Float[Array, " n"], p: Float[Array, " m"]) -> Float[Array, " n"]:
         """The dynamics at a point."""
-        return self.dynamics.at(p)(self._time(t), x)
+        return self.dynamics.at(p, true_slopes=True)(self._time(t), x)
 
     def enclose(self, t: Any, x: Any, p: Any) -> Interval:
         """The range of the dynamics over boxes."""

@@ -11,19 +11,21 @@ import math
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .graph import Arithmetic, Node
 from .interval import Interval, between, is_interval
 from .rules.bounds import span
-from .rules.gradients import with_finite_slopes
+from .rules.gradients import finite
 
 # Pi in three parts. The first two have 25 bits, so their multiples are exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _wave(shift: float, x: Any) -> tuple[Any, Any, Any]:
     """`sin(x + shift * pi)`, the number of the half-period it lies in, and whether that rises."""
     turn = jnp.floor(x * (1 / np.pi) + (shift + 0.5))
@@ -43,6 +45,14 @@ def _wave(shift: float, x: Any) -> tuple[Any, Any, Any]:
     return value / jnp.where(rising, 1.0, -1.0), turn, rising
 
 
+@_wave.defjvp
+def _wave_tangent(shift: float, values: Any, tangents: Any) -> Any:
+    """The slope is the other wave, which a system often computes anyway."""
+    result, other = _wave(shift, *values), _wave(0.5 - shift, *values)[0]
+    change = finite(-other if shift else other) * tangents[0]
+    return result, (change, jnp.zeros_like(change), np.zeros(change.shape, jax.dtypes.float0))
+
+
 def _range(shift: float, x: Interval) -> Interval:
     (start, first, rising), (end, last, _) = _wave(shift, x.lower), _wave(shift, x.upper)
     edge, turns = span(start, end), last - first
@@ -58,7 +68,7 @@ def _value(shift: float, x: Any) -> Any:
 
 
 _RULES = {
-    (op, boxed): partial(_range if boxed else _value, shift)
+    (op, boxed): jax.jit(partial(_range if boxed else _value, shift))
     for op, shift in (("sin", 0.0), ("cos", 0.5))
     for boxed in (False, True)
 }
@@ -70,6 +80,6 @@ def with_fast_sine(arithmetic: Arithmetic) -> Arithmetic:
     def fast(node: Node, *args: Any) -> Any:
         if node.op not in ("sin", "cos") or node.dtype != np.float64:
             return arithmetic(node, *args)
-        return with_finite_slopes(_RULES[node.op, is_interval(args[0])], {}, args)
+        return _RULES[node.op, is_interval(args[0])](*args)
 
     return fast

@@ -18,6 +18,7 @@ from ..arithmetic.rules.bounds import WHOLE, choose
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import Model, as_model
+from ..arithmetic.taylor.networks import staged_model
 from ..arithmetic.taylor.space import Space
 from ..integrate.drivers import bounded_loop
 from ..integrate.stretches import Walker, walk
@@ -162,8 +163,8 @@ class Flow:
         parameters = [normal(x) for x in parameters]
         scalar = forms.strict_values(program)
         if scalar is None:
-            whole = program.strict.stage(modelling, [inputs, *parameters])
-            return lambda t, x: as_model(whole([t, x])[0], space)
+            whole = staged_model(program.strict, space, [inputs, *parameters])
+            return lambda t, x: whole([t, x])
         finish = scalar.stage(modelling, [*(inputs[k] for k in range(len(p))), *parameters])
 
         def f(t: Any, x: Model) -> Model:

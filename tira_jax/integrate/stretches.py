@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..result import Status, code, first_failure
-from .drivers import bounded_loop
+from .loop import bounded_loop
 
 
 @jax.tree_util.register_dataclass

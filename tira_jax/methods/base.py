@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..arithmetic.interval import Interval, is_interval
 from ..arithmetic.rules.bounds import WHOLE, choose, span
 from ..bounding.claims import Claims, Run
+from ..integrate.isolation import isolated
 from ..problem import Problem
 from ..result import Guarantee, Status, code, first_failure
 
@@ -109,7 +110,7 @@ class AbstractSolvingMethod(AbstractMethod):
 def at_each_time(until: Any, problem: Problem) -> Outcome:
     """Stack the outcomes of a function that solves a problem for its last time alone."""
     boxes, status, details = jax.lax.map(
-        lambda time: until(problem.at_times(time[None])), problem.times
+        lambda time: isolated(lambda: until(problem.at_times(time[None]))), problem.times
     )
     return Outcome(boxes, status, jax.tree.map(lambda rows: rows[-1], details))
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from ..arithmetic.graph import Node
-from ..arithmetic.operations import BILINEAR, LINEAR
+from ..arithmetic.layers import POLYNOMIAL, hidden_layers
+from ..arithmetic.operations import LINEAR
 from ..arithmetic.taylor.elementwise import NONSMOOTH
 from ..flowpipe.pipe import variable_count
 from ..problem import Problem
@@ -21,7 +22,6 @@ _MOST_STATES = 128
 _MOST_BOXES = 256
 _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 _MOST_LINKED, _MOST_NEURONS = 64, 64
-_CHEAP = frozenset(LINEAR).union("add sub neg mul square dot_general convert_element_type".split())
 QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
 
 
@@ -42,23 +42,14 @@ def _is_one_step(problem: Problem) -> bool:
 
 
 def neurons(problem: Problem) -> int:
-    """How many results of a function that is not linear lie between two matrix products."""
-    varying = sorted(_varying(problem), key=lambda node: node.serial)
-    layered: set[Node] = set()
-    activated: set[Node] = set()
-    for node in varying:
-        if node.op in BILINEAR or not layered.isdisjoint(node.args):
-            layered.add(node)
-        bends = node.op not in _CHEAP and not layered.isdisjoint(node.args)
-        if bends or not activated.isdisjoint(node.args):
-            activated.add(node)
-    layers = (node for node in varying if node.op in BILINEAR)
-    return sum(arg.size for node in layers for arg in node.args if arg in activated)
+    """The size of the hidden layers of any networks."""
+    programs = (f.program for f in (problem.dynamics, problem.jump) if f is not None)
+    return sum(node.size for p in programs for node in hidden_layers(p, p.inputs[1:3]))
 
 
 def taylor_model_pays(problem: Problem) -> bool:
     """Whether it is smooth and compiles in a few seconds, and may beat the other methods."""
-    costs = (0 if n.op in LINEAR else 1 if n.op in _CHEAP else 6 for n in _varying(problem, 0))
+    costs = (0 if n.op in LINEAR else 1 if n.op in POLYNOMIAL else 6 for n in _varying(problem, 0))
     small = variable_count(problem) <= _MOST_VARIABLES and neurons(problem) <= _MOST_NEURONS
     return small and sum(costs) <= _MOST_WORK and _is_smooth(problem) and not _is_one_step(problem)
 

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
@@ -21,6 +20,7 @@ from ..arithmetic.graph import Arithmetic, Program
 from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.lanes import in_lanes
 from ..arithmetic.operations import apply
+from ..arithmetic.rows import rows
 from ..arithmetic.rules import enclosing
 from ..arithmetic.sine import with_fast_sine
 from . import forms
@@ -63,9 +63,9 @@ class Dynamics:
         """Raise `UnsupportedOperationError` unless `f` and so many derivatives can be enclosed."""
         _try_enclosing(self.program, derivatives)
 
-    def at(self, p: Array) -> Callable[[Any, Array], Array]:
-        """The value at a point."""
-        return self._values(apply, p)
+    def at(self, p: Array, true_slopes: bool = False) -> Callable[[Any, Array], Array]:
+        """The value at a point. Without `true_slopes`, one that is not finite counts as zero."""
+        return self._values(apply if true_slopes else enclosing, p)
 
     def over(self, p: Interval) -> Callable[[Any, Interval], Interval]:
         """The range over a box."""
@@ -84,7 +84,7 @@ class Dynamics:
         finish = self._stage(scalar, enclosing, _rows(p))
 
         def rates(t: Any, x: Interval, pins: Array) -> Array:
-            out = [lift(y) for y in finish([t, *_rows(x), *_rows(pins[0]), *_rows(pins[1])])]
+            out = [lift(y) for y in finish([t, *_rows(x), *rows(pins.reshape(-1, *x.shape[1:]))])]
             bounds = [y.lower for y in out[: self.n]] + [y.upper for y in out[self.n :]]
             return _stack(bounds, x.shape[1:]).reshape(pins.shape)
 
@@ -117,7 +117,7 @@ class Dynamics:
         scalar = forms.components(self.program)
         if scalar is not None:
             inputs = [t, *_rows(points.reshape(-1, *lanes))]
-            return _stack(self._stage(scalar, apply, [])(inputs), lanes).reshape(2, n, *lanes)
+            return _stack(self._stage(scalar, enclosing, [])(inputs), lanes).reshape(2, n, *lanes)
 
         def one(t: Any, _: Any, __: Any, points: Array) -> Array:
             flat = points.reshape(2 * n, -1)
@@ -149,7 +149,7 @@ class Dynamics:
         scalar = forms.values(self.program)
         if scalar is not None:
             finish = self._stage(scalar, arithmetic, _rows(p))
-            wrap = lift if arithmetic is enclosing else lambda y: y
+            wrap = lift if isinstance(p, Interval) else lambda y: y
             return lambda t, x: _stack([wrap(y) for y in finish([t, *_rows(x)])], x.shape[1:])
         whole = self._stage(self.program, arithmetic, [_transposed(p)])
 
@@ -193,7 +193,7 @@ def _try_enclosing(program: Program, derivatives: int) -> None:
 def _rows(x: Any) -> list[Any]:
     if isinstance(x, Interval):
         return list(map(between, _rows(x.lower), _rows(x.upper)))
-    return [lax.index_in_dim(x, k, keepdims=False) for k in range(len(x))]
+    return rows(x)
 
 
 def _stack(rows: Sequence[Any], lanes: tuple[int, ...]) -> Any:
