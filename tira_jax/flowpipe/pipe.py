@@ -15,12 +15,14 @@ from ..arithmetic.graph import Program
 from ..arithmetic.interval import Interval, between
 from ..arithmetic.outward import normal
 from ..arithmetic.rules.bounds import WHOLE, choose
+from ..arithmetic.rules.gradients import with_finite_slopes
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import Model, as_model
 from ..arithmetic.taylor.networks import staged_model
 from ..arithmetic.taylor.space import Space
-from ..integrate.drivers import bounded_loop
+from ..integrate.isolation import isolated
+from ..integrate.loop import bounded_loop
 from ..integrate.stretches import Walker, walk
 from ..problem import Problem
 from ..result import Status, code, first_failure
@@ -119,6 +121,7 @@ class Flow:
                 lambda s: step(s, target),
                 state._replace(arrived=(state.t >= target) & problem.discrete),
                 most,
+                keep=len(problem.times) == 1,
             )
             status = first_failure(state.status, code(~state.arrived, Status.MAX_STEPS))
             return state._replace(status=status), status
@@ -136,7 +139,7 @@ class Flow:
             state, output = read(state, None)
             return state, (output, status)
 
-        span = lax.stop_gradient(problem.t1 - problem.t0).astype(dtype)
+        span = jnp.asarray(problem.t1 - problem.t0, dtype)
         valid = (span >= 0) & jnp.isfinite(start.polynomial).all()
         state = _State(
             jnp.asarray(problem.t0), start, span / 64, code(~valid, Status.DIVERGED),
@@ -202,20 +205,20 @@ class Flow:
         h = end - state.t
         step = self._step(problem.dynamics, state.set.as_model(space), state.t, h)
 
-        span, size = lax.stop_gradient((problem.t1 - problem.t0, h))
-        factor = _stretch(lax.stop_gradient(step.states), pace)
-        good = step.proved & ((factor >= 0.5) | (size <= _SHORTEST * span))
+        # The error that is proved depends on the steps, so their lengths have derivatives too.
+        span, factor = problem.t1 - problem.t0, _stretch(step.states, pace)
+        good = step.proved & ((factor >= 0.5) | (h <= _SHORTEST * span))
         factor = jnp.where(step.proved, jnp.clip(0.9 * factor, 0.1, 2), 0.4)
-        proposal = jnp.where(good, jnp.maximum(size * factor, _SHORTEST * span / 2), size * factor)
+        proposal = jnp.where(good, jnp.maximum(h * factor, _SHORTEST * span / 2), h * factor)
         proposal = jnp.where(good & last, jnp.maximum(state.h, proposal), proposal)
-        instant = lax.stop_gradient(jnp.abs(state.t)) * model.eps(h)
+        instant = jnp.abs(state.t) * model.eps(h)
         proposal = jnp.where(good, jnp.maximum(proposal, 4 * instant), proposal)
         stuck = ~good & (proposal <= jnp.maximum(instant, _SHORTEST * span / 64))
 
         advanced = (
             end,
             state.set.after(step.states),
-            state.influence + size * self._influence(step.states),
+            state.influence + lax.stop_gradient(h) * self._influence(step.states),
             watch and _including(state.watched, watch(clock(state.t, h, space), step.states)),
         )
         before = (state.t, state.set, state.influence, state.watched)
@@ -232,25 +235,14 @@ class Flow:
         A step that fails may overflow, so it gives back `start`, and has no derivative.
         """
 
-        def attempt(start: Model, t: Array, h: Any, p: Interval, parameters: list[Any]) -> Step:
-            f = self._modelled(dynamics.program, start.space, p, parameters)
+        def attempt() -> Step:
+            f = self._modelled(dynamics.program, start.space, self.problem.p, dynamics.parameters)
             if h is not None:
                 return picard_step(f, start, t, h)
             image = f(t, start)
             return Step(image, jnp.isfinite(image.size + image.radius).all())
 
-        guarded = jax.custom_jvp(attempt)
-
-        def derivative(primals: Any, tangents: Any) -> Any:
-            step, linear = jax.linearize(attempt, *primals)
-
-            def masked(d: Any) -> Any:
-                return d if d.dtype == jax.dtypes.float0 else jnp.where(step.proved, d, 0)
-
-            return step, linear(*jax.tree.map(masked, tangents))
-
-        guarded.defjvp(derivative)
-        states, proved = guarded(start, t, h, self.problem.p, dynamics.parameters)
+        states, proved = isolated(attempt)
         return Step(model.where(proved, states, start), proved)
 
     def _influence(self, x: Model) -> Array:
@@ -286,9 +278,13 @@ def _stretch(step: Model, pace: Any) -> Array:
     noise += float(jnp.finfo(step.dtype).tiny) ** 0.5
     extent += sizes[:, 1:, 1:].sum((1, 2))
 
-    truncation = ((_TRUNCATION * extent + noise) / sizes[..., last].sum(1)).min() ** (1 / last)
-    growth = ((_GROWTH * extent + noise) / step.radius).min()
+    def over(a: Any, b: Array) -> Array:
+        return with_finite_slopes(jnp.divide, {}, (jnp.asarray(a, b.dtype), b))
+
+    truncation = over(_TRUNCATION * extent + noise, sizes[..., last].sum(1)).min()
+    truncation = with_finite_slopes(jnp.power, {}, (truncation, jnp.array(1 / last, step.dtype)))
+    growth = over(_GROWTH * extent + noise, step.radius).min()
     # The size of the linear part, by a measure that does not depend on the units of the states.
-    turn = sizes[:, -2 * n : -n, 1] / jnp.diag(step.terms[:, -2 * n : -n, 0])
-    turn = jnp.sqrt((turn * turn.T).sum(1).max())
-    return jnp.nan_to_num(jnp.minimum(jnp.minimum(truncation, _TURN / turn) * pace, growth))
+    turn = over(sizes[:, -2 * n : -n, 1], jnp.diag(step.terms[:, -2 * n : -n, 0]))
+    turn = with_finite_slopes(jnp.sqrt, {}, ((turn * turn.T).sum(1).max(),))
+    return jnp.nan_to_num(jnp.minimum(jnp.minimum(truncation, over(_TURN, turn)) * pace, growth))

@@ -19,8 +19,8 @@ from ..arithmetic.rules.linear import matmul
 from ..bounding.claims import Claims, Run, jacobian_claims
 from ..bounding.requirements import jacobian_assumption
 from ..bounding.spans import enclose_spans
-from ..integrate.drivers import bounded_loop
 from ..integrate.integrator import positive_integer
+from ..integrate.loop import bounded_loop
 from ..problem import Problem
 from ..result import Status, code, first_failure
 from .base import AbstractSensitivity, SensitivityBounds

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from .. import operations
 from ..graph import Arithmetic, Node, mark_carries
 from ..interval import is_interval, lift
 from .bounds import choose, everything, hull
@@ -23,19 +24,7 @@ def _lifted(values: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
 def scan(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]:
     first, count = node.params["consts"], node.params["carries"]
     marks = mark_carries(node, [is_interval(x) for x in args])[first : first + count]
-
-    def step(carry: Any, row: Any) -> Any:
-        out = node.params["body"].evaluate(enclosing, [*args[:first], *carry, *row])
-        return _lifted(out[:count], marks), out[count:]
-
-    carry, rows = lax.scan(
-        step,
-        _lifted(args[first : first + count], marks),
-        args[first + count :],
-        length=node.params["length"],
-        reverse=node.params["reverse"],
-    )
-    return (*carry, *rows)
+    return operations.scan(node, enclosing, args, lambda carry: _lifted(carry, marks))
 
 
 def while_loop(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]:
