@@ -6,10 +6,11 @@ import platform
 
 import jax
 
-from . import batches, paper, peer, precision, scale, sweeps, synthesis, tightness
+from . import batches, gradients, paper, peer, precision, scale, sweeps, synthesis, tightness
 
 BENCHMARKS = {
     "batches": batches.run,
+    "gradients": gradients.run,
     "paper": paper.run,
     "scale": scale.run,
     "sweep": sweeps.run,

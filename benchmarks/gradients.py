@@ -1,0 +1,81 @@
+"""The value and gradient of the total width of 1,024 boxes, beside the value alone and immrax.
+
+The gradient is by the bounds of every cell, and by a gain on each component of `f`.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tira_jax as tira
+from tira_jax import models
+
+from . import peer
+from .batches import STEPS, case
+from .timing import duration, table, timed, warm
+
+CELLS = 1024
+
+
+def _case(name):
+    if name == "van-der-pol":
+        model = models.van_der_pol()
+        return model, tira.Grid(model.x0, 32).cells(), 0.5
+    model, boxes, t1 = case(name)
+    return model, boxes[:: len(boxes) // CELLS], t1
+
+
+def _scaled(model, gains):
+    return lambda t, x, p, *args: gains * model.system.f(t, x, p, *args)
+
+
+def ours(model, t1, steps):
+    options = dict(t1=t1, method=tira.Embedding(), integrator=tira.Integrator(steps=steps))
+
+    def width(boxes, gains):
+        system = tira.ContinuousSystem(_scaled(model, gains))
+        return tira.reach(system, boxes, args=model.args, throw=False, **options).box.width.sum()
+
+    return width
+
+
+def theirs(model, t1, steps):
+    def width(boxes, gains):
+        lower, upper = peer.natural_embedding(model, t1, steps, _scaled(model, gains))(boxes)
+        return (upper - lower).sum()
+
+    return width
+
+
+def _row(name, steps):
+    model, boxes, t1 = _case(name)
+    inputs = jax.tree.map(jnp.asarray, boxes), jnp.ones(boxes.shape[1])
+
+    def call(function):
+        compiled = jax.jit(function)
+        return lambda: compiled(*inputs)
+
+    width = ours(model, t1, steps)
+    calls = [call(width), call(jax.value_and_grad(width, (0, 1)))]
+    first, (_, (_, slopes)) = timed(calls[1])
+    value, both = warm(*calls, rounds=15)
+    row = name, steps or "adaptive", duration(value), duration(both), f"{both / value:.1f}"
+    if not (steps and peer.HAS_IMMRAX):
+        return *row, duration(first), "", "", ""
+    other = call(jax.value_and_grad(theirs(model, t1, steps), (0, 1)))
+    (slow,), expected = warm(other, rounds=3), other()[1][1]
+    gap = np.abs(slopes - expected).max() / np.abs(expected).max()
+    return *row, duration(first), duration(slow), f"{slow / both:.1f}", f"{gap:.0e}"
+
+
+def run():
+    head = ["system", "Tsit5 steps", "value", "with gradient", "ratio", "first call"]
+    table(
+        f"Gradients over {CELLS:,} cells",
+        [*head, "immrax with gradient", "ratio", "relative difference"],
+        (
+            _row(name, steps)
+            for name in ("laub-loomis", "vehicle", "van-der-pol")
+            for steps in (STEPS, None)
+        ),
+    )
