@@ -67,6 +67,13 @@ def test_tiny_units_keep_their_accuracy():
     assert_allclose(small * 1e13, plain, rtol=1e-7)
 
 
+@pytest.mark.slow
+def test_an_implicit_solver_finds_its_roots_to_the_tolerances_given():
+    integrator = Integrator(diffrax.Kvaerno3(), rtol=0, atol=1e-8)
+    box = embed(LOGISTIC, [0.2], t1=3, integrator=integrator).box
+    assert_allclose(box.upper, logistic(0.2, 3), atol=1e-6)
+
+
 def test_running_out_of_steps():
     result = embed(LOGISTIC, [0.2], t1=100, integrator=Integrator(max_steps=10), throw=False)
     assert result.status == Status.MAX_STEPS and result.box.upper == np.inf

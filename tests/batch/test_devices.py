@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import tira_jax as tira
@@ -49,6 +50,27 @@ tira.sweep(system, grid, [0], t1=1, out=sys.argv[1])
 """
     finish(start(script, tmp_path))
     assert_decayed(tmp_path)
+
+
+@pytest.mark.slow
+def test_under_the_callers_own_mesh():
+    script = f"""
+import jax, pytest; jax.config.update("jax_num_cpu_devices", 2)
+{PROBLEM}
+mesh, split = jax.make_mesh((2,), ("mine",)), jax.P("mine")
+def upper(x):
+    return tira.reach(system, x, [0], t1=1, method=tira.Embedding()).box.upper
+def slopes(check):
+    own = jax.grad(lambda x: upper(x).sum())
+    return jax.jit(jax.shard_map(own, in_specs=split, out_specs=split, check_vma=check))(x)
+with jax.set_mesh(mesh):
+    x = jax.device_put(np.arange(1.0, 201)[:, None], split)
+    np.testing.assert_allclose(upper(x) / x, 1 / np.e, rtol=1e-5)
+    np.testing.assert_allclose(slopes(False), 1 / np.e, rtol=1e-5)
+    with pytest.raises(ValueError, match="check_vma=False"):
+        slopes(True)
+"""
+    finish(start(script))
 
 
 def test_two_processes_share_a_sweep(tmp_path):

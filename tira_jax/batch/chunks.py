@@ -52,7 +52,9 @@ def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
     devices = jax.local_devices()
     if is_traced(results):
         return results
-    if len(devices) > 1 and len(results.status) % len(devices) == 0:
+    # Arrays on this module's mesh could not be used under a mesh that the caller has set.
+    free = jax.sharding.get_abstract_mesh().empty
+    if free and len(devices) > 1 and len(results.status) % len(devices) == 0:
         return jax.device_put(results, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
     return (
         jax.device_put(results, may_alias=True)
@@ -180,7 +182,8 @@ def _compiled(leaves: tuple[Any, ...], tree: Any) -> Any:
             mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False,
         )(problem.x0, problem.p)  # fmt: skip
 
-    return jax.jit(kernel).lower(shapes).compile()
+    with jax.set_mesh(None):
+        return jax.jit(kernel).lower(shapes).compile()
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -45,12 +45,14 @@ def tile_size(method: AbstractMethod, problem: Problem) -> int:
 
 @eqx.filter_jit
 def solve_one(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes:
+    _require_unchecked_shards(problem)
     return _settled(problem, attempt(method, problem), with_ts)
 
 
 @eqx.filter_jit
 def solve_many(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes:
     """A problem whose `x0` has one batch axis. `p` may have it too."""
+    _require_unchecked_shards(problem)
     count = len(problem.x0)
     tiles = -(-count // tile_size(method, problem))
     width = -(-count // tiles)
@@ -73,6 +75,16 @@ def solve_many(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes
     own_inputs = problem.p if problem.p.ndim > 1 else None
     results = lax.map(solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
     return jax.tree.map(lambda y: y.reshape(tiles * width, *y.shape[2:])[:count], results)
+
+
+def _require_unchecked_shards(problem: Problem) -> None:
+    """Loops here start from constants, which `shard_map` does not let become a shard's own."""
+    arrays = jax.tree.leaves(eqx.filter(problem, eqx.is_array))
+    if any(jax.typeof(x).manual_axis_type.varying for x in arrays):
+        raise ValueError(
+            "reach is inside a jax.shard_map that checks which values vary between devices, and "
+            "its loops do not declare that. Pass check_vma=False to jax.shard_map."
+        )
 
 
 def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:

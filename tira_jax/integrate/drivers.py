@@ -26,7 +26,7 @@ _PULSE_STEP = 1 / 2048
 def integrate(
     equation: Equation, y0: Array, t0: Array, times: Array, integrator: Integrator
 ) -> tuple[Array, Array]:
-    stepper = make_stepper(equation, integrator, y0.dtype)
+    stepper = make_stepper(equation, integrator, y0)
     driver = _adaptive if integrator.steps is None else _equal_steps
     return driver(equation, stepper, y0, t0, times, integrator)
 

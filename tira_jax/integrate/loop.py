@@ -45,7 +45,7 @@ def bounded_loop(
         lambda fixed, xs: test(fixed[:split], xs),
         lambda fixed, xs: step(fixed[split:], xs),
         split + len(used),
-        most,
+        min(most, jnp.iinfo(jnp.int32).max),
         keep,
     )
     run = with_derivative(loop.run, loop.derivative)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..result import Status, code, first_failure
-from .integrator import Integrator, relative_tolerance
+from .integrator import Integrator, absolute_tolerance, relative_tolerance
 from .isolation import isolated
 from .tableau import explicit_step
 
@@ -82,13 +82,14 @@ def is_explicit(solver: diffrax.AbstractSolver) -> bool:
     return plain or type(solver) is diffrax.Euler
 
 
-def make_stepper(equation: Equation, integrator: Integrator, dtype: Any) -> Stepper:
+def make_stepper(equation: Equation, integrator: Integrator, y0: Array) -> Stepper:
     solver = integrator.solver
     term = diffrax.ODETerm(lambda t, y, _: equation.rate(t, y))
     order = float(solver.error_order(term) or 1)
     if is_explicit(solver):
         return Stepper(lambda *_: None, partial(_explicit, equation, integrator), order)
-    solver = _prepared(solver, relative_tolerance(integrator, dtype))
+    atol = jnp.max(absolute_tolerance(integrator, lax.stop_gradient(y0), equation.axes(y0)))
+    solver = _prepared(solver, relative_tolerance(integrator, y0.dtype), atol)
 
     def step(t: Array, h: Array, y: Array, memory: Any) -> Step:
         y1, error, _, memory, outcome = solver.step(term, t, t + h, y, None, memory, False)
@@ -117,14 +118,14 @@ def _explicit(
     return Step(*explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y), None)
 
 
-def _prepared(solver: Any, rtol: float) -> Any:
+def _prepared(solver: Any, rtol: float, atol: Array) -> Any:
     """Fill in what `diffeqsolve` would, and pick inner loops that differentiate both ways."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol))
+        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol, atol))
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     if isinstance(solver, diffrax.AbstractImplicitSolver):
-        defaults = {"rtol": rtol, "atol": rtol / 100, "norm": _largest}
+        defaults = {"rtol": rtol, "atol": atol, "norm": _largest}
         for name, value in defaults.items():
             current = getattr(solver.root_finder, name)
             if not (callable(current) or isinstance(current, int | float | jax.Array)):
