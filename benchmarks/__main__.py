@@ -6,7 +6,18 @@ import platform
 
 import jax
 
-from . import batches, gradients, paper, peer, precision, scale, sweeps, synthesis, tightness
+from . import (
+    batches,
+    controllers,
+    gradients,
+    paper,
+    peer,
+    precision,
+    scale,
+    sweeps,
+    synthesis,
+    tightness,
+)
 
 BENCHMARKS = {
     "batches": batches.run,
@@ -16,6 +27,7 @@ BENCHMARKS = {
     "sweep": sweeps.run,
     "tightness": tightness.run,
     "synthesis": synthesis.run,
+    "controllers": controllers.run,
     "float32": precision.run,
 }
 
@@ -23,14 +35,16 @@ BENCHMARKS = {
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-    names = parser.parse_args().names or list(BENCHMARKS)
+    parser.add_argument("--controllers", metavar="FOLDER", help="ARCH-COMP's ONNX networks")
+    options = parser.parse_args()
+    names = options.names or list(BENCHMARKS)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
     print(f"JAX {jax.__version__}, float64, {os.cpu_count()} cores, {platform.machine()}")
     if not peer.HAS_IMMRAX:
         print(peer.MISSING)
     for name in names:
-        BENCHMARKS[name]()
+        BENCHMARKS[name](*[options.controllers] * (name == "controllers"))
 
 
 if __name__ == "__main__":

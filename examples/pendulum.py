@@ -22,7 +22,7 @@ START = tira.Interval([-0.5, -0.5], [0.5, 0.5])
 WIND = tira.Interval([-0.4], [0.4])
 SAFE = tira.Interval([-0.7, -1.5], [0.7, 1.5])
 GOAL = tira.Interval([-0.1, -0.25], [0.1, 0.25])
-TIMES = PERIOD * np.arange(1, round(HORIZON / PERIOD) + 1)
+TIMES = np.arange(1, 26) / 10
 CELLS = 6
 
 
@@ -44,9 +44,9 @@ def margin(t, x):
     return jnp.where(t >= SETTLED, margin_inside(x, GOAL), margin_inside(x, SAFE))
 
 
-def loss(controller, x0, p):
-    """By how much boxes miss the property, with a little room. A point is a box too."""
-    result = tira.reach(
+def boxes(controller, x0, p):
+    """At each sample, cheaply: one solver step a period, and few directions of error."""
+    return tira.reach(
         loop(controller),
         x0,
         p,
@@ -54,8 +54,12 @@ def loss(controller, x0, p):
         method=tira.Zonotope(generators=4),
         integrator=tira.Integrator(steps=len(TIMES)),
         throw=False,
-    )
-    margins = margin(TIMES + 1e-9, result.boxes)
+    ).boxes
+
+
+def loss(controller, x0, p):
+    """By how much boxes miss the property, with a little room. A point is a box too."""
+    margins = margin(TIMES, boxes(controller, x0, p))
     return jnp.log1p(jax.nn.relu(0.04 - jnp.maximum(margins, -100))).mean()
 
 

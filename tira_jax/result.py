@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -161,14 +161,19 @@ def show_bounds(lower: float, upper: float, digits: int) -> tuple[str, str]:
     return f"{lower:.{digits}g}", f"{upper:.{digits}g}"
 
 
+def aligned(rows: Mapping[str, Sequence[str]]) -> list[str]:
+    """The lines of a table, from each row's name and cells."""
+    size = max(15, *(len(cell) + 2 for row in rows.values() for cell in row))
+    return [f"{name:<9}" + "".join(cell.rjust(size) for cell in row) for name, row in rows.items()]
+
+
 def _table(lower: np.ndarray, upper: np.ndarray, most: int = 20) -> list[str]:
     n = len(lower)
     rows = {"": ("lower", "upper", "width")}
     for k in range(n) if n <= most else (*range(most - 4), *range(n - 3, n)):
         low, high = float(lower[k]), float(upper[k])
         rows[f"x[{k}]"] = (*show_bounds(low, high, 7), f"{high - low:.7g}")
-    size = max(15, *(len(cell) + 2 for row in rows.values() for cell in row))
-    lines = [f"{name:<9}" + "".join(cell.rjust(size) for cell in row) for name, row in rows.items()]
+    lines = aligned(rows)
     return lines if n <= most else [*lines[:-3], "...", *lines[-3:]]
 
 

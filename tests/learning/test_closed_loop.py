@@ -82,9 +82,9 @@ EVERY_METHOD = [
 @pytest.mark.parametrize("method", EVERY_METHOD)
 def test_a_held_control_steps_at_its_sample(method):
     loop = tira.ClosedLoop(lag, step_down, times=[-1, 0, 1, 7])
-    result = tira.reach(loop, [0.0], ts=[0, 1, 2], method=method)
+    result = tira.reach(loop, [0.0], ts=[1, 2], method=method)
     at_one = 1 - np.exp(-1)
-    assert_same(result.boxes, [[[0], [at_one], [0.5 + (at_one - 0.5) / np.e]]] * 2, 1e-8)
+    assert_same(result.boxes, [[[at_one], [0.5 + (at_one - 0.5) / np.e]]] * 2, 1e-8)
 
 
 def test_no_equal_step_crosses_a_sample():

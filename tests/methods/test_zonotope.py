@@ -60,13 +60,11 @@ def test_the_excess_is_of_second_order_and_pieces_cut_it():
 @pytest.mark.parametrize("activation", [jax.nn.relu, jnp.tanh])
 @pytest.mark.parametrize("kind", [tira.ContinuousSystem, tira.DiscreteSystem])
 def test_neural_dynamics_by_default(activation, kind):
-    class Field(eqx.Module):
-        network: eqx.nn.MLP
+    network = eqx.nn.MLP(2, 2, 48, 2, activation, key=jax.random.key(1))
 
-        def __call__(self, t, x, p):
-            return self.network(x) + 0.8 * jnp.array([x[1], -x[0]])
+    def field(t, x, p):
+        return network(x) + 0.8 * jnp.array([x[1], -x[0]])
 
-    field = Field(eqx.nn.MLP(2, 2, 48, 2, activation, key=jax.random.key(1)))
     model = models.Model(kind(field), Interval([0.8, -0.2], [1.2, 0.2]), None, 0, 8)
     box, hull = model.reach().box, simulated_hull(model)
     assert_contains(box, hull)

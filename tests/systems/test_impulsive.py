@@ -87,6 +87,6 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="Say when"):
         tira.ImpulsiveSystem(decay, dose)
     with pytest.raises(TypeError, match=r"jump\(t, x, p\)"):
-        tira.reach(tira.ImpulsiveSystem(decay, jnp.negative, period=1), X0, t1=1)
+        tira.reach(tira.ImpulsiveSystem(decay, lambda x: -x, period=1), X0, t1=1)
     with pytest.raises(ValueError, match="jump returned shape"):
         tira.reach(tira.ImpulsiveSystem(decay, lambda t, x, p: jnp.zeros(2), period=1), X0, t1=1)

@@ -112,7 +112,9 @@ def walk(
 
     def reach_time(at: _Place, target: Array) -> tuple[_Place, Any]:
         most = most_strides + (schedule.most if schedule else 1)
-        at = bounded_loop(lambda a: going(a, target), lambda a: stretch(a, target), at, most)
+        at = bounded_loop(
+            lambda a: going(a, target), lambda a: stretch(a, target), at, most, keep=len(times) == 1
+        )
         status = first_failure(at.status, code(going(at, target), Status.MAX_STEPS))
         state, output = walker.read(at.state, at.t)
         return at._replace(state=state, status=status), (output, status)

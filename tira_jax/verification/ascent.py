@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..problem import Problem
 
-_ITERATIONS = 20
+_ITERATIONS, _ROUNDS = 20, 8
 _FORWARD_UP_TO = 16
 
 Objective = Callable[[Problem, Array, Array], tuple[Array, Any]]
@@ -78,9 +78,12 @@ def ascend(
     return best
 
 
-def spread_points(problem: Problem, count: int, seed: int) -> np.ndarray:
-    """The centre of the boxes, and random corners and inner points."""
+def survey(objective: Objective, problem: Problem, labels: np.ndarray, seed: int) -> Points:
+    """The centre of the boxes, and random corners and inner points: a few rounds of `labels`."""
+    count = _ROUNDS * len(labels)
     lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
     fractions = np.random.default_rng(seed).uniform(size=(count, len(lower)))
     fractions[1::2], fractions[0] = fractions[1::2].round(), 0.5
-    return np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)
+    points = np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)
+    rounds = (probe(objective, problem, some, labels) for some in np.split(points, _ROUNDS))
+    return Points(*map(np.concatenate, zip(*rounds, strict=True)))

@@ -15,8 +15,8 @@ from ..arithmetic.interval import Interval, between, lift
 from ..arithmetic.operations import apply
 from ..arithmetic.rounding import normal
 from ..arithmetic.rules import enclosing
-from ..arithmetic.taylor.arithmetic import modelling
-from ..arithmetic.taylor.model import Model, bound
+from ..arithmetic.taylor.arithmetic import ranges
+from ..arithmetic.taylor.model import Model
 from ..arithmetic.tracing import trace
 from ..methods.base import AbstractMethod, finite
 from ..methods.taylor_model import TaylorModel
@@ -88,7 +88,7 @@ class Margin(eqx.Module):
 
             def watch(t: Any, x: Model) -> Interval:
                 inputs = [t, x, *map(normal, self.parameters)]
-                return _least(bound(self.program.strict.evaluate(modelling, inputs)[0]))
+                return _least(ranges(self.program.strict, inputs)[0])
 
             pipe = method.flows(problem.at_times(problem.times[:: len(problem.times) - 1]))[-1].run(
                 watch, pace

@@ -113,6 +113,10 @@ def relative(rows: np.ndarray) -> np.ndarray:
     return rows / (rows.max(1, keepdims=True) + np.finfo(rows.dtype).tiny)
 
 
+def describe_stop(reason: str, pieces: int) -> str:
+    return f"stopped    {reason}, after {pieces:,} piece{'s' * (pieces != 1)}"
+
+
 @dataclass
 class Budget:
     """Counts the pieces that are bounded, in rounds, and shows the progress."""

@@ -19,14 +19,20 @@ from ..methods.base import AbstractMethod
 from ..methods.taylor_model import TaylorModel
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
-from ..result import Guarantee, Status, describe_guarantee
+from ..result import Guarantee, Status, aligned, describe_guarantee, show_bounds
 from ..systems.system import AbstractSystem
-from .ascent import Points, ascend, probe, spread_points
-from .pieces import Budget, Piece, plain_weights, proving_method, relative, single_problem
+from .ascent import Points, ascend, survey
+from .pieces import (
+    Budget,
+    Piece,
+    describe_stop,
+    plain_weights,
+    proving_method,
+    relative,
+    single_problem,
+)
 
 # The `2 n` sides of a box are kept as one vector, `[-lower, upper]`, so that outward is up.
-
-_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -62,14 +68,15 @@ class Refinement:
 
     def __repr__(self) -> str:
         lines = describe_guarantee(self.method, self.guarantee, self.assumptions)
-        lines.append(f"stopped    {self.stopped}, after {self.pieces:,} pieces")
+        lines.append(describe_stop(self.stopped, self.pieces))
         names = ("outer lower", "inner lower", "inner upper", "outer upper", "gap")
-        lines.append(f"{'':<9}" + "".join(f"{name:>15}" for name in names))
+        rows = {"": names}
         bounds = (self.outer.lower, self.inner.lower, self.inner.upper, self.outer.upper)
         for k, (a, b, c, d) in enumerate(np.stack(bounds, 1)[:20].tolist()):
             gap = f"{(d - a) / (c - b) - 1:.2%}" if c > b else "-"
-            lines.append(f"{f'x[{k}]':<9}{a:>15.7g}{b:>15.7g}{c:>15.7g}{d:>15.7g}{gap:>15}")
-        return "\n".join(lines + ["..."] * (len(self.outer) > 20))
+            (a, d), (b, c) = show_bounds(a, d, 7), show_bounds(b, c, 7)
+            rows[f"x[{k}]"] = a, b, c, d, gap
+        return "\n".join(lines + aligned(rows) + ["..."] * (len(self.outer) > 20))
 
 
 class _Bounds(NamedTuple):
@@ -177,14 +184,12 @@ class _Search:
         self.best = self.best.improved_by(found) if self.best else found
 
     def run(self, seed: int) -> str:
-        rounds = np.split(spread_points(self.problem, _SAMPLES * len(self.labels), seed), _SAMPLES)
-        seen = [probe(_side, self.accurate, points, self.labels) for points in rounds]
-        self.slopes = np.mean([np.abs(batch.slopes) for batch in seen], 0)
-        ends = np.vstack([batch.details for batch in seen])
-        starts = np.vstack(rounds)[
-            np.argmax(np.nan_to_num(np.hstack([-ends, ends]), nan=-np.inf), 0)
-        ]
-        self.climb(starts)
+        seen = survey(_side, self.accurate, self.labels, seed)
+        self.slopes = (
+            np.abs(seen.slopes).reshape(-1, len(self.labels), seen.slopes.shape[1]).mean(0)
+        )
+        ends = seen.details
+        self.climb(seen.points[np.nan_to_num(np.hstack([-ends, ends]), nan=-np.inf).argmax(0)])
         if np.isnan(ends).any():
             return "failed"
         self.replace(self.open, [item[:2] for item in self.open])
@@ -290,8 +295,9 @@ def refine(
             `integrator` and `check`.
         rtol: the gap to reach, as a part of each state's inner width. The simulations hold the
             input constant, so where varying it reaches further, some gap remains.
-        method: a guaranteed method for the pieces: by default `TaylorModel` on a small
-            smooth system with constant inputs, and otherwise what `reach` would use.
+        method: a guaranteed method for the pieces: by default, with constant inputs,
+            `TaylorModel` on a small smooth system, or else `Zonotope` on a closed loop or a
+            network; otherwise what `reach` would use.
         max_pieces: the most pieces to bound.
         max_seconds: the time after which no new round begins.
         seed: for the points from which the ascent starts.

@@ -22,16 +22,18 @@ from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
 from ..result import Guarantee, describe_guarantee
 from ..systems.system import AbstractSystem
-from .ascent import Points, ascend, probe, spread_points
+from .ascent import Points, ascend, probe, survey
 from .margin import Margin
-from .pieces import Budget, Piece, plain_weights, proving_method, single_problem
+from .pieces import Budget, Piece, describe_stop, plain_weights, proving_method, single_problem
 from .tube import throughout
 
 _INSTANTS = 128
-_STARTS, _SAMPLES = 8, 8
+_STARTS = 8
 
 
 class Verdict(enum.Enum):
+    """What `verify` found. It has no truth value: test `verdict is Verdict.SAFE`."""
+
     SAFE = "the margin is never negative"
     UNSAFE = "a trajectory makes the margin negative"
     UNKNOWN = "neither a proof nor a counterexample was found"
@@ -79,14 +81,16 @@ class Verification:
     assumptions: tuple[str, ...]
 
     def __repr__(self) -> str:
+        proved = f"at least {self.margin[0]:.6g}; " if self.margin[0] > -np.inf else ""
         lines = [
             f"verdict    {self.verdict.name}: {self.verdict.value}",
             *describe_guarantee(self.method, self.guarantee, self.assumptions),
-            "margin     at least {:.6g}; the least simulated is {:.6g}".format(*self.margin),
-            f"stopped    {self.stopped}, after {self.pieces:,} pieces",
+            f"margin     {proved}the least simulated is {self.margin[1]:.6g}",
+            describe_stop(self.stopped, self.pieces),
         ]
         if found := self.counterexample:
-            lines.append(f"from       x0 = {found.x0.tolist()}, p = {found.p.tolist()}")
+            inputs = f", p = {found.p.tolist()}" if len(found.p) else ""
+            lines.append(f"from       x0 = {found.x0.tolist()}{inputs}")
             lines.append(f"at         t = {found.t:.9g}, x = {np.asarray(found.x)}")
         return "\n".join(lines)
 
@@ -163,15 +167,13 @@ class _Search:
                 )
 
     def run(self, seed: int, fallback: Callable[[], AbstractMethod] | None) -> str:
-        rounds = np.split(spread_points(self.problem, _SAMPLES * _STARTS, seed), _SAMPLES)
-        seen = [probe(self.margin, self.accurate, points, self.labels) for points in rounds]
-        values = np.hstack([batch.values for batch in seen])
-        self.slopes = np.mean([np.abs(batch.slopes) for batch in seen], (0, 1))[None]
-        self.attack(np.vstack(rounds)[np.argsort(-values)[:_STARTS]])
+        points, values, details, slopes = survey(self.margin, self.accurate, self.labels, seed)
+        self.slopes = np.abs(slopes).mean(0, keepdims=True)
+        self.attack(points[np.argsort(-values)[:_STARTS]])
         touches = abs(self.simulated) <= 1e-6 * np.abs(values[np.isfinite(values)]).max(initial=0)
         if self.counterexample:
             return "decided"
-        if any(batch.details[:, 1].any() for batch in seen):
+        if details[:, 1].any():
             return "undefined"
         if touches and fallback:
             # Enclosed rounding can never prove a margin of exactly zero.

@@ -24,6 +24,7 @@ from ..interval import Interval, between, is_interval, lift
 from ..operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
 from ..outward import summing_error
 from ..rounding import has_steps, inexact_arguments, rounded, terms_of
+from ..rules.gradients import finite, with_finite_slopes
 from . import elementwise, model
 from .model import Model, as_model, bound, upward
 from .space import Space
@@ -194,7 +195,7 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> Model | None:
     inside = minimum(maximum(x, knots[0]), knots[-1])
     box, table = bound(inside), (lift(knots).center, lift(values).center)
     rise = jnp.interp(box.upper, *table) - jnp.interp(box.lower, *table)
-    slope = lax.stop_gradient(jnp.nan_to_num(rise / box.width, nan=0, posinf=0, neginf=0))
+    slope = finite(with_finite_slopes(jnp.divide, {}, (rise, box.width)))
     slope = jnp.where(has_steps(lift(knots).lower), 0, slope)
     each = jax.vmap(lambda v, s: enclose(_departure, rounding=True)(v, s, knots, values))
     rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
