@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tasks = [Task(s, [system], options.methods)]
     else:
         # A large system costs far more to simulate.
-        counts = dict.fromkeys(FAMILIES, options.systems) | {"large": -(-options.systems // 4)}
+        counts = dict.fromkeys(FAMILIES, options.systems) | {"large": -(-options.systems // 5)}
         tasks = [
             Task(draw_structure(options.seed, family, k), range(counts[family]), options.methods)
             for k in range(options.structures)
@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--seed", type=_natural, default=0)
     add("--structures", type=_positive, default=2, help="for each family (default: %(default)s)")
-    add("--systems", type=_positive, default=24, help="for each structure (default: %(default)s)")
+    add("--systems", type=_positive, default=20, help="for each structure (default: %(default)s)")
     names = {"nargs": "+", "metavar": "NAME"}
     add("--families", choices=FAMILIES, default=FAMILIES, help=", ".join(FAMILIES), **names)
     add("--methods", choices=METHODS, help=", ".join(METHODS), **names)

@@ -37,50 +37,52 @@ class Entry:
 
 
 def _taylor_model(s: Structure) -> tira.TaylorModel:
-    orders = (1,) if s.family == "large" else (1, 2, 1) if s.has_network else (2, 3, 1, 4, None)
-    return tira.TaylorModel(
-        orders[(s.turn + s.turn // 3) % len(orders)], max_steps=_MAX_PROVED_STEPS
-    )
+    orders = (1,) if s.family == "large" else (1, 2) if s.has_network else (2, 3, 1, 2, None)
+    return tira.TaylorModel(orders[s.turn // 2 % len(orders)], max_steps=_MAX_PROVED_STEPS)
+
+
+def _zonotope(s: Structure) -> tira.Zonotope:
+    options = ({}, {"pieces": 4}, {"stretches": 5, "generators": 2})
+    return tira.Zonotope(**options[s.turn % 3])
 
 
 def _samples(s: Structure) -> int:
     return 1 if s.family == "large" else 2
 
 
-def _zonotope(s: Structure) -> tira.Zonotope:
-    options = ({}, {"pieces": 4}, {}, {"stretches": 5, "generators": 2})
-    return tira.Zonotope(**options[(s.turn + s.turn // 4) % 4])
+def _turns(cycle: int, *places: int) -> Callable[[Structure], bool]:
+    return lambda s: s.turn % cycle in places
 
 
-def _every(count: int, first: int) -> Callable[[Structure], bool]:
-    return lambda s: s.turn % count == first
+def _is_small_and_constant(s: Structure) -> bool:
+    return s.constant_input and s.family != "large" and not s.has_network
 
 
 METHODS = {
     "Embedding": Entry(lambda _: tira.Embedding()),
     "Zonotope": Entry(_zonotope),
-    "TaylorModel": Entry(_taylor_model, lambda s: s.turn % 3 != 2),
-    "MixedMonotone": Entry(
-        lambda _: tira.MixedMonotone(), lambda s: s.constant_input or not s.has_network
-    ),
+    "TaylorModel": Entry(_taylor_model, _turns(6, 0, 4)),
+    "MixedMonotone": Entry(lambda _: tira.MixedMonotone(), _turns(3, 0, 1)),
     "Monotone": Entry(lambda _: tira.Monotone(), lambda s: not s.constant_input),
     "GrowthBound": Entry(lambda _: tira.GrowthBound(), lambda s: not s.constant_input),
     "SampledData": Entry(lambda _: tira.SampledData(), lambda s: s.constant_input),
-    "QuasiMonteCarlo": Entry(lambda s: tira.QuasiMonteCarlo(_samples(s)), _every(2, 1)),
+    "QuasiMonteCarlo": Entry(lambda s: tira.QuasiMonteCarlo(_samples(s)), _turns(2, 1)),
     "second-order": Entry(
         lambda s: tira.SampledData(tira.SecondOrderSensitivity(_samples(s))),
-        lambda s: s.constant_input and s.family != "large" and not s.has_network,
+        lambda s: _is_small_and_constant(s) and s.turn % 2 == 1,
     ),
     "growth-norm": Entry(
-        lambda s: tira.GrowthBound(norm=(2, 1, np.inf)[s.turn // 4 % 3]), _every(4, 0)
+        lambda s: tira.GrowthBound(norm=(2, 1, np.inf)[s.turn // 4 % 3]), _turns(4, 0)
     ),
     "implicit": Entry(
-        lambda _: tira.Embedding(), lambda s: s.family == "stiff", solver=diffrax.Kvaerno5()
+        lambda _: tira.Embedding(),
+        lambda s: s.family == "stiff" and s.turn % 2 == 1,
+        solver=diffrax.Kvaerno5(),
     ),
-    "default": Entry(lambda _: None, lambda s: s.constant_input and s.turn % 6 == 1),
-    "tube-Embedding": Entry(lambda _: tira.Embedding(), _every(3, 0), tube=True),
-    "tube-Zonotope": Entry(_zonotope, _every(3, 1), tube=True),
-    "tube-TaylorModel": Entry(_taylor_model, _every(3, 2), tube=True),
+    "default": Entry(lambda _: None, lambda s: s.constant_input and s.turn % 10 in (1, 3)),
+    "tube-Embedding": Entry(lambda _: tira.Embedding(), _turns(4, 3), tube=True),
+    "tube-Zonotope": Entry(_zonotope, _turns(4, 1), tube=True),
+    "tube-TaylorModel": Entry(_taylor_model, _turns(6, 2), tube=True),
 }
 
 

@@ -32,8 +32,11 @@ FAMILIES = {
     "feedback": _CONTINUOUS,
     "sample-and-hold": _CONTINUOUS + terms.TIME_VARYING[:3],
     "impulsive": _CONTINUOUS + terms.TIME_VARYING[:3],
+    "switched-map": _CONTINUOUS + terms.DISCONTINUOUS + terms.TIME_VARYING[:3],
 }
 """The templates of each family's nonlinear terms."""
+_TERMS = {"neural": 0, "feedback": 2, "sample-and-hold": 2, "impulsive": 2, "switched-map": 2}
+"""Where there is more to compile, there are fewer than four terms."""
 _HIDDEN_LAYERS = ((3,), (5,), (2, 3), (3, 2), (20, 20))
 """The library lowers a narrow network to scalars, and keeps the arrays of a wide one whole."""
 
@@ -103,32 +106,34 @@ def generator(seed: int, *labels: object) -> np.random.Generator:
 
 def draw_structure(seed: int, family: str, index: int) -> Structure:
     rng, turn = generator(seed, family, index), seed + index
-    either_time = family in ("large", "neural", "feedback", "sample-and-hold")
+    held = family == "sample-and-hold" or (family == "switched-map" and turn // 2 % 2 == turn % 2)
+    jumps = family in ("impulsive", "switched-map") and not held
     s = Structure(
         seed,
         family,
         index,
         n=36 if family == "large" else int(rng.choice([1, 2, 3], p=[0.1, 0.6, 0.3])),
         m=int(rng.choice([0, 1, 2], p=[0.1, 0.75, 0.15])),
-        discrete=family == "discrete" or (either_time and turn % 3 == 2),
+        discrete=family in ("discrete", "switched-map"),
         constant_input=turn % 2 == 1,
         dtype="float32" if rng.random() < 0.12 and family != "badly-scaled" else "float64",
         halved=rng.random() < 0.25,
     )
-    writer = (_ring if family == "large" else _small)(s, rng)
+    s.discrete |= family in ("large", "neural", "feedback") and s.turn % 4 == 3
+    writer = _ring(s, rng) if family == "large" else _small(s, rng, _TERMS.get(family, 4))
     if family == "neural":
         s.rate += [*_network(s, rng, s.n, terms.ACTIVATIONS), "y = y + h"]
-    if family in ("feedback", "sample-and-hold"):
+    if family == "feedback" or held:
         s.shapes["G"] = (s.n, controls := int(rng.choice([1, 1, 2])))
         s.rate.append(f"y = y + dot(G, {rng.choice(['u', 'u', 'sin(u)', 'u * cos(x[0])'])})")
         output = rng.choice(["h", "h", "clip(h, -1, 1)", "2 * tanh(h)"])
         s.control = [*_network(s, rng, controls, terms.ACTIVATIONS[:3]), f"y = {output}"]
-    if family == "impulsive":
+    if jumps:
         s.shapes["J"] = (s.n, s.n)
         kicks = writer.terms(_CONTINUOUS + terms.DISCONTINUOUS + terms.TIME_VARYING[:3])
         s.jump = [f"y = dot(J, x) + stack([{', '.join(next(kicks) for _ in range(s.n))}])"]
-    if family in ("sample-and-hold", "impulsive"):
-        s.timing = ("period", "times")[(turn + index // 2) % 2]
+    if held or jumps:
+        s.timing = ("period", "times")[s.turn % 2]
     if family == "badly-scaled":
         s.shapes |= {"origin": (s.n,), "unit": (s.n,), "input_unit": (s.m,), "pace": ()}
         s.rate = ["x, p = (x - origin) / unit, p / input_unit", *s.rate, "y = pace * unit * y"]
@@ -136,12 +141,11 @@ def draw_structure(seed: int, family: str, index: int) -> Structure:
     return s
 
 
-def _small(s: Structure, rng: np.random.Generator) -> Writer:
-    """A linear part, and one or two terms for each state."""
+def _small(s: Structure, rng: np.random.Generator, count: int) -> Writer:
+    """A linear part, and so many terms shared between the states."""
     states, inputs = ([f"{v}[{k}]" for k in range(size)] for v, size in (("x", s.n), ("p", s.m)))
     writer = Writer(rng, 3 * states + inputs)
     source = writer.terms(FAMILIES[s.family])
-    count = {"neural": 0, "feedback": 2, "sample-and-hold": 2, "impulsive": 2}.get(s.family, 4)
     parts = [[next(source) for _ in range(i, count, s.n)] for i in range(s.n)]
     s.shapes |= {"A": (s.n, s.n), "B": (s.n, s.m)}
     s.rate = ["y = dot(A, x)" + " + dot(B, p)" * (s.m > 0)]
