@@ -39,6 +39,14 @@ def test_reverse_mode_after_any_number_of_rounds(keep):
             assert_allclose(ours(z, rounds), theirs(z, rounds), rtol=1e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
+def test_second_derivatives(outer, inner):
+    ours, theirs = (jax.jit(outer(inner(f)))(1.3, 0.4, 35) for f in (looped, scanned))
+    assert_allclose(ours, theirs, rtol=1e-10)
+
+
 def test_members_of_a_batch_end_apart_and_one_that_is_not_used_adds_nothing():
     rounds, x = jnp.array([0, 17, 290, 40]), jnp.array([0.1, 0.2, 0.3, np.nan])
 

@@ -221,6 +221,12 @@ def test_first_and_second_derivatives_of_an_exact_solution_from_a_point():
     assert_allclose(derivatives(upper)(point), derivatives(exact)(point), rtol=1e-8)
 
 
+@slow
+def test_reverse_mode_of_a_forward_derivative():
+    curvature = jax.jit(jax.grad(jax.jacfwd(lambda rate: decay(rate, ADAPTIVE))))
+    assert_allclose(curvature(0.7), 1.1 * np.exp(-0.7), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "integrator",
     [lambda k: Integrator(steps=k), pytest.param(lambda k: Integrator(max_steps=k), marks=slow)],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox.internal as eqxi
@@ -93,7 +94,10 @@ def _units(most: int) -> list[int]:
 
 @dataclass(frozen=True)
 class _Loop:
-    """Its inputs are the values that it closes over, which stay fixed, and then the state."""
+    """Its inputs are the values that it closes over, which stay fixed, and then the state.
+
+    Its derivatives are bounded loops again, so they have derivatives in turn.
+    """
 
     going: Callable[[Arrays, Arrays], Array]
     body: Callable[[Arrays, Arrays], Arrays]
@@ -115,12 +119,7 @@ class _Loop:
         moving = perturbed(tangents)
 
         def forward(residuals: Arrays, vector: Arrays) -> Arrays:
-            inputs = jax.tree.unflatten(tree, residuals)[0]
-            return jax.jvp(
-                lambda *values: list(filter(is_float, self.run(replaced(inputs, moving, values)))),
-                picked(inputs, moving),
-                list(vector),
-            )[1]
+            return self._forward(jax.tree.unflatten(tree, residuals)[0], moving, vector)
 
         def backward(residuals: Arrays, vector: Arrays) -> Arrays:
             return self._reverse(*jax.tree.unflatten(tree, residuals), moving, vector)
@@ -142,10 +141,11 @@ class _Loop:
             kept = kept and kept.including(count, state, self.most)
             return count + 1, self._advance(fixed, state), kept
 
-        return lax.while_loop(
-            lambda carry: (carry[0] < self.most) & eqxi.unvmap_any(self.going(fixed, carry[1])),
+        return bounded_loop(
+            lambda carry: eqxi.unvmap_any(self.going(fixed, carry[1])),
             round_,
             (jnp.int32(0), first, _Checkpoints.starting(first, self.most) if self.keep else None),
+            self.most,
         )
 
     def _restore(self, fixed: Arrays, kept: _Checkpoints, goal: Array) -> tuple[Arrays, Any]:
@@ -158,33 +158,54 @@ class _Loop:
             count, state = carry[0] + 1, self._advance(fixed, carry[1])
             return count, state, carry[2].including(count, state, self.most)
 
-        return lax.while_loop(lambda carry: carry[0] < goal, round_, (count, state, kept))[1:]
+        return bounded_loop(lambda c: c[0] < goal, round_, (count, state, kept), self.most)[1:]
+
+    def _varying(self, inputs: Arrays, moving: list[int]) -> tuple[list[int], list[int]]:
+        """The places of the fixed values that move, and of the state's floats, which all may."""
+        own = [k for k in range(self.fixed, len(inputs)) if is_float(inputs[k])]
+        return [k for k in moving if k < self.fixed], own
+
+    def _round(self, inputs: Arrays, places: list[int], *values: Any) -> tuple[Arrays, Arrays]:
+        """The floats of the next state, and all of it, with other values at some places."""
+        inputs = replaced(inputs, places, values)
+        state = self.body(inputs[: self.fixed], inputs[self.fixed :])
+        return list(filter(is_float, state)), state
+
+    def _forward(self, inputs: Arrays, moving: list[int], vector: Arrays) -> Arrays:
+        """The tangents of the last state's floats, from those of the `moving` inputs."""
+        fixed, (shared, own) = inputs[: self.fixed], self._varying(inputs, moving)
+
+        def round_(carry: Any) -> Any:
+            now, changes = [*fixed, *carry[0]], [*vector[: len(shared)], *carry[1]]
+            body = partial(self._round, now, shared + own)
+            _, changes, state = jax.jvp(body, picked(now, shared + own), changes, has_aux=True)
+            return state, changes
+
+        given = dict(zip(moving, vector, strict=True))
+        start = list(inputs[self.fixed :]), [given.get(k, jnp.zeros_like(inputs[k])) for k in own]
+        return bounded_loop(lambda carry: self.going(fixed, carry[0]), round_, start, self.most)[1]
 
     def _reverse(
         self, inputs: Arrays, count: Array, kept: Any, moving: list[int], vector: Arrays
     ) -> Arrays:
         """The cotangents of the `moving` inputs, from those of the last state's floats."""
-        fixed = inputs[: self.fixed]
-        shared = [k for k in moving if k < self.fixed]
-        own = [k for k in range(self.fixed, len(inputs)) if is_float(inputs[k])]
+        fixed, (shared, own) = inputs[: self.fixed], self._varying(inputs, moving)
 
         def round_(carry: Any) -> Any:
             count, kept, totals, vector = carry
             state, kept = self._restore(fixed, kept, count - 1)
             now, active = [*fixed, *state], self.going(fixed, state)
-
-            def body(*values: Any) -> Arrays:
-                args = replaced(now, shared + own, values)
-                return list(filter(is_float, self.body(args[: self.fixed], args[self.fixed :])))
-
+            body = partial(self._round, now, shared + own)
             given = [jnp.where(active, y, 0) for y in vector]
-            found = cleared(given, jax.vjp(body, *picked(now, shared + own))[1](given))
+            found = cleared(
+                given, jax.vjp(body, *picked(now, shared + own), has_aux=True)[1](given)
+            )
             totals = [total + x for total, x in zip(totals, found, strict=False)]
             return count - 1, kept, totals, _either(active, found[len(shared) :], vector)
 
         kept = kept or _Checkpoints.starting(inputs[self.fixed :], self.most)
         start = (count, kept, [jnp.zeros_like(inputs[k]) for k in shared], list(vector))
-        *_, totals, vector = lax.while_loop(lambda carry: carry[0] > 0, round_, start)
+        *_, totals, vector = bounded_loop(lambda carry: carry[0] > 0, round_, start, self.most)
         return picked(replaced(inputs, shared + own, totals + vector), moving)
 
 
