@@ -35,8 +35,7 @@ def check(folder, source):
     run(folder, sys.executable, "-m", "venv", "venv")
     python, command = folder / "venv/bin/python", folder / "venv/bin/tira-jax"
     install = (python, "-m", "pip", "install")
-    address = source(folder, python)
-    run(folder, *install, address)
+    run(folder, *install, source(folder, python))
     run(folder, python, "-c", TYPED)
     print(" ", run(folder, python, "-c", "import jax; print('JAX', jax.__version__)"), end="")
 
@@ -56,7 +55,7 @@ def check(folder, source):
     loading = run(folder, python, "-c", "import tira_jax; tira_jax.load_onnx('a.onnx')", status=1)
     expect("pip install onnx", loading)
 
-    run(folder, *install, f"tira-jax[onnx,plot] @ {address}")
+    run(folder, *install, "tira-jax[onnx,plot]")  # Adds the extras to what is installed.
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
     expect("guarantee", run(folder, python, "-c", example))
     if not list(folder.glob("*.png")):
@@ -66,7 +65,7 @@ def check(folder, source):
 
 def wheel(folder, python):
     run(folder, python, "-m", "pip", "wheel", "--no-deps", ROOT)
-    return next(folder.glob("*.whl")).as_uri()
+    return next(folder.glob("*.whl"))
 
 
 def git(folder, python):
