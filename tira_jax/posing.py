@@ -70,17 +70,17 @@ def pose(
 
 def _schedule(system: Any, t0: Any, t1: Any, integrator: Integrator) -> Schedule:
     period, times = (
-        v if v is None else (v if is_traced(v) else np.asarray(v)).astype(t0.dtype)
+        v if v is None else (jnp if is_traced(v) else np).asarray(v).astype(t0.dtype)
         for v in (system.period, system.times)
     )
-    if period is None:
+    if times is not None:
         most = len(times) + 2
     elif is_traced(t0, t1, period):
         most = integrator.max_steps
     else:
         # The bound seldom changes, so new horizons compile nothing.
         most = _FEW_SWITCHES
-        while most < (float(t1) - float(t0)) / float(period) + 3:
+        while most < (float(t1) - float(t0)) / float(system.period) + 3:
             most *= 16
     return Schedule(period, times, isinstance(system, ClosedLoop), most)
 

@@ -75,12 +75,15 @@ def test_a_jump_that_is_undefined_fails_alone(method):
 def test_the_times_of_the_jumps_have_derivatives():
     def highest(times, t1):
         system = tira.ImpulsiveSystem(decay, dose, times=times)
-        return tira.reach(system, X0, DOSE, t1=t1, method=tira.Zonotope()).box.upper[0]
+        return tira.reach(system, X0, DOSE, t1=t1, method=tira.Zonotope(), throw=False).box.upper[0]
 
     times = np.array([0.2, 0.7])
-    value, (by_times, by_horizon) = jax.jit(jax.value_and_grad(highest, (0, 1)))(times, 1.0)
+    both = jax.jit(jax.value_and_grad(highest, (0, 1)))
+    value, (by_times, by_horizon) = both(times, 1.0)
     np.testing.assert_allclose(by_times, 0.75 * np.exp(times - 1), 1e-6)
     np.testing.assert_allclose(by_horizon, -value, 1e-6)
+    # Times that are traced can be refused only as they run.
+    assert both(times[::-1], 1.0)[0] == both(times * np.nan, 1.0)[0] == np.inf
 
 
 def test_mistakes_are_named():

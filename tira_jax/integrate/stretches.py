@@ -27,6 +27,13 @@ class Schedule:
     most: int = field(metadata={"static": True})
     """A bound on their number."""
 
+    @property
+    def is_valid(self) -> Array:
+        """Traced values could not be checked when they were given."""
+        if self.period is not None:
+            return jnp.asarray(self.period) > 0
+        return jnp.isfinite(self.times).all() & (jnp.diff(self.times) >= 0).all()
+
     def time(self, t0: Array, count: Array) -> Array:
         """When the next switch is, after `count` of them."""
         later = count + (not self.at_start)
@@ -79,7 +86,7 @@ def walk(
     """
     t0, times = jnp.asarray(t0), jnp.asarray(times)
 
-    def stop(at: _Place, target: Array) -> tuple[Array, Any, Any]:
+    def stop(at: _Place, target: Array) -> tuple[Any, ...]:
         """The end of the next stretch, and whether a switch is there, and a cut."""
         slack, end = _slack(t0, target), target
         switch = None if schedule is None else schedule.time(t0, at.switches)
@@ -120,5 +127,7 @@ def walk(
         return at._replace(state=state, status=status), (output, status)
 
     zero = jnp.zeros((), jnp.int32)
+    if schedule is not None:
+        start = start[0], code(schedule.is_valid, start[1], Status.INVALID_INPUT)
     last, (outputs, status) = lax.scan(reach_time, _Place(t0, zero, zero, *start), times)
     return last.state, outputs, status

@@ -76,7 +76,7 @@ def default_method(problem: Problem, boxes: int) -> AbstractMethod:
             methods.append(Zonotope())
         if modelled:
             methods.append(QUICK_TAYLOR_MODEL)
-        return Intersection(methods)
+        return Intersection(tuple(methods))
     if linked:
         return Zonotope()
     if problem.given_jacobian is None:

@@ -72,5 +72,5 @@ class Stagewise(AbstractWalkingMethod):
 def across_switches(method: AbstractMethod) -> AbstractMethod:
     """The method in a form that accepts a problem that switches."""
     if isinstance(method, Intersection | FirstApplicable):
-        return type(method)(map(across_switches, method.methods))
+        return type(method)(tuple(map(across_switches, method.methods)))
     return method if method.follows_switches else Stagewise(method)

@@ -37,6 +37,9 @@ def state_and_input(x: Any, p: Any, name: str = "x0") -> tuple[Interval, Interva
 
 
 def _vector(bound: Any, dtype: Any) -> Any:
+    if is_traced(bound) and any((sharding := jax.typeof(bound).sharding).spec):
+        # Tiles are cut across the shards of an explicit mesh, so each device needs every box.
+        bound = jax.sharding.reshard(bound, sharding.update(spec=jax.sharding.PartitionSpec()))
     bound = bound if bound.dtype == dtype else bound.astype(dtype)
     return bound if bound.ndim else bound[None]
 

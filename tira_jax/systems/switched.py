@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,7 +45,7 @@ class AbstractSwitchedSystem(AbstractSystem):
         if period is not None and times is not None:
             raise ValueError("Give period or times, and not both.")
         self.f, self.constant_input, self.domain = plant.f, plant.constant_input, plant.domain
-        self.jacobian_bounds, self.discrete = None, plant.discrete
+        self.jacobian_bounds, self.discrete = None, plant.discrete  # pyright: ignore[reportIncompatibleVariableOverride]
         self.period = None if period is None else _period(period, plant.discrete)
         self.times = None if times is None else _times(times, plant.discrete)
 
@@ -62,10 +61,10 @@ def _period(period: Any, discrete: bool) -> Any:
     if is_traced(period) and not period.ndim:
         return period
     value = np.asarray(period).item() if np.ndim(period) == 0 else None
-    if not isinstance(value, numbers.Real) or not 0 < value < np.inf or (discrete and value % 1):
+    if not isinstance(value, int | float) or not 0 < value < np.inf or (discrete and value % 1):
         wanted = "whole number of steps" if discrete else "time"
         raise ValueError(f"period must be one positive {wanted}, but it is {period!r}.")
-    return int(value) if discrete else float(value)  # pyright: ignore[reportArgumentType]
+    return int(value) if discrete else float(value)
 
 
 def _times(times: Any, discrete: bool) -> Any:
@@ -78,4 +77,5 @@ def _times(times: Any, discrete: bool) -> Any:
         raise ValueError("times must increase, with none repeated. Sort them.")
     if discrete and (array % 1).any():
         raise ValueError(f"A discrete system has integer times, but times is {times!r}.")
-    return array.astype(int if discrete else float)
+    # As Python numbers, they are not taken for weights to train.
+    return tuple(array.astype(int if discrete else float).tolist())

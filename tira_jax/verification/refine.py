@@ -70,7 +70,7 @@ class Refinement:
         lines = describe_guarantee(self.method, self.guarantee, self.assumptions)
         lines.append(describe_stop(self.stopped, self.pieces))
         names = ("outer lower", "inner lower", "inner upper", "outer upper", "gap")
-        rows = {"": names}
+        rows: dict[str, tuple[str, ...]] = {"": names}
         bounds = (self.outer.lower, self.inner.lower, self.inner.upper, self.outer.upper)
         for k, (a, b, c, d) in enumerate(np.stack(bounds, 1)[:20].tolist()):
             gap = f"{(d - a) / (c - b) - 1:.2%}" if c > b else "-"

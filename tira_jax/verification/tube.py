@@ -96,7 +96,7 @@ def throughout(method: AbstractMethod, problem: Problem) -> AbstractMethod:
     problem.require_rules()
     if problem.schedule is not None and isinstance(method, Intersection | FirstApplicable):
         # Only the method that carries the set knows what is held within a span.
-        return type(method)(throughout(member, problem) for member in method.methods)
+        return type(method)(tuple(throughout(member, problem) for member in method.methods))
     members = method.methods if isinstance(method, Intersection) else (method,)
     models = tuple(m for m in members if isinstance(m, TaylorModel))
     others = tuple(m for m in members if not isinstance(m, TaylorModel))
