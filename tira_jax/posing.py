@@ -19,7 +19,7 @@ from .systems.switched import AbstractSwitchedSystem
 from .systems.system import AbstractSystem
 
 DEFAULT_INTEGRATOR = Integrator()
-_FEW_SWITCHES = 128
+_FEW_SWITCHES, _MOST_SWITCHES = 128, 10**8
 
 
 def pose(
@@ -70,19 +70,36 @@ def pose(
 
 def _schedule(system: Any, t0: Any, t1: Any, integrator: Integrator) -> Schedule:
     period, times = (
-        v if v is None else (jnp if is_traced(v) else np).asarray(v).astype(t0.dtype)
-        for v in (system.period, system.times)
+        v if v is None else _on_clock(v, t0.dtype) for v in (system.period, system.times)
     )
     if times is not None:
         most = len(times) + 2
     elif is_traced(t0, t1, period):
         most = integrator.max_steps
     else:
+        count = (float(t1) - float(t0)) / float(system.period)
+        if count > _MOST_SWITCHES:
+            raise ValueError(
+                f"period={system.period} makes {count:.3g} switches from t0 to t1, and at most "
+                f"{_MOST_SWITCHES:,} can be followed. Check the period and the horizon."
+            )
         # The bound seldom changes, so new horizons compile nothing.
         most = _FEW_SWITCHES
-        while most < (float(t1) - float(t0)) / float(system.period) + 3:
+        while most < count + 3:
             most *= 16
     return Schedule(period, times, isinstance(system, ClosedLoop), most)
+
+
+def _on_clock(value: Any, dtype: Any) -> Any:
+    if not is_traced(value):
+        with np.errstate(over="ignore"):
+            return np.asarray(value).astype(dtype)
+    if jnp.issubdtype(dtype, jnp.integer) and not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(
+            f"A discrete system has integer times, but its traced period or times are "
+            f"{value.dtype}. Pass integers."
+        )
+    return value.astype(dtype)
 
 
 def _domain(system: AbstractSystem, x0: Interval) -> Interval | None:

@@ -99,7 +99,7 @@ class Flow:
 
         def step(state: _State, target: Array) -> _State:
             if problem.discrete:
-                return self._map(state, problem.dynamics, state.t + 1, target, seen)
+                return self._map(state, problem.dynamics, state.t, state.t + 1, target, seen)
             return self._attempt(state, target, seen, pace)
 
         def begin(state: _State) -> _State:
@@ -128,7 +128,7 @@ class Flow:
 
         def jump(state: _State, t: Array) -> tuple[_State, Array]:
             assert problem.jump is not None
-            state = self._map(state, problem.jump, t, t, seen)
+            state = self._map(state, problem.jump, t, state.t, state.t, seen)
             return state, state.status
 
         def read(state: _State, _: Any) -> tuple[_State, Any]:
@@ -187,16 +187,18 @@ class Flow:
         return leaves_domain(plain, self.space, t, states, stuck, constant)
 
     def _map(
-        self, state: _State, f: Dynamics, end: Array, target: Array, watch: Watch | None
+        self, state: _State, f: Dynamics, t: Array, end: Array, target: Array, watch: Watch | None
     ) -> _State:
-        """One step of a discrete system, or a jump. It is over at the time `end`."""
-        image, bounded = self._step(f, state.set.as_model(self._space(instant=True)), state.t, None)
-        outside = self._outside(f, state.t, state.set, ~bounded)
+        """One step of a discrete system, or a jump, at the time `t`. It is over at `end`."""
+        image, bounded = self._step(f, state.set.as_model(self._space(instant=True)), t, None)
+        outside = self._outside(f, t, state.set, ~bounded)
         status = code(outside, Status.OUT_OF_DOMAIN, code(~bounded, Status.DIVERGED))
-        t = jnp.where(bounded & ~outside, end, state.t)
-        watched = watch and _including(state.watched, watch(t, image))
+        now = jnp.where(bounded & ~outside, end, state.t)
+        watched = watch and _including(state.watched, watch(now, image))
         influence = state.influence + self.problem.discrete * self._influence(image)
-        return _State(t, state.set.after(image), state.h, status, influence, watched, t >= target)
+        return _State(
+            now, state.set.after(image), state.h, status, influence, watched, now >= target
+        )
 
     def _attempt(self, state: _State, target: Array, watch: Watch | None, pace: Any) -> _State:
         problem, space = self.problem, self.space

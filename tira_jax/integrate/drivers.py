@@ -107,8 +107,10 @@ def _adaptive(
         # move with the time that they start from, and the last one ends at the target.
         state = state._replace(t=lax.stop_gradient(state.t), h=lax.stop_gradient(state.h))
         now = state.t + (origin - lax.stop_gradient(origin))
-        last = state.h >= target - now
-        h = jnp.where(last, target - now, state.h)
+        # A step goes from one float to another, or the state would drift away from the clock.
+        later = state.t + jnp.maximum(state.h, eps * jnp.abs(state.t))
+        last = later >= target
+        h = jnp.where(last, target - now, later - state.t)
         step = stepper.step(now, h, state.y, state.memory)
 
         t, error = state.t, step.error
@@ -124,14 +126,15 @@ def _adaptive(
         if equation.pulses is not None:
             blind = equation.pulses(t, t + size) & (size > _PULSE_STEP * span)
             good, factor = good & ~blind, jnp.where(blind, jnp.minimum(factor, 0.25), factor)
-        proposal = jnp.where(good & last, jnp.maximum(state.h, size * factor), size * factor)
+        proposal = jnp.minimum(size, state.h) * factor
+        proposal = jnp.where(good & last, jnp.maximum(state.h, proposal), proposal)
 
         active = running(state, target)
         moved = active & good
         fault = code(margin == 0, step.fault, code(factor < 5, state.fault))
         stuck = active & ~good & (proposal <= jnp.maximum(eps * jnp.abs(t), eps**2 * span))
         return _Progress(
-            t=jnp.where(moved, jnp.where(last, target, state.t + h), state.t),
+            t=jnp.where(moved, jnp.where(last, target, later), state.t),
             y=jnp.where(moved, step.y, state.y),
             h=jnp.where(active, proposal, state.h),
             status=code(stuck, first_failure(fault, Status.DIVERGED), state.status),

@@ -34,21 +34,28 @@ class Schedule:
             return jnp.asarray(self.period) > 0
         return jnp.isfinite(self.times).all() & (jnp.diff(self.times) >= 0).all()
 
-    def time(self, t0: Array, count: Array) -> Array:
+    def slack(self, t0: Array, t1: Array, t: Array) -> Any:
+        """A switch so close to the time `t` happens at `t`, as one at `3 * 0.1` does at `0.3`."""
+        if t0.dtype.kind == "i":
+            return 0
+        size, spacing = jnp.abs(t), t1 - t0
+        if self.period is not None:
+            size, spacing = jnp.maximum(size, jnp.abs(t0)), self.period
+        # Where floats are coarse, a few roundings could reach another switch.
+        return lax.stop_gradient(jnp.minimum(_roundings(size), spacing / 256))
+
+    def time(self, t0: Array, t1: Array, count: Array) -> Array:
         """When the next switch is, after `count` of them."""
         later = count + (not self.at_start)
         if self.period is not None:
-            return t0 + later.astype(t0.dtype) * self.period
+            return t0 + jnp.where(later == 0, 0, later.astype(t0.dtype) * self.period)
         never = jnp.iinfo(t0.dtype).max if t0.dtype.kind == "i" else jnp.finfo(t0.dtype).max
-        index = (self.times <= t0 + _slack(t0)).sum() + later - 1
+        index = (self.times <= t0 + self.slack(t0, t1, t0)).sum() + later - 1
         return jnp.where(later == 0, t0, jnp.append(self.times, never).at[index].get(mode="clip"))
 
 
-def _slack(*times: Array) -> Any:
-    """Times closer than this are one time, as `3 * 0.1` and `0.3` are."""
-    if times[0].dtype.kind == "i":
-        return 0
-    return 4 * jnp.finfo(times[0].dtype).eps * lax.stop_gradient(jnp.abs(jnp.stack(times)).max())
+def _roundings(size: Array) -> Any:
+    return 0 if size.dtype.kind == "i" else 4 * jnp.finfo(size.dtype).eps * lax.stop_gradient(size)
 
 
 class Walker(NamedTuple):
@@ -57,7 +64,10 @@ class Walker(NamedTuple):
     flow: Callable[[Any, Array, Array], tuple[Any, Array]]
     """From a state and two times: the state at the later, and a status."""
     jump: Callable[[Any, Array], tuple[Any, Array]]
-    """From a state and the time of a switch: the state after it, and a status."""
+    """From a state and the time of a switch: the state after it, and a status.
+
+    That time is the schedule's own, so the output times never change what a jump does.
+    """
     read: Callable[[Any, Array], tuple[Any, Any]]
     """At an output time: the state to go on with, and the output."""
 
@@ -85,15 +95,21 @@ def walk(
     comes before the output. The loop never depends on the state, so a batch shares it.
     """
     t0, times = jnp.asarray(t0), jnp.asarray(times)
+    t1 = times[-1]
 
     def stop(at: _Place, target: Array) -> tuple[Any, ...]:
         """The end of the next stretch, and whether a switch is there, and a cut."""
-        slack, end = _slack(t0, target), target
-        switch = None if schedule is None else schedule.time(t0, at.switches)
-        cut = None if stride is None else t0 + (at.cuts + 1).astype(t0.dtype) * stride
-        for event in (switch, cut):
-            end = end if event is None else jnp.where(event < end - slack, event, end)
-        return end, *(event is not None and event <= end + slack for event in (switch, cut))
+        end, switching, cutting = target, False, False
+        if schedule is not None:
+            switch, slack = schedule.time(t0, t1, at.switches), schedule.slack(t0, t1, target)
+            end, switching = jnp.where(switch < end - slack, switch, end), switch <= end + slack
+        if stride is not None:
+            cut = t0 + (at.cuts + 1).astype(t0.dtype) * stride
+            near = _roundings(jnp.maximum(jnp.abs(t0), jnp.abs(target)))
+            sooner, cutting = cut < end - near, cut <= end + near
+            end, switching = jnp.where(sooner, cut, end), switching & ~sooner
+        # Where floats are coarse, several cuts fall near one time, and the clock passes some.
+        return jnp.where(end < at.t, at.t, end), switching, cutting
 
     def going(at: _Place, target: Array) -> Array:
         return (at.t < target) | stop(at, target)[1]
@@ -114,7 +130,8 @@ def walk(
         moves = schedule is None or end > at.t
         found = unless_failed(lambda s: walker.flow(s, at.t, until), moves, at.state, at.status)
         if schedule is not None:
-            found = unless_failed(lambda s: walker.jump(s, end), switching, *found)
+            due = schedule.time(t0, t1, at.switches)
+            found = unless_failed(lambda s: walker.jump(s, due), switching, *found)
         return _Place(end, at.switches + switching, at.cuts + cutting, *found)
 
     def reach_time(at: _Place, target: Array) -> tuple[_Place, Any]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..arithmetic.graph import Program
 from ..arithmetic.interval import Interval
 from ..arithmetic.tracing import trace
 from .calls import accepts, as_state
@@ -61,9 +62,17 @@ class ClosedLoop(AbstractSwitchedSystem):
 
     def parts(self, x: jax.ShapeDtypeStruct, t: jax.ShapeDtypeStruct) -> Parts:
         """The control joins the state: it stands still between samples, and jumps at them."""
-        u = trace(_control, (t, x), self.controller).outputs
-        hold = _Hold(self.f, x.size, jax.ShapeDtypeStruct(u.shape, u.dtype), self.discrete)
+        u = self._output(t, x)
+        hold = _Hold(self.f, x.size, u, self.discrete)
         return Parts(hold, _Sample(self.controller, x.size), u.size)
+
+    def open_loop(self, t: Any, x: Any, p: Any, args: tuple[Any, ...]) -> Program:
+        """The plant alone, from the shapes of its arguments. Its inputs start `t, x, p, u`."""
+        return trace(_open_loop, (t, x, p, self._output(t, x), args), self.f).program
+
+    def _output(self, t: Any, x: Any) -> jax.ShapeDtypeStruct:
+        u = trace(_control, (t, x), self.controller).outputs
+        return jax.ShapeDtypeStruct(u.shape, u.dtype)
 
 
 def _control(data: tuple[Any, Any], controller: Any) -> Array:
@@ -90,6 +99,10 @@ def _plant(f: Any, t: Any, x: Array, p: Array, u: Array, args: tuple[Any, ...]) 
         error.add_note(f"f was given the control u with the controller's shape, {u.shape}.")
         raise
     return as_state(output, x, "f")
+
+
+def _open_loop(data: tuple[Any, ...], f: Any) -> Array:
+    return _plant(f, *data)
 
 
 class _Feedback(eqx.Module):

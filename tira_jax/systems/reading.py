@@ -15,6 +15,7 @@ from ..arithmetic.graph import Program
 from ..arithmetic.interval import is_interval
 from ..arithmetic.tracing import trace, user_line
 from .calls import ShapeError, call_dynamics
+from .closed_loop import ClosedLoop
 from .dynamics import Dynamics
 from .structure import with_constants
 from .switched import AbstractSwitchedSystem
@@ -36,7 +37,7 @@ def read_dynamics(
             f"This needs one f that holds at all times, and this {type(system).__name__} switches. "
             "reach, tube, refine, verify, compare and sweep accept it."
         )
-    return _read("f", system.dynamics, x, p, (time_dtype(system, dtype), dtype), args)
+    return _read_whole(system, x, p, (time_dtype(system, dtype), dtype), args)
 
 
 def read_switched(
@@ -48,7 +49,7 @@ def read_switched(
     parts = system.parts(jax.ShapeDtypeStruct(x[-1:], dtype), jax.ShapeDtypeStruct((), dtypes[0]))
     if parts.held:
         # JAX would clamp an index beyond `x`, and that shows only where `x` is the whole state.
-        _read("f", system.dynamics, x, p, dtypes, args)
+        _read_whole(system, x, p, dtypes, args)
     z = (*x[:-1], x[-1] + parts.held)
     return _read("f", parts.flow, z, p, dtypes, args), _read("jump", parts.jump, z, p, dtypes, args)
 
@@ -63,15 +64,31 @@ def _check(system: AbstractSystem, args: Any) -> None:
         raise TypeError("args must be a tuple of the extra arguments of f: write args=(value,).")
 
 
+def _shapes(x: tuple[int, ...], p: tuple[int, ...], dtypes: tuple[Any, Any]) -> tuple[Any, ...]:
+    time = jax.ShapeDtypeStruct((), dtypes[0])
+    return time, *(jax.ShapeDtypeStruct(shape[-1:], dtypes[1]) for shape in (x, p))
+
+
+def _read_whole(
+    system: AbstractSystem,
+    x: tuple[int, ...],
+    p: tuple[int, ...],
+    dtypes: tuple[Any, Any],
+    args: Any,
+) -> Dynamics:
+    dynamics = _read("f", system.dynamics, x, p, dtypes, args)
+    if isinstance(system, ClosedLoop):
+        check_indices(system.open_loop(*_shapes(x, p, dtypes), args=tuple(args)), "f", "xpu")
+    return dynamics
+
+
 def _read(
     name: str, f: Any, x: tuple[int, ...], p: tuple[int, ...], dtypes: tuple[Any, Any], args: Any
 ) -> Dynamics:
     if any(map(is_interval, jax.tree.leaves((f, args), is_leaf=is_interval))):
         raise TypeError("args and the fields of f are exact values. Put what is uncertain in p.")
-    time = jax.ShapeDtypeStruct((), dtypes[0])
-    shapes = (time, *(jax.ShapeDtypeStruct(shape[-1:], dtypes[1]) for shape in (x, p)))
     try:
-        program, inputs, _ = trace(_CALLS[name], (*shapes, tuple(args)), f)
+        program, inputs, _ = trace(_CALLS[name], (*_shapes(x, p, dtypes), tuple(args)), f)
         check_indices(program, name, "xp")
     except (IndexError, ValueError, TypeError) as error:
         for box, shape in (("x0", x), ("p", p)):
@@ -121,5 +138,5 @@ def check_indices(program: Program, function: str, names: str) -> None:
             if index is not None and not 0 <= index < vector.size:
                 raise ShapeError(
                     f"{function} reads beyond the end of {vectors[vector]}: {vectors[vector]} has "
-                    f"length {vector.size}. Check the index against the boxes."
+                    f"length {vector.size}. Check the index."
                 )

@@ -61,7 +61,7 @@ def _period(period: Any, discrete: bool) -> Any:
     if is_traced(period) and not period.ndim:
         return period
     value = np.asarray(period).item() if np.ndim(period) == 0 else None
-    if not isinstance(value, int | float) or not 0 < value < np.inf or (discrete and value % 1):
+    if type(value) not in (int, float) or not 0 < value < np.inf or (discrete and value % 1):
         wanted = "whole number of steps" if discrete else "time"
         raise ValueError(f"period must be one positive {wanted}, but it is {period!r}.")
     return int(value) if discrete else float(value)
