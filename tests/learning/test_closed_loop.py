@@ -222,3 +222,34 @@ MISTAKES = {
 def test_mistakes_are_named(message):
     with pytest.raises((ValueError, TypeError, tira.NotApplicableError), match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize("period", [None, 0.1])
+def test_an_index_beyond_the_control_is_refused(period):
+    loop = tira.ClosedLoop(lambda t, x, p, u: x * u[1], lambda x: x[:1], period=period)
+    with pytest.raises(ValueError, match="beyond the end of u"):
+        tira.reach(loop, X0, t1=1)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        tira.Monotone(),
+        *(
+            pytest.param(method(), marks=slow)
+            for method in (tira.SampledData, tira.GrowthBound, tira.MixedMonotone, tira.Embedding)
+        ),
+    ],
+    ids=lambda method: method.name,
+)
+def test_a_domain_does_not_hold_a_state_under_the_control_of_another(method):
+    # From [0, 1], x[0] goes to 1 along a line. Under the control for 0, it would go from 1 to 2.
+    loop = tira.ClosedLoop(
+        lambda t, x, p, u: [u[0], x[0] - 10 * jax.nn.relu(x[0] - 1.1)],
+        lambda x: 1 - x[:1],
+        period=1,
+        domain=Interval([0, -np.inf], [1.05, np.inf]),
+    )
+    result = tira.reach(loop, Interval([0, 0], [1, 0]), t1=1, method=method, throw=False)
+    assert result.ok or method.name == "Monotone"
+    assert_contains(result.box, [[1, 0.5], [1, 1]])

@@ -110,6 +110,7 @@ def test_what_is_undefined_is_not_safe():
     assert (found.verdict, found.stopped) == (Verdict.UNKNOWN, "undefined")
 
 
+@pytest.mark.slow
 def test_a_violation_is_reported_well_before_an_escape():
     model = models.Model(tira.ContinuousSystem(lambda t, x, p: x**2), Interval([1], [1.1]), t1=2)
     assert_reproduces(
@@ -121,3 +122,19 @@ def test_steps_that_are_too_long_make_no_counterexample():
     model = models.Model(tira.ContinuousSystem(lambda t, x, p: -100 * x), Interval([1], [1]), t1=10)
     found = verify(model, Below(2.0), method=tira.Embedding(), integrator=tira.Integrator(steps=10))
     assert found.verdict is Verdict.UNKNOWN
+
+
+def test_a_box_outside_the_domain_is_refused():
+    system = tira.ContinuousSystem(lambda t, x, p: -x, domain=Interval([0], [1]))
+    with pytest.raises(ValueError, match="not inside the system's domain"):
+        tira.verify(system, Interval([0.5], [2]), t1=1, margin=Below(1.5))
+    with pytest.raises(ValueError, match="not inside the system's domain"):
+        tira.refine(system, Interval([0.5], [2]), t1=1)
+
+
+@pytest.mark.slow
+def test_a_proof_that_a_simulation_contradicts_is_no_proof():
+    system = tira.ContinuousSystem(lambda t, x, p: x, domain=Interval([0], [1]))
+    options = dict(method=tira.Embedding(), check=False, progress=False)
+    found = tira.verify(system, Interval([0.5], [0.9]), t1=1, margin=Below(1.5), **options)
+    assert (found.verdict, found.stopped) == (Verdict.UNKNOWN, "contradicted")

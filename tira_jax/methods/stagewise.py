@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -10,6 +12,7 @@ from ..problem import Problem
 from ..result import Guarantee, NotApplicableError
 from .base import AbstractMethod, finite
 from .combinations import FirstApplicable, Intersection
+from .embedding import Embedding
 from .walking import AbstractWalkingMethod
 
 
@@ -45,7 +48,15 @@ class Stagewise(AbstractWalkingMethod):
         return self.method.explain(self._whole(problem))
 
     def _whole(self, problem: Problem) -> Problem:
-        return problem.stretch(self.start(problem), problem.t0, problem.t1)
+        return self._posed(problem.stretch(self.start(problem), problem.t0, problem.t1))
+
+    def _posed(self, stretch: Problem) -> Problem:
+        """The domain holds the true runs, but not those that pair a state with another's control.
+
+        An embedding needs no more than that. Other methods simulate from such points of the box.
+        """
+        domain = stretch.domain if isinstance(self.method, Embedding) else None
+        return replace(stretch, x0=stretch.confine(stretch.x0), domain=domain)
 
     def start(self, problem: Problem) -> Interval:
         return problem.with_held(problem.x0)
@@ -54,7 +65,7 @@ class Stagewise(AbstractWalkingMethod):
         return states
 
     def flow(self, stretch: Problem, states: Interval) -> tuple[Interval, Array]:
-        boxes, status, _ = finite(self.method.solve(stretch))
+        boxes, status, _ = finite(self.method.solve(self._posed(stretch)))
         return stretch.confine(boxes[0]), status[0]
 
     def jump(self, problem: Problem, states: Interval, t: Array) -> Interval:

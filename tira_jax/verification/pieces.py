@@ -44,6 +44,11 @@ def single_problem(name: str, source: Source) -> Problem:
     x0, p = jax.device_get((problem.x0, problem.p))
     if not all(np.isfinite(bound).all() for bound in jax.tree.leaves((x0, p))):
         raise ValueError(f"{name} needs bounded boxes for x0 and p. Give finite bounds.")
+    if problem.domain is not None and not problem.domain.contains(x0):
+        raise ValueError(
+            f"x0 is not inside the system's domain: {x0} against {problem.domain}. "
+            "Shrink x0, or widen the domain."
+        )
     return replace(problem, x0=x0, p=p)
 
 

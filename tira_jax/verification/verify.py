@@ -65,8 +65,8 @@ class Verification:
         counterexample: for `UNSAFE`; otherwise None.
         margin: two numbers around the smallest margin of any trajectory: what was proved,
             and the smallest that was simulated.
-        stopped: "decided", or why not: "budget", "interrupted", "indivisible", or "undefined"
-            if a simulation left the domain of `f`.
+        stopped: "decided", or why not: "budget", "interrupted", "indivisible", "undefined"
+            if a simulation left the domain of `f`, or "contradicted" if one breaks the proof.
         pieces: how many pieces of the initial box were bounded.
         guarantee: what the verdict, `SAFE` or `UNSAFE`, and the proved margin rest on.
     """
@@ -170,7 +170,8 @@ class _Search:
         points, values, details, slopes = survey(self.margin, self.accurate, self.labels, seed)
         self.slopes = np.abs(slopes).mean(0, keepdims=True)
         self.attack(points[np.argsort(-values)[:_STARTS]])
-        touches = abs(self.simulated) <= 1e-6 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        size = np.abs(values[np.isfinite(values)]).max(initial=0)
+        touches = abs(self.simulated) <= 1e-6 * size
         if self.counterexample:
             return "decided"
         if details[:, 1].any():
@@ -199,7 +200,9 @@ class _Search:
             if self.proved < 0:
                 centers = [piece.center for piece, _ in children]
                 self.attack(np.stack([centers[k % len(centers)] for k in range(_STARTS)]))
-        return "decided"
+        noise = max(1e-6, np.finfo(values.dtype).eps ** 0.5) * max(size, 1)
+        contradicted = not self.counterexample and -np.inf < self.simulated < -noise
+        return "contradicted" if contradicted else "decided"
 
 
 def _instants(during: Any, problem: Problem) -> np.ndarray:
@@ -264,7 +267,8 @@ def verify(
     except KeyboardInterrupt:
         stopped = "interrupted"
     found = search.counterexample
-    verdict = Verdict.UNSAFE if found else Verdict.SAFE if search.proved >= 0 else Verdict.UNKNOWN
+    proved = search.proved >= 0 and stopped != "contradicted"
+    verdict = Verdict.UNSAFE if found else Verdict.SAFE if proved else Verdict.UNKNOWN
     return Verification(
         verdict, found, (search.proved, found.margin if found else search.simulated), stopped,
         search.budget.used, search.method.name, search.prover.guarantee,
