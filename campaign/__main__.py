@@ -11,9 +11,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from .compiling import compile_quickly
 from .library import METHODS
 from .report import faults, markdown
-from .running import Task, compile_quickly, run
+from .running import Task, run
 from .structures import FAMILIES, draw_structure
 from .systems import draw_system
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
 import sys
 import time
 from collections.abc import Sequence
@@ -25,17 +24,6 @@ class Task(NamedTuple):
     systems: Sequence[int]
     methods: Sequence[str] | None
     """By default, those whose turn it is."""
-
-
-def compile_quickly() -> None:
-    """Compiling takes most of the time. A level that is set in the environment is left alone."""
-    if "JAX_OPTIMIZATION_LEVEL" in os.environ:
-        return
-    # The environment reaches the other processes too.
-    os.environ["JAX_OPTIMIZATION_LEVEL"] = "O0"
-    jax.config.update("jax_optimization_level", "O0")
-    if jax.__version_info__[:2] == (0, 10):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def run(tasks: Sequence[Task], jobs: int) -> tuple[list[Trial], list[float]]:

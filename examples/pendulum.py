@@ -85,7 +85,7 @@ def samples(random):
     return tira.Interval(x0, x0), tira.Interval(p, p)
 
 
-def prove(controller, max_pieces=200):
+def prove(controller, max_pieces):
     return tira.verify(
         loop(controller),
         START,
@@ -98,7 +98,7 @@ def prove(controller, max_pieces=200):
     )
 
 
-def train(batch, seed, rounds, steps=50):
+def train(batch, seed, rounds, steps=50, max_pieces=200):
     """Yield the controller, its losses so far and a verification, until one is a proof."""
     controller, random, losses = network(seed), np.random.default_rng(seed), []
     state = OPTIMISER.init(eqx.filter(controller, eqx.is_array))
@@ -106,7 +106,7 @@ def train(batch, seed, rounds, steps=50):
         for _ in range(steps):
             controller, state, value = update(controller, state, *batch(random))
             losses.append(float(value))
-        verification = prove(controller)
+        verification = prove(controller, max_pieces)
         yield controller, losses, verification
         if verification.verdict is tira.Verdict.SAFE:
             return

@@ -1,9 +1,14 @@
+import gc
+
 import jax
 from hypothesis import HealthCheck, settings
 
+from campaign.compiling import compile_quickly
+
 jax.config.update("jax_enable_x64", True)
-# The tests compile far more than they run.
-jax.config.update("jax_optimization_level", "O0")
+compile_quickly()
+# Tracing makes many objects that live long, and the collector would walk them again and again.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile(
     "seeded",

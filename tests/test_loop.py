@@ -34,9 +34,16 @@ def test_reverse_mode_after_any_number_of_rounds(keep):
     ours = jax.jit(jax.grad(lambda z, rounds: looped(z[0], z[1:], rounds, keep)))
     theirs = jax.jit(jax.grad(lambda z, rounds: scanned(z[0], z[1:], rounds)))
     z = jnp.array([1.3, 0.3, 0.5])
+    for rounds in (0, 1, 15, 16, 17, 35, 256, 257, 273, MOST, 2 * MOST):
+        assert_allclose(ours(z, rounds), theirs(z, rounds), rtol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", [True, False])
+def test_no_tracer_leaks(keep):
     with jax.checking_leaks():
-        for rounds in (0, 1, 15, 16, 17, 35, 256, 257, 273, MOST, 2 * MOST):
-            assert_allclose(ours(z, rounds), theirs(z, rounds), rtol=1e-11)
+        found = jax.jit(jax.grad(lambda a: looped(a, 0.4, 35, keep)))(1.3)
+    assert_allclose(found, jax.grad(scanned)(1.3, 0.4, 35), rtol=1e-11)
 
 
 @pytest.mark.slow

@@ -6,13 +6,16 @@
 import sys
 from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 from jax import lax
+from jax._src import compiler
 
+from campaign.compiling import USUAL
 from tira_jax.arithmetic.margins import BESIDE_ONE, FLUSHED, margin
 from tira_jax.arithmetic.operations import ELEMENTWISE
 
@@ -77,13 +80,17 @@ _BINARY = ("pow", "atan2", "logaddexp")
 
 @contextmanager
 def optimising():
-    """XLA's default level, for functions that have not been compiled yet."""
-    level = jax.config.values["jax_optimization_level"]
-    jax.config.update("jax_optimization_level", "UNKNOWN")
-    try:
+    """The code that users get, for functions that have not been compiled yet.
+
+    XLA reads its flags once, and `compiler_options` would not reach a `jit` in the library.
+    """
+    original = compiler.get_compile_options
+
+    def usual(*args, **options):
+        return original(*args, **options | {"env_options_overrides": USUAL})
+
+    with mock.patch.object(compiler, "get_compile_options", usual):
         yield
-    finally:
-        jax.config.update("jax_optimization_level", level)
 
 
 def function(op):

@@ -9,6 +9,12 @@ from tira_jax import enclose
 from tira_jax.arithmetic.margins import MARGINS, margin
 
 
+def test_the_code_under_test_is_optimised(monkeypatch):
+    monkeypatch.setattr(accuracy, "USUAL", {"no_such_option": True})
+    with accuracy.optimising(), pytest.raises(jax.errors.JaxRuntimeError, match="no_such_option"):
+        jax.jit(lambda x: x + 1)(np.ones(1))
+
+
 def test_every_library_function_is_measured():
     basic = set("add sub mul square div share rem mod convert_element_type".split())
     assert set(MARGINS) - basic == set(accuracy.REFERENCES)

@@ -73,6 +73,7 @@ with jax.set_mesh(mesh):
     finish(start(script))
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

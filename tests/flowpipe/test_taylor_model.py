@@ -257,7 +257,8 @@ def _upper(v):
     return reach(lambda t, x, p, k: -k * x**2, x0, args=(k,), order=2, t1=t).box.upper[0]
 
 
-@pytest.mark.parametrize("derivative", [pytest.param(jax.grad, marks=slow), jax.jacfwd])
+@slow
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
 def test_gradients(derivative):
     b, k, t = v = np.array([1.05, 0.5, 2.0])
     exact = np.array([1, -b * b * t, -b * b * k]) / (1 + k * b * t) ** 2

@@ -55,7 +55,8 @@ class Simulated(tira.AbstractMethod):
         def rate(t, y):
             return problem.f(t, y, problem.p.center) + 0.01 * y * y * problem.p.radius
 
-        center = problem.advance(rate, problem.x0.center)[0][-1]
+        (center,), (status,) = problem.advance(rate, problem.x0.center)
+        center += jnp.where(status == 0, 0, jnp.nan)
         return Interval(*(center + s * center**2 * problem.x0.radius for s in (-1, 1)))
 
 
@@ -101,11 +102,12 @@ def check(total, v, forward=False, rtol=1e-4, early=True):
     (_, good), gradient = both(point)
     assert good[0].all() and not good[1:, -1].any()
     assert good[1, 0] == (early and good.shape[1] > 1)
-    steps = 1e-6 * np.eye(len(point))
+    directions = np.random.default_rng(0).normal(size=(3, len(point)))
+    steps = 1e-6 * directions
     differences = [(both(point + h)[0][0] - both(point - h)[0][0]) / 2e-6 for h in steps]
-    assert_allclose(gradient, differences, rtol=rtol, atol=rtol, equal_nan=False)
+    assert_allclose(directions @ gradient, differences, rtol=rtol, atol=rtol, equal_nan=False)
     if forward:
-        direction = jnp.cos(jnp.arange(len(point)))
+        direction = directions[0]
         change = jax.jit(lambda z: jax.jvp(lambda z: total(unravel(z))[0], [z], [direction])[1])
         assert_allclose(change(point), gradient @ direction, rtol=1e-8)
 

@@ -27,9 +27,9 @@ METHODS = {
 QUICK = {
     "traffic": ["default", "growth", "mixed", "sampled", "monotone"],
     "unicycle": ["sampled"],
-    "protein": ["default", "monotone"],
+    "protein": ["monotone"],
     "time-varying": ["growth"],
-    "building": ["default", "mixed", "growth", "monotone", "sampled"],
+    "building": ["mixed", "growth", "monotone", "sampled"],
     "oscillator": ["default"],
 }
 
@@ -110,7 +110,9 @@ def test_the_papers_tightness_claims(name, method):
     assert_same(outcome(name, method).box, cases.HULLS[name], 2e-6)
 
 
-@pytest.mark.parametrize("name", ["oscillator", "protein", "traffic"])
+@pytest.mark.parametrize(
+    "name", [marked((n,), "default" in QUICK[n]) for n in ("oscillator", "protein", "traffic")]
+)
 def test_the_default_is_within_a_hundredth_of_the_hull(name):
     result = outcome(name, "default")
     assert looseness(result.box, cases.HULLS[name]) <= 1.01

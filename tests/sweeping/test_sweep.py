@@ -48,6 +48,8 @@ class Killed(BaseException):
 
 
 def test_stopped_at_any_write_it_ends_with_the_same_bytes(tmp_path, monkeypatch):
+    # Only the process stops, so there is no need to wait for the disk.
+    monkeypatch.setattr(os, "fsync", lambda _: None)
     sweep(tmp_path / "whole")
     for moment in itertools.count():
         out, calls = tmp_path / str(moment), itertools.count()

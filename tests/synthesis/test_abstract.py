@@ -88,6 +88,7 @@ def test_bad_input(changes, message):
         tira.abstract(**{"system": SHIFT, "grid": LINE, "inputs": [0], **changes})
 
 
+@pytest.mark.slow
 def test_a_disturbed_pendulum_swings_up_across_the_seam():
     system = tira.ContinuousSystem(
         lambda t, x, p, u: [x[1], u[0] - jnp.sin(x[0]) - 0.1 * x[1] + p[0]]

@@ -1,3 +1,5 @@
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,7 +18,8 @@ def refine(model=VAN_DER_POL, **options):
     return tira.refine(**model.arguments, **{"progress": False, **options})
 
 
-def test_van_der_pol_to_five_percent(capsys):
+def test_van_der_pol_to_five_percent(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     found = refine(progress=True)
     assert found.converged and found.guarantee is Guarantee.VALIDATED
     assert found.outer.contains(HULL) and found.outer.contains(found.inner)
@@ -35,6 +38,7 @@ def test_van_der_pol_to_five_percent(capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_ends_at_the_budget_and_never_widens():
     runs = [refine(rtol=0, max_pieces=count) for count in (1, 5, 40)]
     assert [run.stopped for run in runs] == ["budget"] * 3 and runs[-1].pieces <= 40

@@ -63,6 +63,7 @@ def mass(x):
     return jnp.array([[3 + jnp.tanh(x[0]), coupling], [coupling, 1.5]])
 
 
+@pytest.mark.slow
 def test_mass_matrices_and_norms():
     functions = {
         "solve": lambda x: jnp.linalg.solve(mass(x), x[1:]),
