@@ -122,7 +122,8 @@ class _Loop:
             return self._forward(jax.tree.unflatten(tree, residuals)[0], moving, vector)
 
         def backward(residuals: Arrays, vector: Arrays) -> Arrays:
-            return self._reverse(*jax.tree.unflatten(tree, residuals), moving, vector)
+            inputs, count, kept = jax.tree.unflatten(tree, residuals)
+            return self._reverse(inputs, count, kept, moving, vector)
 
         floats = list(filter(is_float, last))
         changes = linear_map(forward, backward, residuals, picked(tangents, moving), floats)

@@ -71,7 +71,7 @@ def explicit_step(
     return y1, lax.stop_gradient(error), status
 
 
-def _weighted(weights: Any, rows: Array) -> Any:
+def _weighted(weights: Any, rows: Any) -> Any:
     return sum(weights[j] * rows[j] for j in range(len(weights)))
 
 

@@ -60,7 +60,7 @@ class AbstractSwitchedSystem(AbstractSystem):
 def _period(period: Any, discrete: bool) -> Any:
     if is_traced(period) and not period.ndim:
         return period
-    value = np.asarray(period).item() if np.ndim(period) == 0 else None
+    value: Any = np.asarray(period).item() if np.ndim(period) == 0 else None
     if type(value) not in (int, float) or not 0 < value < np.inf or (discrete and value % 1):
         wanted = "whole number of steps" if discrete else "time"
         raise ValueError(f"period must be one positive {wanted}, but it is {period!r}.")
