@@ -93,5 +93,5 @@ def _file(text: str) -> Path:
 
 
 if __name__ == "__main__":
-    compile_quickly()
+    compile_quickly(level=1)
     sys.exit(main())

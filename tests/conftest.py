@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from campaign.compiling import compile_quickly
 
 jax.config.update("jax_enable_x64", True)
-compile_quickly()
+compile_quickly(level=0)
 # Tracing makes many objects that live long, and the collector would walk them again and again.
 gc.set_threshold(100_000, 20, 100)
 

@@ -90,6 +90,18 @@ class _Progress(NamedTuple):
     memory: Any
 
 
+def _relevant_size(y: Array, y1: Array, y0: Array, rtol: float) -> Array:
+    """What the error of a step from `y` to `y1` is measured against.
+
+    The size of a state that lies far from zero and moves little says nothing of how much its
+    error matters to the others. So a multiple of how far it has moved counts, if that is less.
+    """
+    size, noise = jnp.maximum(jnp.abs(y), jnp.abs(y1)), 16 * float(jnp.finfo(y.dtype).eps)
+    if rtol <= noise:
+        return size
+    return jnp.clip(32 * jnp.abs(y1 - y0), max(noise / rtol, 1 / 1024) * size, size)
+
+
 def _adaptive(
     equation: Equation, stepper: Stepper, y0: Array, t0: Array, times: Array, options: Integrator
 ) -> tuple[Array, Array]:
@@ -115,7 +127,7 @@ def _adaptive(
 
         t, error = state.t, step.error
         size, y, y1 = lax.stop_gradient((h, state.y, step.y))
-        scale = atol + rtol * jnp.maximum(jnp.abs(y), jnp.abs(y1))
+        scale = atol + rtol * _relevant_size(y, y1, lax.stop_gradient(y0), rtol)
         excess = jnp.where(error == 0, 0, jnp.abs(error) / scale)
         excess = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(excess), excess, jnp.inf)
         # XLA would repeat all of the above in each kernel below, but it never repeats a division.

@@ -19,7 +19,8 @@ class Integrator(eqx.Module):
         steps: take this many equal steps, with no control of their error. By default steps
             adapt, for each box on its own.
         rtol: the relative tolerance of a step: 1e-9 in float64 and 1e-6 in float32. A step
-            across a kink can err by several hundred times as much.
+            across a kink can err by several hundred times as much. A state that moves little
+            for its size is held to a tolerance up to 1,024 times smaller.
         atol: the absolute tolerance: `rtol / 100`, and less for a state that starts below 1.
         max_steps: the most steps, rejected ones included, from one output time to the next.
     """
