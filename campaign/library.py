@@ -43,7 +43,8 @@ def _taylor_model(s: Structure) -> tira.TaylorModel:
 
 def _zonotope(s: Structure) -> tira.Zonotope:
     options = ({}, {"pieces": 4}, {"stretches": 5, "generators": 2})
-    return tira.Zonotope(**options[s.turn % 3])
+    # With kinks in many states, the other options take minutes for each system.
+    return tira.Zonotope(**options[2 if s.family == "large" else s.turn % 3])
 
 
 def _samples(s: Structure) -> int:
@@ -138,9 +139,7 @@ class Posed:
         if s.control:
             return tira.ClosedLoop(plant, jax.tree_util.Partial(self.control, k), **timing)
         if s.jump:
-            return tira.ImpulsiveSystem(
-                self.rate, self.jump, constant_input=s.constant_input, **timing
-            )
+            return tira.ImpulsiveSystem(plant, self.jump, **timing)
         return plant
 
     def _times(self, system: System, edges: Any) -> np.ndarray:

@@ -160,13 +160,12 @@ def test_the_draws_are_repeatable_and_well_formed(family):
         "--families kinked --methods Embedding MixedMonotone",
         "--families discrete --methods Embedding Zonotope TaylorModel",
         "--families impulsive --methods Zonotope tube-Embedding",
+        "--families switched-map --methods Embedding --structures 2",
     ],
 )
 def test_a_slice_has_no_escape(arguments, tmp_path):
     out = tmp_path / "tables.md"
-    assert (
-        main([*arguments.split(), "--structures", "1", "--systems", "12", "--out", str(out)]) == 0
-    )
+    assert main([*f"--structures 1 --systems 12 --jobs 1 {arguments} --out".split(), str(out)]) == 0
     total = out.read_text().splitlines()[-1].strip("| ").split(" | ")
     assert int(total[4]) > 30 and total[5] == "0" and total[6] != "0%"
 
