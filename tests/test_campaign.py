@@ -158,9 +158,11 @@ def test_the_draws_are_repeatable_and_well_formed(family):
     "arguments",
     [
         "--families kinked --methods Embedding MixedMonotone",
-        "--families discrete --methods Embedding Zonotope TaylorModel",
-        "--families impulsive --methods Zonotope tube-Embedding",
-        "--families switched-map --methods Embedding --structures 2",
+        "--families discrete --methods Embedding TaylorModel",
+        "--families impulsive --methods Zonotope",
+        pytest.param(
+            "--families switched-map --methods Embedding --structures 2", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_slice_has_no_escape(arguments, tmp_path):

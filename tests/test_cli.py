@@ -60,6 +60,7 @@ def test_failed_cells_are_shown_and_fail_the_command(run):
     assert "DIVERGED on 1 of 2 boxes" in err
 
 
+@pytest.mark.slow
 def test_compare(run):
     line = "compare building --method mixed-monotone --method growth-bound"
     code, out, _ = run(f"{line} --plot a.png")
@@ -107,6 +108,7 @@ def test_many_boxes_are_merged_outward():
     assert_allclose(np.prod(drawn[:, 1] - drawn[:, 0], 1).sum(), 1)
 
 
+@pytest.mark.slow
 def test_verify(run):
     code, out, _ = run("verify oscillator --margin=-1.5<=x[0]<=1.4 --json")
     found = json.loads(out)
@@ -127,6 +129,7 @@ def test_a_strict_bound_that_is_touched_is_not_proved(run):
     assert [run(f"{line} {claim}")[0] for claim in ("x[0]<=2", "x[0]<2")] == [0, 3]
 
 
+@pytest.mark.slow
 def test_synthesize(run):
     code, out, err = run("synthesize dcdc --out dcdc.npz --plot dcdc.png --json")
     assert (code, json.loads(out)["winning"]) == (0, 593_089) and "100%" in err

@@ -171,6 +171,7 @@ def test_derivatives_in_both_modes(steps):
     assert_allclose(jax.jacfwd(upper)(z), exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_closure_and_a_batch():
     def total(rate):
         system = tira.ContinuousSystem(lambda t, x, p: -rate * x)

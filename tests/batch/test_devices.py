@@ -38,6 +38,7 @@ def assert_decayed(out):
     )
 
 
+@pytest.mark.slow
 def test_all_local_devices_are_used(tmp_path):
     script = f"""
 import jax; jax.config.update("jax_num_cpu_devices", 4)

@@ -101,6 +101,7 @@ def test_a_finite_escape_fails_alone_and_says_how_far_the_proof_got():
     assert 0.4999 < result.details["proved_until"][1] < 0.5
 
 
+@slow
 def test_too_few_steps():
     method = TaylorModel(1, max_steps=3)
     result = tira.reach(ContinuousSystem(square), [-1.0], t1=50, method=method, throw=False)
@@ -220,6 +221,7 @@ def test_a_map_whose_input_changes_at_each_step():
     assert_holds(result.box, states, looseness=1.001)
 
 
+@slow
 def test_the_henon_map_from_a_point():
     def henon(t, x, p):
         return [1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]]
@@ -230,17 +232,20 @@ def test_the_henon_map_from_a_point():
     assert_holds(reach(DiscreteSystem(henon), [0.0, 0.0], t1=40).box, [x], width=1e-5)
 
 
+@slow
 def test_more_states_than_are_taken_one_by_one():
     x0 = Interval(np.ones(40), np.full(40, 2))
     result = reach(lambda t, x, p: jnp.roll(x, 1) - 2 * x, x0, t1=1)
     assert_holds(result.box, [[1 / e] * 40, [2 / e] * 40], looseness=1.01)
 
 
+@slow
 def test_van_der_pol():
     box = models.van_der_pol().reach(method=TaylorModel()).box
     assert_holds(box, [(1.799979, 0.847975), (1.904170, 1.283936)], looseness=2)
 
 
+@slow
 @pytest.mark.parametrize(
     ("radius", "hull"),
     [(0.01, (2.682036, 2.684551)), (0.05, (2.677326, 2.689948)), (0.1, (2.672002, 2.697505))],

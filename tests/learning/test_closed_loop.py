@@ -149,6 +149,7 @@ def above(level, t, x):
     return x[1] - level
 
 
+@slow
 def test_verify_proves_and_refutes():
     controller = Stabiliser()
     loop = tira.ClosedLoop(pendulum, controller, period=0.25)

@@ -69,6 +69,7 @@ def test_the_2_norm_needs_no_lower_bound_on_the_diagonal():
     assert_same(reach(GrowthBound(norm=2), system, check=False).box, around_center(radius))
 
 
+@pytest.mark.slow
 def test_a_growth_function_gets_the_elapsed_time_and_both_radii():
     def growth(elapsed, radius, input_radius):
         return jnp.exp(2 * elapsed) * (radius.max() + 2 * elapsed * input_radius) * jnp.ones(3)

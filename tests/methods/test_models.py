@@ -80,6 +80,7 @@ def test_traffic_with_given_bounds_matches_tira(method, row):
     np.testing.assert_allclose(bounds(with_given_bounds(method)), row, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_traffic_by_sampled_data_is_no_wider_than_tira():
     assert_contains(cases.TRAFFIC_SAMPLED_DATA, with_given_bounds("sampled"))
     assert_contains(with_given_bounds("sampled"), known_states("traffic"))
@@ -111,7 +112,7 @@ def test_the_papers_tightness_claims(name, method):
 
 
 @pytest.mark.parametrize(
-    "name", [marked((n,), "default" in QUICK[n]) for n in ("oscillator", "protein", "traffic")]
+    "name", [marked((n,), n == "oscillator") for n in ("oscillator", "protein", "traffic")]
 )
 def test_the_default_is_within_a_hundredth_of_the_hull(name):
     result = outcome(name, "default")

@@ -63,6 +63,7 @@ def test_new_numbers_compile_nothing(method, caplog):
     assert not [record for record in caplog.records if "ompil" in record.getMessage()]
 
 
+@pytest.mark.slow
 @each_method("mixed")
 def test_gradients_agree_with_finite_differences(method):
     f = field if method in ("monotone", "growth-given") else swinging

@@ -116,6 +116,7 @@ def test_a_search_that_runs_out_of_rounds_says_so():
     assert result.guarantee == Guarantee.EMPIRICAL and not result.details["converged"]
 
 
+@pytest.mark.slow
 def test_falsify_returns_the_point_that_breaks_bounds():
     assert not tira.falsify(SHEAR, X0, P, halves(SLOPES), t1=1, key=0, integrator=ONE_STEP).found
     narrow = SLOPES.copy()

@@ -47,6 +47,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow
 def test_stopped_at_any_write_it_ends_with_the_same_bytes(tmp_path, monkeypatch):
     # Only the process stops, so there is no need to wait for the disk.
     monkeypatch.setattr(os, "fsync", lambda _: None)

@@ -107,7 +107,7 @@ def test_a_disturbed_pendulum_swings_up_across_the_seam():
     ("name", "least"),
     [
         ("dcdc", 593_089),
-        ("vehicle", 48_158),
+        pytest.param("vehicle", 48_158, marks=pytest.mark.slow),
         pytest.param("aircraft", 2_135_056 + 36_036, marks=pytest.mark.slow),
     ],
 )

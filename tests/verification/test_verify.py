@@ -41,6 +41,7 @@ def test_either_side_of_the_peak_of_a_rotation():
     assert verify(model, Below(0.01), during=(np.pi, 4.8)).verdict is Verdict.UNSAFE
 
 
+@pytest.mark.slow
 def test_splitting_proves_what_one_box_cannot():
     model, margin = models.van_der_pol(), Below(2.7, 1)
     short = verify(model, margin, max_pieces=1)
