@@ -16,6 +16,7 @@ from ..arithmetic.interval import Interval
 from ..bounding.sampling import just_inside, scattered
 from ..integrate.integrator import Integrator, positive_integer
 from ..problem import Problem
+from .optimisers import on_unit_cube
 from .variational import variation
 
 _DEFAULT_OPTIMISER = optax.adam(0.1)
@@ -105,7 +106,7 @@ class Search(eqx.Module):
         box = problem.box
         side, row, column = jnp.unravel_index(target, (2, len(problem.x0), len(box)))
         direction = (jnp.arange(len(box)) == column).astype(box.dtype)[:, None]
-        optimiser = optax.with_extra_args_support(self.optimiser)
+        optimiser = on_unit_cube(self.optimiser, origin)
 
         def loss(fractions: Array) -> Array:
             # The slope is taken as that of the fractions, so that an ascent can leave a face.
@@ -121,11 +122,9 @@ class Search(eqx.Module):
             # Scaled, so that the optimiser's step sizes are parts of the box.
             steepest = jnp.abs(gradient).max()
             scale = 1 / jnp.where(steepest > 0, steepest, 1)
-            updates, state = optimiser.update(
-                gradient * scale, state, point,
-                value=value * scale, grad=gradient * scale, value_fn=lambda z: loss(z) * scale,
-            )  # fmt: skip
-            moved = jnp.clip(point + updates, 0, 1).astype(point.dtype)
+            moved, state = optimiser.step(
+                point, state, value * scale, gradient * scale, lambda z: loss(z) * scale
+            )
             # Where the slope is flat or points out of the box, or the sensitivity jumped the
             # wrong way, redraw some coordinates of the best point instead.
             where, which = jax.random.split(key)
@@ -135,7 +134,7 @@ class Search(eqx.Module):
             point = jnp.where(stalled, jnp.where(redrawn, fresh, best), moved)
             return (point, state, best, least), None
 
-        start = (origin, optimiser.init(origin), origin, jnp.array(jnp.inf, box.dtype))
+        start = (origin, optimiser.start, origin, jnp.array(jnp.inf, box.dtype))
         return lax.scan(step, start, jax.random.split(key, self.steps))[0][2]
 
 
