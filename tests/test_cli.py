@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import tira_jax as tira
 from tira_jax import plot
 from tira_jax.cli import main
+from tira_jax.cli.arguments import parser
+from tira_jax.cli.loading import load_control
 
 pyplot.switch_backend("agg")
 
@@ -45,7 +47,7 @@ def test_the_demo(run, tmp_path):
 
 
 def test_json_from_a_users_function(run):
-    code, out, _ = run("reach mine.py:decay --x0=-1:2,3 --t1 1 --method Embedding --json")
+    code, out, _ = run("reach mine.py:decay --x0 -1:2,3 --t1 1 --method Embedding --json")
     result = json.loads(out)
     assert (code, result["status"], result["guarantee"]) == (0, "OK", "NUMERICAL")
     assert_allclose([result["lower"], result["upper"]], np.array([[-1, 3], [2, 3]]) / np.e)
@@ -66,6 +68,25 @@ def test_compare(run):
     code, out, _ = run(f"{line} --plot a.png")
     assert code == 0 and "[17.595, 20.224]" in out and "continuous time" in out
     assert json.loads(run(f"{line} --json")[1])["GrowthBound"]["result"] is None
+
+
+def test_values_may_begin_with_a_minus_sign(capsys):
+    line = "verify m --x0 -1:2,-.5 --p -inf:-1e-3 --t0 -2e1 --hor -1. --during -3:-2 --safe -x[0]"
+    found = parser().parse_args([*line.split(), "--json", "--margin=-t"])
+    assert (found.x0, found.p) == ([(-1, 2), (-0.5, -0.5)], [(-np.inf, -1e-3)])
+    assert (found.t0, found.t1, found.during) == (-20, -1, [-3, -2])
+    assert found.margin == ["-x[0]", "-t"] and found.json
+    with pytest.raises(SystemExit, match="0"):
+        parser().parse_args(["reach", "--json", "-h"])
+    with pytest.raises(SystemExit, match="2"):
+        parser().parse_args(["reach", "m", "--x0", "--json"])
+    assert "--x0: expected one argument" in capsys.readouterr().err
+
+
+def test_a_model_is_found_however_it_is_spelt():
+    for name, states in {"Traffic": 3, "TRAFFIC_7": 7, "VanDerPol": 2, "laub_loomis": 7}.items():
+        assert tira.models.get(name).x0.shape == (states,)
+    assert load_control("DCDC").grid.shape == tira.models.dcdc_control().grid.shape
 
 
 def test_models_are_listed(run):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -13,6 +14,24 @@ from .methods import METHODS
 _MODEL = """a built-in name such as traffic, traffic-99 or van-der-pol (see `tira-jax models`), or
 file.py:name, where name is a tira_jax.models.Model, a function that returns one, a system, or
 a function f(t, x, p)"""
+
+
+class _Parser(argparse.ArgumentParser):
+    """Lets a value begin with a minus sign, as in `--x0 -1:2` or `--margin -x[0]`.
+
+    argparse takes such a value for an option unless it is a plain number. The only option with
+    one dash is `-h`, so any other such word is joined to the option before it.
+    """
+
+    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            is_negative = word != "-h" and re.match("-[^-]", word)
+            if is_negative and words and re.fullmatch("--[^=]+", words[-1]):
+                words[-1] += f"={word}"
+            else:
+                words.append(word)
+        return super().parse_known_args(words, namespace)
 
 
 def _listed(kind: Callable[[str], Any], example: str, separators: str = ",") -> Any:
@@ -42,7 +61,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help=_MODEL)
     add("--t0", type=float, help="the initial time")
     add("--t1", "--horizon", type=float, help="the final time")
-    add("--x0", type=box, metavar="BOX", help="the initial box, such as --x0=-1:1,0:2,0.5")
+    add("--x0", type=box, metavar="BOX", help="the initial box, such as --x0 -1:1,0:2,0.5")
     add("--p", type=box, metavar="BOX", help="the input box")
     _add_common(command)
 
@@ -69,11 +88,11 @@ def _add_partition(command: argparse.ArgumentParser) -> None:
 def _add_budget(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--max-pieces", type=int, default=1000, metavar="N", help="split into at most so many")
-    add("--max-seconds", type=float, metavar="S", help="stop splitting after this long")
+    add("--max-seconds", type=float, metavar="S", help="stop after this long")
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
+    top = _Parser(
         prog="tira-jax",
         description="Boxes that hold every state a system can reach.",
         epilog="Compiled code is kept in ~/.cache/tira-jax, so that a second run starts sooner. "

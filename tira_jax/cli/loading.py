@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from .. import models
 from ..arithmetic.interval import Interval
 from ..batch.grid import Grid
+from ..models.reachability import bare_name
 from ..systems.system import AbstractSystem, ContinuousSystem
 
 _SLACKS: dict[type, Any] = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
@@ -47,11 +48,13 @@ def load(options: argparse.Namespace) -> models.Model:
 
 
 def load_control(text: str) -> models.ControlModel:
-    if ":" not in text and not text.endswith(".py") and text not in models.CONTROL_MODELS:
+    built_in = {bare_name(key): make for key, make in models.CONTROL_MODELS.items()}
+    make = built_in.get(bare_name(text))
+    if make is None and ":" not in text and not text.endswith(".py"):
         raise ValueError(
             f"There is no control problem '{text}'. Choose from {', '.join(models.CONTROL_MODELS)}."
         )
-    found = models.CONTROL_MODELS[text] if text in models.CONTROL_MODELS else _named(text)
+    found = make or _named(text)
     found = found() if callable(found) else found
     if not isinstance(found, models.ControlModel):
         raise TypeError(

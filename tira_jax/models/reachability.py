@@ -276,9 +276,18 @@ MODELS: dict[str, Callable[[], Model]] = {
 
 
 def get(name: str) -> Model:
-    """The model called `name`: a key of `MODELS`, or `traffic-N` for `N` links."""
-    if match := re.fullmatch(r"traffic-(\d+)", name):
+    """The model called `name`: a key of `MODELS`, or `traffic-N` for `N` links.
+
+    Case, hyphens and underscores do not matter: `VanDerPol` is `van-der-pol`.
+    """
+    if match := re.fullmatch(r"traffic(\d+)", bare_name(name)):
         return traffic(int(match[1]))
-    if name not in MODELS:
-        raise ValueError(f"There is no model '{name}'. Choose from traffic-N, {', '.join(MODELS)}.")
-    return MODELS[name]()
+    for key, make in MODELS.items():
+        if bare_name(key) == bare_name(name):
+            return make()
+    raise ValueError(f"There is no model '{name}'. Choose from traffic-N, {', '.join(MODELS)}.")
+
+
+def bare_name(name: str) -> str:
+    """A model's name in lower case, without what separates its words."""
+    return re.sub(r"[-_ ]", "", name).lower()
