@@ -14,6 +14,7 @@ from .integrate.stretches import Schedule
 from .problem import Problem
 from .systems.closed_loop import ClosedLoop
 from .systems.inputs import is_traced, state_and_input, times
+from .systems.jacobian import read_given_bounds
 from .systems.reading import read_dynamics, read_switched, time_dtype
 from .systems.switched import AbstractSwitchedSystem
 from .systems.system import AbstractSystem
@@ -53,7 +54,7 @@ def pose(
         t0=t0,
         times=numpy.asarray(t1)[None] if ts is None else numpy.append(ts, t1),
         domain=_domain(system, x0),
-        given_jacobian=system.jacobian_bounds,
+        given_jacobian=read_given_bounds(system, x0, p),
         dynamics=dynamics,
         integrator=integrator,
         discrete=system.discrete,

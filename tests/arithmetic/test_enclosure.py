@@ -1,7 +1,6 @@
 """`enclose` as a user calls it: arguments, transformations, caching and errors."""
 
 import dataclasses
-import logging
 import math
 import types
 
@@ -12,6 +11,7 @@ import numpy as np
 import pytest
 
 import tira_jax as tira
+from tests.compiles import nothing_compiled
 
 BOX = tira.Interval([1.0, 2.0], [2.0, 4.0])
 GAIN = 1.0
@@ -42,14 +42,13 @@ def test_under_jit_vmap_and_grad_with_a_traced_closure():
     )
 
 
-def test_new_numbers_compile_nothing(caplog):
+def test_new_numbers_compile_nothing():
     calls = [
         (Scale(jnp.asarray(np.full(2, k))), tira.Interval([0, k], [9, 9]), k) for k in (1.0, 2.0)
     ]
     tira.enclose(calls[0][0])(*calls[0][1:])
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with nothing_compiled():
         found = tira.enclose(calls[1][0])(*calls[1][1:])
-    assert not caplog.records
     np.testing.assert_array_equal(found.lower, [2, 6])
 
 
@@ -61,16 +60,15 @@ def test_a_function_is_read_again_when_what_it_reads_has_changed(monkeypatch):
         def __call__(self, x):
             return self.gain * x
 
-    model, table, options, reads = Model(1.0), np.ones(2), types.SimpleNamespace(gain=[1]), []
+    model, table, options = Model(1.0), np.ones(2), types.SimpleNamespace(gain=[1])
 
     def function(x):
-        reads.append(1)
         return model(x) * table * options.gain[0] * GAIN
 
     def upper(fn=function):
         return tira.enclose(fn)(BOX).upper[0]
 
-    assert upper() == upper() == upper(model) == 2 and len(reads) == 1
+    assert upper() == upper() == upper(model) == 2
     model.gain = 2.0
     assert upper() == upper(model) == 4
     table[0] = 2

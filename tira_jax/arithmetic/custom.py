@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .graph import Node
-from .jax_internals import Primitive, source_line
+from .jax_internals import Primitive
+from .lines import line_of
 from .operations import NATIVE_PREFIX, named
+from .retracing import retraced
 
 OP = "custom"
 
@@ -23,6 +25,8 @@ class Rule(NamedTuple):
 RULES: dict[Any, Rule] = {}
 """By primitive, or by the label of a wrapped function."""
 
+_given: dict[Any, Rule] = {}
+"""The same rules, with the user's functions as they were given."""
 _labels = itertools.count()
 
 
@@ -35,7 +39,8 @@ def register_rule(
 ) -> Any:
     """Say how to bound a JAX primitive or a function of your own.
 
-    The library trusts the rule: results are sound only if it is.
+    The library trusts the rule: results are sound only if it is. Its functions are traced at
+    every call that uses it, so they may read values that change.
 
     Args:
         target: a primitive, or a function from arrays to one array.
@@ -52,20 +57,32 @@ def register_rule(
     if not callable(enclosure) or not (slopes is None or callable(slopes)):
         raise TypeError("enclosure and slopes must be functions from Intervals to an Interval.")
     if isinstance(target, Primitive):
-        RULES[target] = Rule(target.name, target, enclosure, slopes)
+        _given[target] = Rule(target.name, target, enclosure, slopes)
+        renew(target)
         return target
     if not callable(target):
         raise TypeError(f"register_rule takes a JAX primitive or a function, not {target!r}.")
     name = getattr(target, "__name__", "function")
     label = f"{name}#{next(_labels)}"
-    marked = named(label, target)
-    RULES[NATIVE_PREFIX + label] = Rule(name, marked, enclosure, slopes)
-    return marked
+    _given[NATIVE_PREFIX + label] = Rule(name, target, enclosure, slopes)
+    renew(NATIVE_PREFIX + label)
+    return named(label, target)
 
 
-def primitive_rules() -> tuple[Any, ...]:
-    """The rules that change how an unchanged function is read."""
-    return tuple(item for item in RULES.items() if not isinstance(item[0], str))
+def renew(key: Any) -> Rule:
+    """Make a rule new to every cache, as its functions may have changed. Returns it as given."""
+    name, target, enclosure, slopes = given = _given[key]
+    if not isinstance(target, Primitive):
+        target = named(key.removeprefix(NATIVE_PREFIX), retraced(target))
+    RULES[key] = Rule(
+        name, target, retraced(enclosure), None if slopes is None else retraced(slopes)
+    )
+    return given
+
+
+def rule_name(node: Node) -> Any:
+    """The key in `RULES` of a custom node."""
+    return node.primitive if node.primitive in RULES else node.params["name"]
 
 
 def rule_of(node: Node) -> tuple[Rule, dict[str, Any]]:
@@ -77,7 +94,7 @@ def rule_of(node: Node) -> tuple[Rule, dict[str, Any]]:
 
 def unsupported(node: Node, problem: str = "has no interval rule") -> UnsupportedOperationError:
     name = rule_of(node)[0].name if node.op == OP else node.op
-    line = source_line(node.source)
+    line = line_of(node.source)
     return UnsupportedOperationError(
         f"The primitive '{name}'{f' at {line}' if line else ''} {problem}. Write that step with "
         "supported operations, or bound it yourself with tira_jax.register_rule."

@@ -27,6 +27,9 @@ def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., 
 
     A box partly outside a function's domain is clipped to it, and one wholly outside gives
     NaN. An operation with no rule raises `UnsupportedOperationError`.
+
+    `fn` is traced at every call, and compiled again only if it computes something else: new
+    arrays and floats as arguments compile nothing, and a new Python integer does.
     """
     if not callable(fn):
         raise TypeError(f"enclose takes a function, but got {fn!r}. Write enclose(fn)(box).")

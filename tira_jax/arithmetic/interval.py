@@ -20,7 +20,7 @@ class Interval:
     """The closed set of arrays between `lower` and `upper`, entry by entry.
 
     The last axis is one box, and leading axes are a batch of boxes. Bounds may be
-    infinite. Lists, tuples and NumPy arrays are converted, and integers become floats.
+    infinite. Lists, tuples and NumPy arrays are copied, and integers become floats.
     A bound that lacks leading axes is repeated along them.
 
     Raises:
@@ -182,7 +182,8 @@ def _real_array(value: Any, name: str) -> Any:
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            # A copy, because JAX may share the memory of an array that the user changes later.
+            value = jnp.asarray(value) if traced else np.array(value)
         except (ValueError, TypeError) as error:
             raise ValueError(
                 f"{name} is not a rectangular array of numbers. Give every row the same length."

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+from jax._src import config as _config
+from jax._src.interpreters import partial_eval as _partial_eval
 from jax.core import Tracer
 from jax.extend import core, source_info_util
 
@@ -35,6 +37,28 @@ def open_jaxpr(closed: Any) -> tuple[Any, Sequence[Any]]:
 
 def close_jaxpr(jaxpr: Any, consts: Sequence[Any]) -> Any:
     return core.ClosedJaxpr(jaxpr, consts)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def is_literal(value: Any) -> bool:
+    """Whether this is JAX's wrapper for a NumPy array, which in some versions is not one."""
+    return type(value).__name__ == "TypedNdArray"
+
+
+def bodies(eqn: Any) -> list[Any]:
+    """The jaxprs among the parameters of `eqn`."""
+    if eqn.primitive.name == "call_hi_primitive":
+        return [callee(eqn)]
+    groups = (value if isinstance(value, tuple) else (value,) for value in eqn.params.values())
+    return [value for group in groups for value in group if is_jaxpr(value)]
+
+
+def callback_parts(value: Any) -> tuple[Any, Any] | None:
+    """For the parameter of a `pure_callback`: the Python function, and how it takes arguments."""
+    return (value.callback_func, value.in_tree) if hasattr(value, "callback_func") else None
 
 
 def callee(eqn: Any) -> Any | None:
@@ -138,3 +162,50 @@ def vmapped_size(tree: Any) -> int:
         return copies(inner) * (inner.size // max(value.size, 1))
 
     return max(1, *map(copies, jax.tree.leaves(tree)))
+
+
+class RememberedTrace(NamedTuple):
+    """An entry of JAX's cache of traces."""
+
+    function: Any
+    """A weak reference to it."""
+    place: str
+    """Its name, file and line."""
+    token: Any
+    """The value that a `jax.make_user_context` had."""
+
+
+def is_in_jax(place: str) -> bool:
+    return place.partition(" at ")[2].startswith(_JAX_FOLDER)
+
+
+def traces_made() -> int | None:
+    """How many functions JAX has traced so far, or None if this version does not tell."""
+    try:
+        return _partial_eval.trace_to_jaxpr.cache_info().misses  # pyright: ignore
+    except AttributeError:
+        return None
+
+
+def remembered_traces(token: Any) -> list[RememberedTrace] | None:
+    """The traces under tokens like the one now in force, or None if this version does not tell."""
+    try:
+        index = [value is token for value in _config.trace_context()].index(True)
+        return [
+            RememberedTrace(function, _place(arguments), context[index])
+            for function, context, arguments, _ in _partial_eval.trace_to_jaxpr.cache_keys()  # pyright: ignore
+            if len(context) > index and type(context[index]) is type(token)
+        ]
+    except (AttributeError, TypeError, ValueError):
+        return None
+
+
+def _place(arguments: Sequence[Any]) -> str:
+    return next((x.func_src_info or "" for x in arguments if hasattr(x, "func_src_info")), "")
+
+
+def forget(functions: Iterable[Any]) -> None:
+    """Drop the traces of these weakly referenced functions. No compiled code is lost."""
+    for reference in functions:
+        if (function := reference()) is not None:
+            _partial_eval.trace_to_jaxpr.evict_weakref(function)  # pyright: ignore

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..arithmetic.frozen import Frozen, freeze
 from ..arithmetic.interval import Interval, as_interval, between, lift
 from ..arithmetic.rules.bounds import magnitude
 from ..bounding.claims import Claims, Run, jacobian_claims, slopes_along
@@ -24,7 +25,7 @@ from ..problem import Problem
 from ..result import Status
 from ..systems.dynamics import each_lane
 from ..systems.inputs import is_traced
-from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+from .base import AbstractMethod, AbstractSolvingMethod, Outcome, integrated_bounds
 
 Growth = Callable[[Array, Array, Array], Any]
 
@@ -45,6 +46,7 @@ class GrowthBound(AbstractSolvingMethod):
         blocks: a partition of the states, as lists of indices. The norm is 2 unless given.
         input_effect: `e`, a vector at least `|f(t, x, p) - f(t, x, centre of p)|`.
         growth: a function `(t - t0, radius of x0, radius of p)` that gives the radius itself.
+            Like `f`, it is traced at every call.
 
     Requires: continuous time and finite Jacobian bounds. Inputs may vary in time.
 
@@ -94,6 +96,18 @@ class GrowthBound(AbstractSolvingMethod):
     def check(self, problem: Problem) -> None:
         require_continuous(self.name, problem)
         self.check_options(problem)
+
+    def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
+        self.check(problem)
+        return (self.as_it_is_now(problem),)
+
+    def as_it_is_now(self, problem: Problem) -> GrowthBound:
+        """The method with its growth function traced, so that compiled code follows its changes."""
+        if self.growth is None or isinstance(self.growth, Frozen):
+            return self
+        like = (problem.t0, problem.x0.lower, problem.p.lower)
+        shapes = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in like)
+        return eqx.tree_at(lambda m: m.growth, self, freeze(_call_growth, shapes, self.growth))
 
     @property
     def is_given(self) -> bool:
@@ -240,18 +254,20 @@ def _numbers(value: Any, name: str) -> Array | None:
     return None if value is None else as_interval(value, name).lower
 
 
-def _given_radii(growth: Growth, problem: Problem, instants: Array) -> Array:
-    def radius(t: Array) -> Array:
-        value = growth(t - problem.t0, problem.x0.radius, problem.p.radius)
-        value = jnp.asarray(value, problem.x0.dtype)
-        if value.shape != problem.x0.shape:
-            raise ValueError(
-                f"The growth function returned shape {value.shape}, but must give a radius "
-                f"for each state: {problem.x0.shape}."
-            )
-        return value
+def _call_growth(data: tuple[Array, Array, Array], growth: Growth) -> Array:
+    x_radius = data[1]
+    value = jnp.asarray(growth(*data), x_radius.dtype)
+    if value.shape != x_radius.shape:
+        raise ValueError(
+            f"The growth function returned shape {value.shape}, but must give a radius "
+            f"for each state: {x_radius.shape}."
+        )
+    return value
 
-    return jax.vmap(radius)(instants)
+
+def _given_radii(growth: Growth, problem: Problem, instants: Array) -> Array:
+    radii = problem.x0.radius, problem.p.radius
+    return jax.vmap(lambda t: _call_growth((t - problem.t0, *radii), growth))(instants)
 
 
 def _refuse_negative(values: Array, where: Any, name: str) -> None:

@@ -14,7 +14,7 @@ from ..bounding.claims import Claims, Run
 from ..bounding.sampling import Cuts, cell_around, cells, checked_cuts, counts
 from ..problem import Problem
 from ..result import Status
-from .base import AbstractSolvingMethod, Outcome, finite
+from .base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
 from .growth_bound import GrowthBound
 
 _ENTRIES_AT_ONCE = 2**16
@@ -52,6 +52,12 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
     def check(self, problem: Problem) -> None:
         self._shape(problem)
         self.growth.check_options(problem)
+
+    def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
+        self.check(problem)
+        if self.growth.growth is None:
+            return (self,)
+        return (eqx.tree_at(lambda m: m.growth, self, self.growth.as_it_is_now(problem)),)
 
     def explain(self, problem: Problem) -> str:
         return self.growth.explain(problem)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..arithmetic.interval import lift
 from ..bounding.sampling import at_fractions, checked_key
 from ..integrate.integrator import positive_integer
 from ..posing import DEFAULT_INTEGRATOR, pose
+from ..problem import Problem
 from ..systems.inputs import is_traced, state_and_input
 from ..systems.system import AbstractSystem
 from . import files
@@ -93,7 +96,11 @@ class Controller(Setting):
             raise ValueError("p must be one box of disturbances, for all the runs.")
         starts = start.center.reshape(-1, start.shape[-1])
         keys = jax.random.split(checked_key(key), (len(starts), positive_integer(steps, "steps")))
-        runs = _simulate(self, system, starts, p, keys, args)
+        if not isinstance(args, tuple | list):
+            raise TypeError("args must be a tuple of the arguments of f after u: args=(value,).")
+        anywhere, held = np.zeros(starts.shape[1:], starts.dtype), (self.inputs[0], *args)
+        problem, _ = pose(system, anywhere, p, 0, self.period, held, DEFAULT_INTEGRATOR)
+        runs = _simulate(self, problem, starts, keys)
         return jax.tree.map(lambda rows: rows.reshape(*batch, *rows.shape[1:]), runs)
 
     def save(self, path: files.PathLike) -> None:
@@ -134,9 +141,9 @@ class Controller(Setting):
 
 @eqx.filter_jit
 def _simulate(
-    controller: Controller, system: AbstractSystem, starts: Array, p: Any, keys: Array, args: Any
+    controller: Controller, problem: Problem, starts: Array, keys: Array
 ) -> tuple[Array, Array]:
-    error = np.array(controller.measurement_error, starts.dtype)
+    error, p = np.array(controller.measurement_error, starts.dtype), problem.p
 
     def step(carry: tuple[Array, Array, Array], key: Array) -> tuple[Any, tuple[Array, Array]]:
         (x, seen, arrived), (noise, push) = carry, jax.random.split(key)
@@ -144,9 +151,10 @@ def _simulate(
             remaining = controller.steps.ravel()[controller.index(seen)]
             arrived |= controller.wins(seen) & (remaining == 0)
         u = jnp.where(arrived, jnp.nan, controller(seen))
-        held = (jnp.nan_to_num(u).astype(controller.inputs.dtype), *args)
-        problem, _ = pose(system, x, p, 0, controller.period, held, DEFAULT_INTEGRATOR)
-        end = problem.flow(x, at_fractions(p, jax.random.uniform(push, p.shape, p.dtype)))
+        # `u` is the first of the extra arguments of `f`, and so its first parameter.
+        held = [jnp.nan_to_num(u).astype(controller.inputs.dtype), *problem.dynamics.parameters[1:]]
+        period = replace(problem, x0=lift(x), dynamics=replace(problem.dynamics, parameters=held))
+        end = period.flow(x, at_fractions(p, jax.random.uniform(push, p.shape, p.dtype)))
         x = jnp.where(arrived, x, jnp.where(jnp.isnan(u).any(), jnp.nan, end))
         seen = x + error * jax.random.uniform(noise, x.shape, x.dtype, -1, 1)
         return (x, seen, arrived), (x, u)

@@ -57,3 +57,30 @@ def call_dynamics(name: str, data: Any, f: Any) -> Array:
             f"{3 + len(args)} arguments. Pass any further ones to reach as args=(...)."
         )
     return as_state(f(t, x, p, *args), x, name)
+
+
+def call_controller(data: tuple[Array, Array], controller: Any) -> Array:
+    t, x = data
+    output = controller(x) if accepts(controller, 1) else controller(t, x)
+    try:
+        u = jnp.asarray(output)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"controller must return one array, not {output!r}.") from error
+    if jnp.iscomplexobj(u):
+        raise TypeError("controller must return real numbers.")
+    return u.astype(x.dtype) if jnp.issubdtype(u.dtype, jnp.floating) else u
+
+
+def call_plant(data: Any, f: Any) -> Array:
+    t, x, p, u, args = data
+    if not accepts(f, 4 + len(args)):
+        raise TypeError(
+            f"f must have the signature f(t, x, p, u{', *args' if args else ''}) in a ClosedLoop, "
+            "where u is the control, even if it does not use them all."
+        )
+    try:
+        output = f(t, x, p, u, *args)
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(f"f was given the control u with the controller's shape, {u.shape}.")
+        raise
+    return as_state(output, x, "f")

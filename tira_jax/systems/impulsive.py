@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 
 from ..arithmetic.interval import Interval
-from .switched import AbstractSwitchedSystem, Parts
+from .switched import AbstractSwitchedSystem
 
 
 class ImpulsiveSystem(AbstractSwitchedSystem):
@@ -46,6 +45,3 @@ class ImpulsiveSystem(AbstractSwitchedSystem):
             raise ValueError("Say when the state jumps: pass period=... or times=[...].")
         self._adopt(f, period, times, {"constant_input": constant_input, "domain": domain})
         self.jump = jump
-
-    def parts(self, x: jax.ShapeDtypeStruct, t: jax.ShapeDtypeStruct) -> Parts:
-        return Parts(self.f, self.jump, 0)

@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..arithmetic.interval import Interval, as_interval, lift
+from ..arithmetic.frozen import freeze
+from ..arithmetic.interval import Interval, as_interval, between, lift
+from .calls import accepts
 from .dynamics import Dynamics
 from .inputs import state_and_input
 from .reading import read_dynamics, time_dtype
@@ -31,7 +33,7 @@ def jacobian_bounds(
         raise ValueError(f"t must be one time or one Interval of times, not of shape {t.shape}.")
     t = jax.tree.map(lambda bound: bound.astype(time_dtype(system, x.dtype)), t)
     x, p = jax.tree.map(lambda bound: jnp.broadcast_to(bound, (*batch, bound.shape[-1])), (x, p))
-    both = _bounds(dynamics, system.jacobian_bounds, t.lower if exact else t, x, p)
+    both = _bounds(dynamics, read_given_bounds(system, x, p), t.lower if exact else t, x, p)
     return both[..., : dynamics.n], both[..., dynamics.n :]
 
 
@@ -45,9 +47,27 @@ def _bounds(dynamics: Dynamics, given: Any, t: Any, x: Interval, p: Interval) ->
     return one(x, p)
 
 
+def read_given_bounds(system: AbstractSystem, x: Interval, p: Interval) -> Any:
+    """The system's own Jacobian bounds. A function is taken as what it computes now."""
+    given = system.jacobian_bounds
+    if not callable(given):
+        return given
+    time = jax.ShapeDtypeStruct((), time_dtype(system, x.dtype))
+    shapes = time, *(jax.ShapeDtypeStruct(box.shape[-1:], x.dtype) for box in (x, p))
+    return freeze(_call_given, tuple(between(shape, shape) for shape in shapes), given)
+
+
+def _call_given(boxes: tuple[Interval, ...], given: Any) -> tuple[Interval, Interval | None]:
+    if not accepts(given, 3):
+        raise TypeError(
+            "jacobian_bounds must be a pair (Jx, Jp), or a function (t, x, p) of three boxes."
+        )
+    return interval_pair(given(*boxes))
+
+
 def given_jacobian(given: Any, t: Any, x: Interval, p: Interval) -> Interval:
     """The user's bounds on `[Jx Jp]` over these boxes."""
-    pair = interval_pair(given(lift(t), x, p)) if callable(given) else given
+    pair = given(lift(t), x, p) if callable(given) else given
     return side_by_side(pair, len(x), len(p), x.dtype, "J")
 
 

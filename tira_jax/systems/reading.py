@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,12 @@ from jax.core import Tracer
 from ..arithmetic.build import constant, number
 from ..arithmetic.graph import Program
 from ..arithmetic.interval import is_interval
-from ..arithmetic.tracing import trace, user_line
-from .calls import ShapeError, call_dynamics
+from ..arithmetic.tracing import Recorded, record, user_line
+from . import feedback
+from .calls import ShapeError, call_controller, call_dynamics, call_plant
 from .closed_loop import ClosedLoop
 from .dynamics import Dynamics
+from .impulsive import ImpulsiveSystem
 from .structure import with_constants
 from .switched import AbstractSwitchedSystem
 from .system import AbstractSystem
@@ -24,7 +27,19 @@ from .system import AbstractSystem
 _BUILD_IN_INDICES_ABOVE = 64
 
 
-_CALLS = {name: partial(call_dynamics, name) for name in ("f", "jump")}
+class _Shapes(NamedTuple):
+    """The shapes of the boxes, with their batch axes, and the dtypes of times and of states."""
+
+    x: tuple[int, ...]
+    p: tuple[int, ...]
+    time_dtype: Any
+    dtype: Any
+
+    def arguments(self, matrix: str = "") -> tuple[jax.ShapeDtypeStruct, ...]:
+        """`(t, x, p)` as a function gets them. The box named `matrix` keeps two axes."""
+        x, p = self.x[-2 if matrix == "x0" else -1 :], self.p[-2 if matrix == "p" else -1 :]
+        boxes = (jax.ShapeDtypeStruct(shape, self.dtype) for shape in (x, p))
+        return jax.ShapeDtypeStruct((), self.time_dtype), *boxes
 
 
 def read_dynamics(
@@ -37,7 +52,12 @@ def read_dynamics(
             f"This needs one f that holds at all times, and this {type(system).__name__} switches. "
             "reach, tube, refine, verify, compare and sweep accept it."
         )
-    return _read_whole(system, x, p, (time_dtype(system, dtype), dtype), args)
+    shapes = _Shapes(x, p, time_dtype(system, dtype), dtype)
+    if not isinstance(system, ClosedLoop):
+        return _read_map("f", system.f, shapes, args)
+    plant, controller = _read_loop(system, shapes, args)
+    program = feedback.closed(plant.recording, controller.recording)
+    return _dynamics(program, plant.inputs[4:] + controller.inputs[2:])
 
 
 def read_switched(
@@ -45,13 +65,16 @@ def read_switched(
 ) -> tuple[Dynamics, Dynamics]:
     """The dynamics between switches, and the map at them. Their state includes what is held."""
     _check(system, args)
-    dtypes = time_dtype(system, dtype), dtype
-    parts = system.parts(jax.ShapeDtypeStruct(x[-1:], dtype), jax.ShapeDtypeStruct((), dtypes[0]))
-    if parts.held:
-        # JAX would clamp an index beyond `x`, and that shows only where `x` is the whole state.
-        _read_whole(system, x, p, dtypes, args)
-    z = (*x[:-1], x[-1] + parts.held)
-    return _read("f", parts.flow, z, p, dtypes, args), _read("jump", parts.jump, z, p, dtypes, args)
+    shapes = _Shapes(x, p, time_dtype(system, dtype), dtype)
+    if isinstance(system, ImpulsiveSystem):
+        return _read_map("f", system.f, shapes, args), _read_map("jump", system.jump, shapes, args)
+    assert isinstance(system, ClosedLoop)
+    plant, controller = _read_loop(system, shapes, args)
+    held = plant.inputs[3].size
+    return (
+        _dynamics(feedback.holding(plant.recording, system.discrete), plant.inputs[4:]),
+        _dynamics(feedback.sampling(controller.recording, held, p[-1]), controller.inputs[2:]),
+    )
 
 
 def _check(system: AbstractSystem, args: Any) -> None:
@@ -64,47 +87,79 @@ def _check(system: AbstractSystem, args: Any) -> None:
         raise TypeError("args must be a tuple of the extra arguments of f: write args=(value,).")
 
 
-def _shapes(x: tuple[int, ...], p: tuple[int, ...], dtypes: tuple[Any, Any]) -> tuple[Any, ...]:
-    time = jax.ShapeDtypeStruct((), dtypes[0])
-    return time, *(jax.ShapeDtypeStruct(shape[-1:], dtypes[1]) for shape in (x, p))
+def _read_map(name: str, f: Any, shapes: _Shapes, args: Any) -> Dynamics:
+    call = partial(call_dynamics, name)
+    recording, inputs, _ = _read(name, "xp", call, lambda *txp: (*txp, tuple(args)), f, shapes)
+    return _dynamics(recording.program, inputs[3:])
 
 
-def _read_whole(
-    system: AbstractSystem,
-    x: tuple[int, ...],
-    p: tuple[int, ...],
-    dtypes: tuple[Any, Any],
-    args: Any,
-) -> Dynamics:
-    dynamics = _read("f", system.dynamics, x, p, dtypes, args)
-    if isinstance(system, ClosedLoop):
-        check_indices(system.open_loop(*_shapes(x, p, dtypes), args=tuple(args)), "f", "xpu")
-    return dynamics
+def _read_loop(system: ClosedLoop, shapes: _Shapes, args: Any) -> tuple[Recorded, Recorded]:
+    """The plant, whose inputs start `t, x, p, u`, and the controller, whose start `t, x`."""
+    controller = _read(
+        "controller", "x", call_controller, lambda t, x, _: (t, x), system.controller, shapes
+    )
+    u = jax.ShapeDtypeStruct(controller.outputs.shape, controller.outputs.dtype)
+    plant = _read("f", "xpu", call_plant, lambda *txp: (*txp, u, tuple(args)), system.f, shapes)
+    return plant, controller
 
 
 def _read(
-    name: str, f: Any, x: tuple[int, ...], p: tuple[int, ...], dtypes: tuple[Any, Any], args: Any
-) -> Dynamics:
-    if any(map(is_interval, jax.tree.leaves((f, args), is_leaf=is_interval))):
-        raise TypeError("args and the fields of f are exact values. Put what is uncertain in p.")
+    name: str,
+    vectors: str,
+    call: Callable[..., Any],
+    data: Callable[..., Any],
+    function: Any,
+    shapes: _Shapes,
+) -> Recorded:
+    """Record `call(data(t, x, p), function)`, in which `vectors` names the arguments after `t`."""
+    arguments = data(*shapes.arguments())
+    if any(map(is_interval, jax.tree.leaves((function, arguments), is_leaf=is_interval))):
+        raise TypeError(
+            f"args and the fields of {name} are exact values. Put what is uncertain in p."
+        )
+
+    def read(matrix: str = "") -> Recorded:
+        recorded = record(call, data(*shapes.arguments(matrix)), function)
+        check_indices(recorded.recording.program, name, vectors)
+        return recorded
+
     try:
-        program, inputs, _ = trace(_CALLS[name], (*_shapes(x, p, dtypes), tuple(args)), f)
-        check_indices(program, name, "xp")
+        return read()
     except (IndexError, ValueError, TypeError) as error:
-        for box, shape in (("x0", x), ("p", p)):
-            if len(shape) > 1 and shape[-1] == 1 and not str(error).startswith(("The f", "f must")):
+        for box, shape in (("x0", shapes.x), ("p", shapes.p))[: len(vectors)]:
+            if len(shape) < 2 or str(error).startswith(("The f", f"{name} must")):
+                continue
+            if shape[-1] == 1:
                 raise ValueError(
                     f"{box} has shape {shape}, which is a batch of boxes with one entry each, and "
-                    f"f does not fit that ({error}) If it is a column vector, flatten it to shape "
-                    f"({shape[-2]},)."
+                    f"{name} does not fit that ({error}) If it is a column vector, flatten it to "
+                    f"shape ({shape[-2]},)."
+                ) from error
+            if _succeeds(partial(read, box)):
+                raise ValueError(
+                    f"{box} has shape {shape}, which is read as a batch of boxes with {shape[-1]} "
+                    f"entries each, but {name} uses it as a matrix. A box is a vector: flatten "
+                    f"its bounds to shape ({shape[-2] * shape[-1]},), and write "
+                    f"{box[0]}.reshape{shape[-2:]} in {name}."
                 ) from error
         if isinstance(error, IndexError):
+            sizes = _sizes(name, shapes.x[-1], shapes.p[-1])
             raise ValueError(
-                f"{name} indexes beyond an array{user_line(error)}: {error}. {_sizes(x[-1], p[-1])}"
+                f"{name} indexes beyond an array{user_line(error)}: {error}. {sizes}"
             ) from error
         raise
-    parameters = inputs[3:]
-    if x[-1] > _BUILD_IN_INDICES_ABOVE and any(map(_is_index_array, parameters)):
+
+
+def _succeeds(attempt: Callable[[], Any]) -> bool:
+    try:
+        attempt()
+    except Exception:
+        return False
+    return True
+
+
+def _dynamics(program: Program, parameters: list[Any]) -> Dynamics:
+    if program.inputs[1].size > _BUILD_IN_INDICES_ABOVE and any(map(_is_index_array, parameters)):
         # The pattern of a graph's dynamics lies in its edges, so they must be constants.
         fixed = tuple(
             constant(v, jax.typeof(v).dtype) if _is_index_array(v) else None for v in parameters
@@ -123,8 +178,10 @@ def time_dtype(system: AbstractSystem, dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(int) if system.discrete else dtype
 
 
-def _sizes(n: int, m: int) -> str:
-    advice = "Give reach an input box p." if m == 0 else "Check them against f."
+def _sizes(name: str, n: int, m: int) -> str:
+    if name == "controller":
+        return f"It gets the state alone, which has length {n}. Check the index."
+    advice = "Give reach an input box p." if m == 0 else f"Check them against {name}."
     return f"Here x has length {n} and p has length {m}. {advice}"
 
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,14 +10,6 @@ import numpy as np
 
 from .inputs import is_traced
 from .system import AbstractPlainSystem, AbstractSystem, ContinuousSystem
-
-
-class Parts(NamedTuple):
-    """Two functions of `(t, z, p, *args)`, where `z` is the state and then `held` more entries."""
-
-    flow: Callable[..., Any]
-    jump: Callable[..., Any]
-    held: int
 
 
 class AbstractSwitchedSystem(AbstractSystem):
@@ -52,9 +42,6 @@ class AbstractSwitchedSystem(AbstractSystem):
     @property
     def switches(self) -> bool:
         return self.period is not None or self.times is not None
-
-    @abc.abstractmethod
-    def parts(self, x: jax.ShapeDtypeStruct, t: jax.ShapeDtypeStruct) -> Parts: ...
 
 
 def _period(period: Any, discrete: bool) -> Any:

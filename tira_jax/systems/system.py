@@ -18,11 +18,6 @@ class AbstractSystem(eqx.Module):
     discrete: ClassVar[bool]
 
     @property
-    def dynamics(self) -> Callable[..., Any]:
-        """The function of `(t, x, p, *args)` that it follows, if it never switches."""
-        return self.f
-
-    @property
     def switches(self) -> bool:
         """Whether the state, or a control that is held, jumps at known times."""
         return False
@@ -62,6 +57,11 @@ class ContinuousSystem(AbstractPlainSystem):
         jacobian_bounds: `(Jx, Jp)`, two `Interval`s that hold the Jacobians everywhere, or
             on `domain` if there is one; or a function `(t, x, p)` of boxes that returns
             them. They are computed from `f` if not given.
+
+    Every call traces `f` again, so it sees the present values of all that `f` reads. Code is
+    compiled again only if `f` then computes something else. New arrays and floats in `args`, or
+    in the fields of an Equinox module, compile nothing. A new Python or NumPy integer does, since
+    it keeps its own arithmetic, and so does a new value of anything that `f` closes over.
     """
 
     discrete: ClassVar[bool] = False
