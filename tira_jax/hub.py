@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,26 @@ import numpy as np
 from .arithmetic.jax_internals import is_staging, vmapped_size
 from .batch.chunks import solve_batch
 from .batch.grid import Grid
-from .batch.kernel import solve_one
+from .batch.kernel import solve_one, tile_size
+from .batch.memory import require_room_for_boxes
 from .batch.source import Source
 from .batch.spot_check import spot_check
+from .estimates import require_few_steps
 from .integrate.integrator import Integrator
+from .limits import HOUR, MONTH, MOST_TIMES, Job, require_count
 from .methods.base import AbstractMethod
 from .methods.combinations import in_one_run
-from .methods.default import default_method
+from .methods.default import SLOW_SECONDS, default_method
+from .methods.estimates import affordable, require_room_to_check, without_slow
 from .methods.stagewise import across_switches
+from .methods.taylor_model import TaylorModel
 from .posing import DEFAULT_INTEGRATOR, pose
 from .result import Result, Status, raise_on_failure
 from .systems.inputs import is_traced
 from .systems.system import AbstractSystem
+
+_CHECKED_POINTS = 72
+"""A spot check looks at 8 runs, at 9 times each."""
 
 
 def reach(
@@ -57,7 +66,7 @@ def reach(
             It is skipped under `jit`, `vmap` and `grad`.
     """
     source = gather(system, x0, p, t0, t1, args, integrator, ts)
-    *earlier, chosen = choose_methods(method, source)
+    *earlier, chosen = choose_methods(method, source, in_memory=True)
     for candidate in earlier:
         result = run_method(candidate, source, ts is not None, check)
         if not np.any(np.asarray(result.status) == Status.NOT_APPLICABLE):
@@ -79,6 +88,8 @@ def gather(
     ts: Any = None,
 ) -> Source:
     """The checked arguments of `reach`, as the source of its boxes."""
+    if isinstance(ts, Sized) and getattr(ts, "ndim", 1):
+        require_count(len(ts), MOST_TIMES, "times", "Pass fewer ts; tube covers the time between")
     if not isinstance(x0, Grid):
         return Source(*pose(system, x0, p, t0, t1, args, integrator, ts, switching=True))
     problem, batch = pose(system, x0.box, p, t0, t1, args, integrator, ts, switching=True)
@@ -90,16 +101,33 @@ def gather(
     return Source(problem, (*batch[:-1], x0.size), Grid(problem.x0, x0.shape))
 
 
-def choose_methods(method: AbstractMethod | None, source: Source) -> tuple[AbstractMethod, ...]:
-    """The methods to run in turn until one applies."""
-    problem = source.representative()
+def choose_methods(
+    method: AbstractMethod | None, source: Source, *, in_memory: bool = False
+) -> tuple[AbstractMethod, ...]:
+    """The methods to run in turn until one applies, each within the limits on work and memory.
+
+    A job whose boxes are all kept `in_memory` shows no progress, so it may not run as long.
+    """
+    problem, copies = source.representative(), vmapped_size(source.problem)
+    boxes, named = source.count * copies, method is not None
+    if in_memory:
+        require_room_for_boxes(boxes, source.bytes_each)
+    if not isinstance(method, TaylorModel):  # It picks its own steps.
+        require_few_steps(problem)
     if method is None:
-        method = default_method(problem, source.count * vmapped_size(source.problem))
+        method = default_method(problem, boxes)
     elif not isinstance(method, AbstractMethod):
         raise TypeError(
             f"method must be a method object such as tira_jax.Embedding(), but it is {method!r}."
         )
     candidates = (across_switches(method) if problem.schedule else method).candidates(problem)
+    if not named:
+        candidates = [
+            without_slow(one, problem, SLOW_SECONDS / max(boxes, 1)) for one in candidates
+        ]
+    tile = min(source.count, tile_size(candidates[0], problem)) if source.shape else 1
+    job = Job(boxes, tile * copies, HOUR if in_memory else MONTH)
+    candidates = affordable(candidates, problem, job)
     if len(candidates) > 1 and (is_traced(method, source.problem) or is_staging()):
         return (in_one_run(candidates),)
     return candidates
@@ -111,6 +139,8 @@ def stated(method: AbstractMethod, source: Source, check: bool) -> tuple[str, ..
     if source.problem.domain is not None:
         assumptions += ("the given domain is invariant",)
     if check and assumptions:
+        if not (is_traced(method, source.problem) or is_staging()):
+            require_room_to_check(method, source.problem.first_box(), _CHECKED_POINTS)
         spot_check(method, source)
     return assumptions
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,11 +16,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..arithmetic.jax_internals import is_staging
+from ..limits import cores, require_memory, shown
 from ..methods.base import AbstractMethod
 from ..result import DEFERRED
 from ..systems.inputs import is_traced
 from .kernel import Boxes, solve_many, tile_size
-from .memory import require_room_for_boxes
 from .source import Source
 
 _TILES_PER_CHUNK = 32
@@ -32,9 +31,6 @@ _AXIS = "boxes"
 
 def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
     problem, count = source.problem, source.count
-    require_room_for_boxes(
-        count, 2 * problem.dynamics.n * len(problem.times) * problem.x0.dtype.itemsize
-    )
     if not count:
         one = jax.tree.map(lambda bound: bound[None], problem.first_box().x0)
         shapes = eqx.filter_eval_shape(
@@ -68,6 +64,9 @@ class Runner:
 
     def __init__(self, method: AbstractMethod, source: Source, with_ts: bool, count: int) -> None:
         """`count` is the length of a run."""
+        require_memory(
+            count * source.bytes_each, f"{shown(count)} boxes at a time", "Pass a smaller chunk"
+        )
         self.method, self.source, self.with_ts = method, source, with_ts
         self.devices = jax.local_device_count()
         # On one CPU device, a thread for each core takes chunks in turn. That is several times
@@ -132,21 +131,22 @@ def in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int)
         for chunk in chunks:
             work(chunk)
         return
-    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def in_context(chunk: Any) -> None:
-        with jax.enable_x64(wide):  # A new thread does not inherit the caller's context.
-            work(chunk)
-
     pool = ThreadPoolExecutor(workers)
     try:
-        list(pool.map(in_context, chunks))
+        list(pool.map(with_own_precision(work), chunks))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def with_own_precision(work: Callable[..., Any]) -> Callable[..., Any]:
+    """`work` for another thread, which does not inherit this one's `jax.enable_x64`."""
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def in_context(*arguments: Any) -> Any:
+        with jax.enable_x64(wide):
+            return work(*arguments)
+
+    return in_context
 
 
 def _mesh() -> Mesh:

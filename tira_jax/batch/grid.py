@@ -14,8 +14,9 @@ from jaxtyping import Array, Int
 
 from ..arithmetic.interval import Interval, between
 from ..integrate.integrator import positive_integer
+from ..limits import require_memory, shown
 from ..systems.inputs import is_traced
-from .memory import require_memory, require_room_for_boxes
+from .memory import require_room_for_boxes
 
 
 class Grid(eqx.Module):
@@ -57,6 +58,9 @@ class Grid(eqx.Module):
 
     def edges(self) -> list[Any]:
         """For each axis, the `shape[i] + 1` coordinates at which cells meet or end."""
+        # They are computed from 64-bit integers, in a few arrays of that length.
+        longest = max(self.shape, default=0)
+        require_memory(24 * longest, f"{shown(longest)} cells along one axis", "Use a coarser grid")
         numpy: Any = jnp if is_traced(self.box) else np
         lower, upper = numpy.asarray(self.box.lower), numpy.asarray(self.box.upper)
         edges = []

@@ -29,6 +29,12 @@ class Source:
     def count(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def bytes_each(self) -> int:
+        """The bytes of one box's bounds at all the times."""
+        problem = self.problem
+        return 2 * problem.x0.shape[-1] * len(problem.times) * problem.x0.dtype.itemsize
+
     @cached_property
     def _edges(self) -> list[Any]:
         return self.grid.edges() if self.grid else []

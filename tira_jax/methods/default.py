@@ -22,6 +22,8 @@ _MOST_STATES = 128
 _MOST_BOXES = 256
 _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 _MOST_LINKED, _MOST_NEURONS = 64, 64
+SLOW_SECONDS = 600
+"""Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
 QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
 
 

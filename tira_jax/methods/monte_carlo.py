@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
-from scipy.special import bdtr
+from scipy.special import betaincc
 
 from ..arithmetic.interval import between
 from ..bounding.sampling import at_fractions, checked_key
@@ -57,12 +57,17 @@ class MonteCarlo(AbstractSolvingMethod):
         """The least number of samples that keeps the promise for `n` states."""
 
         def enough(count: int) -> bool:
-            return count >= 2 * n and bool(bdtr(2 * n - 1, count, self.epsilon) <= self.delta)
+            # The binomial distribution, in a form that takes counts beyond 32 bits.
+            return count >= 2 * n and betaincc(2 * n, count - 2 * n + 1, self.epsilon) <= self.delta
 
         most = 2 * n
         while not enough(most):
             most *= 2
         return bisect.bisect_left(range(most), True, key=enough)
+
+    def at_once(self, n: int) -> int:
+        """How many samples are simulated together."""
+        return max(1, _ENTRIES_AT_ONCE // n)
 
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         may_vary = len(problem.p) and not problem.constant_input
@@ -71,7 +76,7 @@ class MonteCarlo(AbstractSolvingMethod):
     def solve(self, problem: Problem) -> Outcome:
         n, box = len(problem.x0), problem.box
         count = self.sample_count(n)
-        rounds = -(-count // max(1, _ENTRIES_AT_ONCE // n))
+        rounds = -(-count // self.at_once(n))
 
         def hull(key: Array) -> Outcome:
             points = at_fractions(
@@ -81,6 +86,8 @@ class MonteCarlo(AbstractSolvingMethod):
             return Outcome(between(states.min(1), states.max(1)), status.max(1))
 
         boxes, status, _ = jax.lax.map(hull, jax.random.split(self.key, rounds))
-        details = {"samples": count, "epsilon": self.epsilon, "delta": self.delta}
+        fits = count <= jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+        samples = count if fits else float(count)
+        details = {"samples": samples, "epsilon": self.epsilon, "delta": self.delta}
         box = between(boxes.lower.min(0), boxes.upper.max(0))
         return Outcome(box, status.max(0), jax.tree.map(jnp.asarray, details))

@@ -17,6 +17,7 @@ from ..arithmetic.taylor.model import bound
 from ..arithmetic.taylor.space import term_count
 from ..flowpipe.pipe import Flow, Pipe, variable_count
 from ..integrate.integrator import positive_integer
+from ..limits import number, shown
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, Status, code
 from .base import AbstractSolvingMethod, Outcome
@@ -26,6 +27,12 @@ _MOST_ENTRIES = 2**20
 _CHEAP_TERMS, _AFFORDABLE_TERMS, _HIGHEST_CHOSEN = 64, 400, 5
 _LOOSE = 0.1
 """An error above this part of the polynomial's extent is worth a higher order."""
+
+
+def monomial_count(variables: int, order: int) -> float:
+    """`term_count`, quickly even for absurd sizes: 64 of both are already past every limit."""
+    fewer, more = sorted((variables, order))
+    return number(term_count(min(fewer, 64), more))
 
 
 class TaylorModel(AbstractSolvingMethod):
@@ -81,10 +88,10 @@ class TaylorModel(AbstractSolvingMethod):
     def check(self, problem: Problem) -> None:
         problem.require_rules()
         order, variables = self.flows(problem)[-1].order, variable_count(problem)
-        if len(problem.x0) * (terms := term_count(variables, order)) > _MOST_ENTRIES:
+        if len(problem.x0) * (terms := monomial_count(variables, order)) > _MOST_ENTRIES:
             raise NotApplicableError(
-                f"Order {order} in {variables} variables makes {terms:,} terms for each state, "
-                "which is too many. Lower the order, or use Embedding(), which scales."
+                f"Order {order} in {variables} variables makes {shown(terms)} terms for each "
+                "state, which is too many. Lower the order, or use Embedding(), which scales."
             )
 
     def solve(self, problem: Problem) -> Outcome:

@@ -12,7 +12,9 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between
 from ..bounding.sampling import checked_key
+from ..estimates import Size, require_few_steps
 from ..integrate.integrator import Integrator
+from ..limits import require
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
@@ -150,7 +152,12 @@ def falsify(
         raise ValueError(f"falsify takes one box, not a batch of shape {batch}. Use jax.vmap.")
     pair = (bounds.sx, bounds.sp) if isinstance(bounds, GivenSensitivity) else interval_pair(bounds)
     slopes = side_by_side(pair, len(problem.x0), len(problem.p), problem.x0.dtype, "S")
-    result, status = _falsify(FalsifiedSensitivity(key=key, **options), problem, slopes)
+    source = FalsifiedSensitivity(key=key, **options)
+    require_few_steps(problem)
+    # If the bounds hold, every round runs.
+    cost = source.search.cost(Size.of(problem)).repeated(source.search.rounds)
+    require(cost, "falsify", "Pass fewer samples, starts, steps or rounds")
+    result, status = _falsify(source, problem, slopes)
     if not is_traced(status) and not result.found and (worst := Status(int(status))):
         raise ReachError(f"Some sensitivities could not be computed: {worst.name}. {ADVICE[worst]}")
     return result

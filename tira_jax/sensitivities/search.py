@@ -14,7 +14,9 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
 from ..bounding.sampling import just_inside, scattered
+from ..estimates import Size
 from ..integrate.integrator import Integrator, positive_integer
+from ..limits import Cost, number
 from ..problem import Problem
 from .optimisers import on_unit_cube
 from .variational import variation
@@ -54,8 +56,18 @@ class Search(eqx.Module):
         self.samples = positive_integer(samples, "samples")
         self.starts = positive_integer(starts, "starts")
         self.steps = positive_integer(steps, "steps")
-        self.rounds = positive_integer(rounds, "rounds")
+        # Rounds are counted in 32 bits, and no search lasts so long.
+        self.rounds = min(positive_integer(rounds, "rounds"), 2**31 - 1)
         self.tolerance = float(tolerance)
+
+    def cost(self, size: Size) -> Cost:
+        """That of one round."""
+        samples, starts, steps = map(number, (self.samples, self.starts, self.steps))
+        # A step of an ascent solves for a state and one tangent, forward and then backward.
+        ascents = size.at_last_time().solve(6, 2).repeated(starts * steps, starts)
+        # The slopes and their escapes, each start's ranking of the samples, and its random keys.
+        memory = size.matrices(3 * (samples + starts)) + 8 * starts * (samples + steps)
+        return size.variation().repeated(samples + starts) + ascents + Cost(memory=memory)
 
     def prepared(self, problem: Problem) -> Problem:
         """The problem with no derivatives, and by default only the accuracy the search needs."""

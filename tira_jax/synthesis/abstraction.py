@@ -16,7 +16,7 @@ import equinox as eqx
 import numpy as np
 from scipy import sparse
 
-from ..batch.memory import require_memory
+from ..limits import require_memory
 from . import files
 from .setting import Setting, setting_from
 

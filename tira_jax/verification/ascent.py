@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..problem import Problem
+from .pieces import Budget, OutOfTime
 
 _ITERATIONS, _ROUNDS = 20, 8
 _FORWARD_UP_TO = 16
@@ -48,12 +49,14 @@ def _probe(objective: Objective, problem: Problem, points: Array, labels: Array)
     return jax.vmap(one)(points, labels)
 
 
-def probe(objective: Objective, problem: Problem, points: np.ndarray, labels: np.ndarray) -> Points:
-    return Points(points, *jax.device_get(_probe(objective, problem, points, labels)))  # pyright: ignore[reportArgumentType]
+def probe(
+    objective: Objective, problem: Problem, points: np.ndarray, labels: np.ndarray, budget: Budget
+) -> Points:
+    return Points(points, *budget.call(_probe, objective, problem, points, labels))
 
 
 def ascend(
-    objective: Objective, problem: Problem, starts: np.ndarray, labels: np.ndarray
+    objective: Objective, problem: Problem, starts: np.ndarray, labels: np.ndarray, budget: Budget
 ) -> Points:
     """Projected gradient ascent within the problem's boxes, from every start at once.
 
@@ -61,7 +64,7 @@ def ascend(
     sensitivities keep their signs. A step that gains nothing is shortened.
     """
     lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
-    best, lengths = probe(objective, problem, starts, labels), np.ones((len(starts), 1))
+    best, lengths = probe(objective, problem, starts, labels, budget), np.ones((len(starts), 1))
     for iteration in range(_ITERATIONS):
         pull = best.slopes * (upper - lower)
         pull = np.where(np.where(pull > 0, best.points < upper, best.points > lower), pull, 0)
@@ -70,7 +73,10 @@ def ascend(
         steepest = np.abs(pull).max(1, keepdims=True)
         direction = pull / np.where(steepest > 0, steepest, 1) if iteration else np.sign(pull)
         moved = np.clip(best.points + lengths * direction * (upper - lower), lower, upper)
-        tried = probe(objective, problem, moved.astype(starts.dtype), labels)
+        try:
+            tried = probe(objective, problem, moved.astype(starts.dtype), labels, budget)
+        except OutOfTime:
+            break
         lengths = np.where(
             (tried.values > best.values)[:, None], np.minimum(2 * lengths, 1), lengths / 3
         )
@@ -78,12 +84,14 @@ def ascend(
     return best
 
 
-def survey(objective: Objective, problem: Problem, labels: np.ndarray, seed: int) -> Points:
+def survey(
+    objective: Objective, problem: Problem, labels: np.ndarray, seed: int, budget: Budget
+) -> Points:
     """The centre of the boxes, and random corners and inner points: a few rounds of `labels`."""
     count = _ROUNDS * len(labels)
     lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
     fractions = np.random.default_rng(seed).uniform(size=(count, len(lower)))
     fractions[1::2], fractions[0] = fractions[1::2].round(), 0.5
     points = np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)
-    rounds = (probe(objective, problem, some, labels) for some in np.split(points, _ROUNDS))
+    rounds = (probe(objective, problem, some, labels, budget) for some in np.split(points, _ROUNDS))
     return Points(*map(np.concatenate, zip(*rounds, strict=True)))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,12 +14,14 @@ import numpy as np
 from tqdm import tqdm
 
 from ..arithmetic.interval import between
-from ..batch.chunks import cores, in_threads
+from ..batch.chunks import in_threads, with_own_precision
 from ..batch.source import Source
 from ..bounding.requirements import varying_input
+from ..estimates import Size
 from ..flowpipe.pipe import variable_count
 from ..hub import choose_methods
 from ..integrate.integrator import positive_integer
+from ..limits import Cost, TooCostlyError, cores, require
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
 from ..methods.default import (
@@ -30,6 +34,11 @@ from ..methods.default import (
 from ..methods.zonotope import Zonotope
 from ..problem import Problem
 from ..systems.inputs import is_traced
+
+_GRACE = 1.1
+"""Work that has begun is waited for until this multiple of `max_seconds`."""
+_GLANCE = 0.02
+"""The seconds between looks at the clock while waiting."""
 
 
 def single_problem(name: str, source: Source) -> Problem:
@@ -56,13 +65,25 @@ def proving_method(method: AbstractMethod | None, source: Source) -> AbstractMet
     """By default, if the input is constant, the one whose error falls fastest as pieces shrink."""
     problem = source.problem
     if method is None and not varying_input(problem):
-        if taylor_model_pays(problem) and not neurons(problem):
-            method = QUICK_TAYLOR_MODEL
-        elif needs_linear_bounds(problem):
-            method = Zonotope()
+        with contextlib.suppress(TooCostlyError):
+            if taylor_model_pays(problem) and not neurons(problem):
+                return in_one_run(choose_methods(QUICK_TAYLOR_MODEL, source))
+            if needs_linear_bounds(problem):
+                return in_one_run(choose_methods(Zonotope(), source))
     chosen = in_one_run(choose_methods(method, source))
     require_guarantee(chosen)
     return chosen
+
+
+def require_affordable_search(name: str, problem: Problem, starts: int) -> None:
+    """Refuse if the first simulations alone, with their gradients, are past the limits."""
+    size = Size.of(problem.with_error_control())
+    # The survey has 8 rounds of `starts` points, and keeps their states and gradients. An ascent
+    # follows. A gradient takes at least 3 passes of `f`.
+    cost = size.solve(3).repeated(9 * starts, starts)
+    cost += Cost(memory=4 * 8 * starts * size.variables * size.itemsize)
+    what = f"The search of {name}, from {starts:,} points at a time on {size.n:,} states,"
+    require(cost, what, "Shorten the horizon, or use reach or tube, which do not search")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,15 +143,23 @@ def describe_stop(reason: str, pieces: int) -> str:
     return f"stopped    {reason}, after {pieces:,} piece{'s' * (pieces != 1)}"
 
 
+def now() -> float:
+    return time.monotonic()
+
+
+class OutOfTime(Exception):
+    """`max_seconds` has passed. A search stays sound wherever this ends it."""
+
+
 @dataclass
 class Budget:
-    """Counts the pieces that are bounded, in rounds, and shows the progress."""
+    """Counts the pieces that are bounded, in rounds, keeps to the time, and shows the progress."""
 
     pieces: int
     seconds: float | None
     progress: bool
+    started: float = field(default_factory=now)
     used: int = 0
-    started: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
         self.pieces = positive_integer(self.pieces, "max_pieces")
@@ -148,20 +177,44 @@ class Budget:
     @property
     def parents(self) -> int:
         """How many pieces the next round may split. Rounds grow, to keep the cores busy."""
-        late = self.seconds is not None and time.monotonic() - self.started > self.seconds
-        return (
-            0
-            if late
-            else min((self.pieces - self.used) // 2, max(cores(), min(self.used // 8, 32)))
-        )
+        left = 0 if self.is_late() else (self.pieces - self.used) // 2
+        return min(left, max(cores(), min(self.used // 8, 32)))
+
+    def is_late(self, factor: float = 1) -> bool:
+        return self.seconds is not None and now() - self.started > factor * self.seconds
+
+    def call(self, function: Any, *arguments: Any) -> Any:
+        """The result of a function under `filter_jit`, in NumPy, or `OutOfTime`.
+
+        Compiled code cannot be stopped, and one run of it may outlast the whole budget. So it
+        runs in another thread, which is left to finish alone when the time is up. Tracing and
+        compiling stay in this one, so that nothing but XLA works on after the search returns.
+        """
+        if self.seconds is None:
+            return jax.device_get(function(*arguments))
+        if self.is_late():
+            raise OutOfTime
+        compiled = function.lower(*arguments).compile()
+        if self.is_late():
+            raise OutOfTime
+        pool = ThreadPoolExecutor(1)
+        running = pool.submit(with_own_precision(lambda: jax.device_get(compiled(*arguments))))
+        pool.shutdown(wait=False)
+        while not wait([running], _GLANCE).done:
+            if self.is_late(_GRACE):
+                raise OutOfTime
+        return running.result()
 
     def spend(self, work: Callable[[Piece], Any], pieces: Sequence[Piece]) -> list[Any]:
+        """The result of `work` on each piece, or None where it ran out of time."""
         results: list[Any] = [None] * len(pieces)
 
         def one(k: int) -> None:
-            results[k] = jax.device_get(work(pieces[k]))
+            with contextlib.suppress(OutOfTime):
+                results[k] = work(pieces[k])
 
         in_threads(one, range(len(pieces)), cores())
-        self.used += len(pieces)
-        self.bar.update(len(pieces))
+        done = sum(result is not None for result in results)
+        self.used += done
+        self.bar.update(done)
         return results

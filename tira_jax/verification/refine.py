@@ -24,11 +24,14 @@ from ..systems.system import AbstractSystem
 from .ascent import Points, ascend, survey
 from .pieces import (
     Budget,
+    OutOfTime,
     Piece,
     describe_stop,
+    now,
     plain_weights,
     proving_method,
     relative,
+    require_affordable_search,
     single_problem,
 )
 
@@ -176,15 +179,18 @@ class _Search:
         noise += np.finfo(width.dtype).tiny ** 0.5
         return np.tile(np.where(width > noise, self.rtol * width, 2 * noise), 2)
 
+    def unmet(self) -> np.ndarray:
+        return ~(self.gaps() <= self.allowed())
+
     def gaps(self) -> np.ndarray:
         return np.tile((self.outer - self.inner).reshape(2, -1).sum(0), 2)
 
     def climb(self, starts: np.ndarray) -> None:
-        found = ascend(_side, self.accurate, starts, self.labels)
+        found = ascend(_side, self.accurate, starts, self.labels, self.budget)
         self.best = self.best.improved_by(found) if self.best else found
 
     def run(self, seed: int) -> str:
-        seen = survey(_side, self.accurate, self.labels, seed)
+        seen = survey(_side, self.accurate, self.labels, seed, self.budget)
         self.slopes = (
             np.abs(seen.slopes).reshape(-1, len(self.labels), seen.slopes.shape[1]).mean(0)
         )
@@ -193,7 +199,7 @@ class _Search:
         if np.isnan(ends).any():
             return "failed"
         self.replace(self.open, [item[:2] for item in self.open])
-        while (unmet := ~(self.gaps() <= self.allowed())).any():
+        while (unmet := self.unmet()).any():
             widths = np.tile(self.inner.reshape(2, -1).sum(0), 2)
             gap = np.max(self.gaps()[unmet] / np.maximum(widths, self.allowed())[unmet])
             self.budget.bar.set_postfix_str(f"gap {gap:.2%}")
@@ -255,11 +261,11 @@ class _Search:
     def replace(self, parents: list[_Open], children: list[Any]) -> None:
         pieces = [piece for piece, _ in children]
         found = self.budget.spend(
-            lambda piece: _bound(self.method, piece.within(self.problem)), pieces
+            lambda piece: self.budget.call(_bound, self.method, piece.within(self.problem)), pieces
         )
         # A child's bound is never worse than its parent's, so the box never widens.
         new = [
-            _Open(piece, np.fmin(b.sides, old), b)
+            _Open(piece, np.fmin(b.sides, old), b) if b else _Open(piece, old, _Bounds(old))
             for (piece, old), b in zip(children, found, strict=True)
         ]
         gone = set(map(id, parents))
@@ -299,19 +305,24 @@ def refine(
             `TaylorModel` on a small smooth system, or else `Zonotope` on a closed loop or a
             network; otherwise what `reach` would use.
         max_pieces: the most pieces to bound.
-        max_seconds: the time after which no new round begins.
+        max_seconds: the time, from the call on, after which it returns what it has. Only a
+            compilation in progress is waited for.
         seed: for the points from which the ascent starts.
         progress: whether to show a progress bar.
     """
     if not rtol >= 0:
         raise ValueError(f"rtol must not be negative, but it is {rtol}. For 5%, pass 0.05.")
+    started = now()
     source = gather(system, x0, p, t0, t1, args, integrator)
     problem, chosen = single_problem("refine", source), proving_method(method, source)
+    require_affordable_search("refine", problem, 2 * len(problem.x0))
     assumptions = stated(chosen, source, check)
-    search = _Search(chosen, problem, rtol, Budget(max_pieces, max_seconds, progress))
+    search = _Search(chosen, problem, rtol, Budget(max_pieces, max_seconds, progress, started))
     try:
         with search.budget.bar:
             stopped = search.run(seed)
+    except OutOfTime:
+        stopped = "converged" if search.best and not search.unmet().any() else "budget"
     except KeyboardInterrupt:
         stopped = "interrupted"
 

@@ -126,7 +126,7 @@ def tube(
     if np.ndim(ts) != 1 or len(ts) < 2:
         raise ValueError("ts must hold at least two times: the ends of the spans.")
     source = gather(system, x0, p, t0, None, args, integrator, ts)
-    chosen = in_one_run(choose_methods(method, source))
+    chosen = in_one_run(choose_methods(method, source, in_memory=True))
     result = run_method(throughout(chosen, source.problem.first_box()), source, True, check)
     assert result.boxes is not None
     spans = result.boxes[..., 1:, :]

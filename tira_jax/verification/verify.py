@@ -16,7 +16,9 @@ from ..arithmetic.interval import Interval
 from ..batch.source import Source
 from ..hub import choose_methods, gather, stated
 from ..integrate.integrator import Integrator
+from ..limits import MOST_TIMES, ONE_BOX, require_count
 from ..methods.base import AbstractMethod
+from ..methods.estimates import affordable
 from ..methods.taylor_model import TaylorModel
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
@@ -24,7 +26,17 @@ from ..result import Guarantee, describe_guarantee
 from ..systems.system import AbstractSystem
 from .ascent import Points, ascend, probe, survey
 from .margin import Margin
-from .pieces import Budget, Piece, describe_stop, plain_weights, proving_method, single_problem
+from .pieces import (
+    Budget,
+    OutOfTime,
+    Piece,
+    describe_stop,
+    now,
+    plain_weights,
+    proving_method,
+    require_affordable_search,
+    single_problem,
+)
 from .tube import throughout
 
 _INSTANTS = 128
@@ -126,17 +138,22 @@ class _Search:
     def bound(self, piece: Piece, problem: Problem) -> Any:
         # Smaller pieces get shorter steps, or the error in time would never fall.
         pace = np.clip(np.sqrt(piece.share_of(Piece.whole(problem)).max()), 0.25, 1)
-        return _bound(
-            self.margin, self.prover, piece.within(problem), np.asarray(pace, problem.x0.dtype)
+        return self.budget.call(
+            _bound,
+            self.margin,
+            self.prover,
+            piece.within(problem),
+            np.asarray(pace, problem.x0.dtype),
         )
 
     def replace(self, parents: list[Any], children: list[tuple[Piece, float]]) -> None:
         found = self.budget.spend(
             lambda piece: self.bound(piece, self.problem), [c[0] for c in children]
         )
-        pairs = zip(children, found, strict=True)
+        # A piece that there was no time for keeps its parent's margin.
         new = [
-            (piece, max(old, float(box.lower)), weights) for (piece, old), (box, weights) in pairs
+            (piece, max(old, float(bound[0].lower)), bound[1]) if bound else (piece, old, None)
+            for (piece, old), bound in zip(children, found, strict=True)
         ]
         gone = set(map(id, parents))
         self.pieces = [item for item in self.pieces if id(item) not in gone] + new
@@ -144,7 +161,7 @@ class _Search:
     def attack(self, starts: np.ndarray) -> None:
         """Look for a violation, and keep it if the method confirms it at that one point."""
         problem = self.accurate
-        found = ascend(self.margin, problem, starts, self.labels)
+        found = ascend(self.margin, problem, starts, self.labels, self.budget)
         self.worst = found = self.worst.improved_by(found) if self.worst else found
         k = int(found.values.argmax())
         point, times = found.points[k], problem.times
@@ -153,7 +170,11 @@ class _Search:
             ends = times[max(at - 1, 0)], times[min(at + 1, len(times) - 1)]
             times = np.linspace(*ends, len(times), dtype=times.dtype)
             found = probe(
-                self.margin, problem.at_times(times), np.tile(point, (_STARTS, 1)), self.labels
+                self.margin,
+                problem.at_times(times),
+                np.tile(point, (_STARTS, 1)),
+                self.labels,
+                self.budget,
             )
         value, t, x = -float(found.values[k]), times[int(found.details[k, 0])], found.details[k, 2:]
         if value < 0:
@@ -167,7 +188,9 @@ class _Search:
                 )
 
     def run(self, seed: int, fallback: Callable[[], AbstractMethod] | None) -> str:
-        points, values, details, slopes = survey(self.margin, self.accurate, self.labels, seed)
+        points, values, details, slopes = survey(
+            self.margin, self.accurate, self.labels, seed, self.budget
+        )
         self.slopes = np.abs(slopes).mean(0, keepdims=True)
         self.attack(points[np.argsort(-values)[:_STARTS]])
         size = np.abs(values[np.isfinite(values)]).max(initial=0)
@@ -219,6 +242,8 @@ def _instants(during: Any, problem: Problem) -> np.ndarray:
         return np.linspace(ends[0], ends[1], _INSTANTS + 1).astype(problem.t0.dtype)
     if (ends % 1).any():
         raise ValueError(f"A discrete system has integer times, but during is {during!r}.")
+    fix = "verify keeps the state of a map at each. Shorten t1, or ask about a part with during="
+    require_count(float(ends[1]) - float(ends[0]), MOST_TIMES, "times", fix)
     return np.append(ends[0], np.arange(ends[0], ends[1] + 1)).astype(problem.t0.dtype)
 
 
@@ -252,18 +277,27 @@ def verify(
 
     Counterexamples have constant inputs, so a violation that needs a varying one is `UNKNOWN`.
     """
+    started = now()
     source = gather(system, x0, p, t0, t1, args, integrator)
     problem = single_problem("verify", source)
     problem, chosen = problem.at_times(_instants(during, problem)), proving_method(method, source)
+    if not isinstance(chosen, TaylorModel):  # Any other gives a box at each of the instants.
+        (chosen,) = affordable([chosen], problem, ONE_BOX)
+    require_affordable_search("verify", problem, _STARTS)
     stated(chosen, source, check)
     search = _Search(
-        Margin.read(margin, problem), chosen, problem, Budget(max_pieces, max_seconds, progress)
+        Margin.read(margin, problem),
+        chosen,
+        problem,
+        Budget(max_pieces, max_seconds, progress, started),
     )
     try:
         with search.budget.bar:
             stopped = search.run(
                 seed, None if method else lambda: choose_methods(None, Source(problem, ()))[0]
             )
+    except OutOfTime:
+        stopped = "budget"
     except KeyboardInterrupt:
         stopped = "interrupted"
     found = search.counterexample
