@@ -127,6 +127,7 @@ MANY = Grid(ONE, 10**7)
         (lambda: tira.sweep(RING, Grid(FOUR, 10**4), t1=1, out="a"), "years.*limit is 30 days"),
         (lambda: tira.sweep(DECAY, Grid(FOUR, 400), t1=1, out="a", chunk=10**10), "smaller chunk"),
         (lambda: Grid(ONE, 10**11).edges(), "along one axis"),
+        (lambda: tira.models.traffic(10**5, given_bounds=True), "320.0 GB.*given_bounds"),
         (lambda: tira.refine(RING, HUGE, t1=1), "search of refine.*GB"),
         (lambda: tira.verify(MAP, ONE, t1=10**8, margin=safe), "times.*during"),
         (lambda: JOBS["falsify"](DECAY, ONE, t1=1, rounds=10**9), "rounds"),

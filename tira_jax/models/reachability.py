@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
 from ..hub import reach
+from ..limits import require_memory, shown
 from ..result import Result
 from ..systems.system import AbstractSystem, ContinuousSystem, DiscreteSystem
 
@@ -78,6 +79,9 @@ def traffic(n: int = 3, *, given_bounds: bool = False) -> Model:
     """
     if not isinstance(n, int | np.integer) or n < 3:
         raise ValueError(f"The traffic network has at least 3 links, but n is {n!r}.")
+    # A few arrays of floats make the box, and the given bounds are dense matrices.
+    entries = int(n) ** 2 if given_bounds else int(n)
+    require_memory(32 * entries, f"{shown(n)} links", "Use fewer, or leave out given_bounds")
     bounds = _traffic_jacobian(n) if given_bounds else None
     system = ContinuousSystem(_traffic, constant_input=True, jacobian_bounds=bounds)
     x0 = Interval([150, 180, 100], [200, 300, 220]) if n == 3 else _around(np.full(n, 150), 50)
