@@ -2,12 +2,16 @@ import errno
 import itertools
 import json
 import os
+import shutil
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import tira_jax as tira
+from tests import holders
 from tira_jax import Grid, Interval, Status
 
 SYSTEM = tira.ContinuousSystem(lambda t, x, p, gain: gain * x**2 + p)
@@ -129,3 +133,122 @@ def test_foreign_and_damaged_folders(tmp_path):
     manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 9'))
     with pytest.raises(ValueError, match="version 9"):
         tira.load_sweep(out)
+
+
+def flip(path, position, bit=0):
+    data = bytearray(path.read_bytes())
+    data[position] ^= 1 << bit
+    path.write_bytes(data)
+
+
+def test_a_flipped_bit_is_found(tmp_path):
+    sweep(tmp_path)
+    rng = np.random.default_rng(0)
+    for path in sorted(tmp_path.iterdir()):
+        size = path.stat().st_size
+        # The last byte of the manifest is a line break, which means nothing.
+        for position in [size - 2, *rng.integers(size - 1, size=40)]:
+            bit = rng.integers(8)
+            flip(path, position, bit)
+            with pytest.raises(ValueError, match="damaged"):
+                tira.load_sweep(tmp_path)
+            flip(path, position, bit)
+    flip(tmp_path / "upper.npy", -1)
+    with pytest.raises(ValueError, match="upper.npy is damaged.*cell 800"):
+        sweep(tmp_path)
+    assert tira.load_sweep(tmp_path, check=False).ok[0]
+
+
+def test_damage_to_an_unfinished_sweep_is_mended(tmp_path, monkeypatch):
+    from tira_jax.sweeping.store import Store
+
+    sweep(tmp_path / "whole")
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="not finished"):
+        patch.setattr(Store, "finish", lambda _: None)
+        sweep(out := tmp_path / "out")
+    flip(out / "lower.npy.partial", 5000)
+    flip(out / "upper.npy.partial", 20)
+    (out / "done" / "2").write_text("")
+    sweep(out)
+    assert contents(out) == contents(tmp_path / "whole")
+
+
+OLD = dict(grid=Grid(Interval([0], [1]), 5), chunk=2, method=tira.Embedding())
+
+
+@pytest.fixture
+def old_folder(tmp_path):
+    """As the first release wrote it, for `OLD`."""
+    return Path(shutil.copytree(Path(__file__).parents[1] / "fixtures/sweep", tmp_path / "old"))
+
+
+def test_a_folder_without_checksums(old_folder):
+    before, result = contents(old_folder), tira.load_sweep(old_folder)
+    assert_allclose(result.box.upper[:, 0], 1 / (5 / np.arange(1, 6) - 0.7), rtol=1e-7)
+    assert result.ok.all() and result.method == "Embedding"
+    with pytest.raises(ValueError, match="differs: args.*load_sweep"):
+        sweep(old_folder, **OLD, args=(1.5,))
+    assert contents(old_folder) == before
+    manifest = old_folder / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"complete": true', '"complete": false'))
+    before = contents(old_folder)
+    with pytest.raises(ValueError, match="an earlier tira_jax began"):
+        sweep(old_folder, **OLD)
+    assert contents(old_folder) == before
+
+
+def test_every_process_compares_its_problem(tmp_path, monkeypatch):
+    sweep(tmp_path)
+    monkeypatch.setattr(jax, "process_index", lambda: 1)
+    with pytest.raises(ValueError, match="What differs: args"):
+        sweep(tmp_path, args=(1.5,))
+
+
+class Growth:
+    def __call__(self, t, x_radius, p_radius):
+        return holders.Methods().gain * x_radius
+
+
+def with_growth():
+    method = tira.QuasiMonteCarlo(1, growth=tira.GrowthBound(growth=Growth()))
+    return dict(system=tira.DiscreteSystem(lambda t, x, p: x), method=method)
+
+
+def with_bounds():
+    def bounds(t, x, p):
+        return Interval([[0.0]], [[holders.Methods().gain]]), None
+
+    return dict(system=tira.DiscreteSystem(lambda t, x, p: x, jacobian_bounds=bounds))
+
+
+def with_rule():
+    same = tira.register_rule(lambda x: x + 0, lambda x: Interval(x.lower, x.upper + holders.K))
+    return dict(system=tira.DiscreteSystem(lambda t, x, p: same(x)))
+
+
+def with_callback():
+    def f(t, x, p):
+        return jax.pure_callback(lambda y: holders.K * y, x, x, vmap_method="expand_dims")
+
+    return dict(system=tira.DiscreteSystem(f), method=tira.MonteCarlo(key=0))
+
+
+@pytest.mark.parametrize(
+    ("problem", "part"),
+    [
+        (with_growth, "method"),
+        pytest.param(with_bounds, "system options", marks=pytest.mark.slow),
+        pytest.param(with_rule, "f", marks=pytest.mark.slow),
+        pytest.param(with_callback, "callbacks", marks=pytest.mark.slow),
+    ],
+)
+def test_a_function_that_has_changed_is_another_problem(tmp_path, problem, part):
+    def run():
+        return sweep(tmp_path, p=None, t1=1, args=(), check=False, **OLD | problem())
+
+    holders.put_global(2.0)
+    run()
+    run()
+    holders.put_global(3.0)
+    with pytest.raises(ValueError, match=rf"What differs: {part}\."):
+        run()

@@ -1,12 +1,13 @@
-"""Digests that tell one problem from another, and are the same in every process."""
+"""Digests that tell one problem from another, and are the same in every process.
+
+A user's functions come here as their traces, so a digest follows what they compute.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import hashlib
 import re
-import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,8 +18,14 @@ import numpy as np
 from ..arithmetic import custom
 from ..arithmetic.graph import Node, Program
 from ..arithmetic.interval import Interval
-from ..arithmetic.jax_internals import open_jaxpr
+from ..arithmetic.jax_internals import is_jaxpr
+from ..arithmetic.keys import Bits, Key, rule_keys
 from ..arithmetic.operations import NATIVE_PREFIX
+from ..arithmetic.tracing import Recording
+from ..bounding.sampling import at_fractions
+from ..problem import Problem
+
+_PROBES = 32
 
 
 def digest(*values: Any) -> str:
@@ -26,6 +33,35 @@ def digest(*values: Any) -> str:
     for part in _parts(values, frozenset()):
         total.update(len(part).to_bytes(8, "little") + part)
     return total.hexdigest()[:32]
+
+
+def callback_values(problem: Problem) -> dict[str, str]:
+    """If the dynamics call back into Python, a digest of their values at some points.
+
+    A trace does not show what a callback computes, so this is all that can be known of it.
+    """
+    values = []
+    for dynamics in filter(None, (problem.dynamics, problem.jump)):
+        if _calls_back(dynamics.program):
+            n, box = len(problem.x0), problem.box
+            for along, *fractions in np.random.default_rng(0).random((_PROBES, 1 + len(box))):
+                t = jnp.asarray(problem.t0 + along * (problem.t1 - problem.t0), problem.t0.dtype)
+                point = at_fractions(box, np.array(fractions))
+                f = dynamics.at(point[n:], true_slopes=True)
+                values.append(f(t, problem.with_held(point[:n])))
+    return {"callbacks": digest(values)} if values else {}
+
+
+def _calls_back(program: Program) -> bool:
+    def calls_back(value: Any) -> bool:
+        if isinstance(value, Program):
+            return _calls_back(value)
+        return is_jaxpr(value) and "callback" in str(value)
+
+    return any(
+        "callback" in node.op or any(map(calls_back, node.params.values()))
+        for node in program.nodes
+    )
 
 
 def _parts(value: Any, open_: frozenset[int]) -> Iterator[bytes]:
@@ -51,6 +87,14 @@ def _is_array(value: Any) -> bool:
 def _children(value: Any) -> list[Any] | None:
     if isinstance(value, Program):
         return _listing(value)
+    if isinstance(value, Recording):
+        return [value.key]
+    if is_jaxpr(value):
+        return [Key(value)]
+    if isinstance(value, Key):
+        return [value.parts]
+    if isinstance(value, Bits):
+        return [value.array]
     if isinstance(value, Interval):
         return [value.lower, value.upper]
     if isinstance(value, Mapping):
@@ -61,26 +105,18 @@ def _children(value: Any) -> list[Any] | None:
         return sorted(value, key=repr)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, types.FunctionType):
-        # A user's bounds are known by their code, and the numbers that it closes over or names.
-        named = [value.__globals__.get(name) for name in value.__code__.co_names]
-        numbers = [x for x in named if _is_array(x) or isinstance(x, int | float | Interval)]
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, cells, numbers]
-    return [str(value), list(open_jaxpr(value)[1])] if hasattr(value, "eqns") else None
+    return None
 
 
 def _listing(program: Program) -> list[Any]:
     """Each node by what it computes, so that the order in which nodes were made does not count."""
 
     def describe(node: Node, *args: str) -> str:
-        rule = custom.rule_of(node)[0] if node.op == custom.OP else None
-        params = {key: value for key, value in node.params.items() if not (rule and key == "name")}
-        return digest(node.op, args, node.shape, str(node.dtype), params, rule)
+        rule = None
+        if node.op == custom.OP:
+            shapes = [jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in node.args]
+            rule = rule_keys(custom.rule_name(node), shapes, custom.rule_of(node)[1])
+        return digest(node.op, args, node.shape, str(node.dtype), dict(node.params), rule)
 
     names = [digest(k, node.shape, str(node.dtype)) for k, node in enumerate(program.inputs)]
     return program.evaluate(describe, names)

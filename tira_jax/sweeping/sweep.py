@@ -28,8 +28,8 @@ from ..posing import DEFAULT_INTEGRATOR
 from ..result import Guarantee, Result
 from ..systems.inputs import is_traced
 from ..systems.system import AbstractSystem
-from .fingerprint import digest
-from .store import FORMAT, VERSION, Store, StoreError, open_arrays, read_manifest
+from .fingerprint import callback_values, digest
+from .store import FORMAT, VERSION, Store, StoreError, open_arrays, read_manifest, verify
 
 _CHUNK_BYTES = 2**26
 _DETAIL = "detail_"
@@ -87,6 +87,7 @@ def sweep(
     leader = jax.process_index() == 0
     try:
         _together(store.prepare if leader else lambda: None)
+        _together(store.require_same)  # Another process may have been given another problem.
         _together(lambda: _fill(store, runner, progress and leader))
         _together(store.finish if leader else lambda: None)
     except OSError as error:
@@ -97,14 +98,21 @@ def sweep(
             f"There is no room on disk for the {grid.size * row_bytes / 1e9:.3g} GB of {out}. "
             "The finished chunks are kept: make room, and repeat the call to resume",
         ) from error
-    return load_sweep(out)
+    return load_sweep(out, check=False)
 
 
-def load_sweep(out: str | os.PathLike[str]) -> Result:
-    """The result of a finished sweep, with its arrays mapped from disk."""
+def load_sweep(out: str | os.PathLike[str], *, check: bool = True) -> Result:
+    """The result of a finished sweep, with its arrays mapped from disk.
+
+    Args:
+        out: the sweep's folder.
+        check: whether to read the arrays once, and raise if they do not match their checksums.
+    """
     manifest = read_manifest(Path(out))
     if not manifest.get("complete"):
         raise StoreError(f"The sweep in {out} is not finished. Repeat the call to resume it.")
+    if check:
+        verify(Path(out), manifest)
     arrays: dict[str, Any] = open_arrays(Path(out), manifest)
     return Result(
         box=between(arrays["lower"], arrays["upper"]),
@@ -151,6 +159,7 @@ def _manifest(
             "f": digest(problem.dynamics.program, problem.discrete),
             "args": digest(problem.dynamics.parameters),
             **({"switches": digest(problem.schedule, problem.jump)} if problem.schedule else {}),
+            **callback_values(problem),
             "system options": digest(
                 problem.domain, problem.given_jacobian, problem.constant_input
             ),
@@ -165,12 +174,13 @@ def _manifest(
 
 def _fill(store: Store, runner: Runner, progress: bool) -> None:
     """Solve this process's chunks. Each is written while the next is solved."""
-    if store.is_complete():
-        return
-    size, count, done = store.manifest["chunk"], runner.source.count, store.done()
+    size, count = store.manifest["chunk"], runner.source.count
     own = range(jax.process_index(), -(-count // size), jax.process_count())
+    if store.is_complete():
+        return verify(store.folder, read_manifest(store.folder), own)
+    done = set(filter(store.is_done, own))
     cells = {k: min(size, count - k * size) for k in own}
-    total, initial = sum(cells.values()), sum(cells[k] for k in own if k in done)
+    total, initial = sum(cells.values()), sum(cells[k] for k in done)
     bar = tqdm(total=total, initial=initial, unit="cell", unit_scale=True, disable=not progress)
     with bar, ThreadPoolExecutor(1) as writer:
         writing: Future[None] | None = None
