@@ -114,6 +114,16 @@ def test_traces_are_not_kept_for_ever(monkeypatch):
     assert max(sizes[16:]) <= max(sizes[8:16])
 
 
+def test_jaxs_own_functions_are_not_traced_again():
+    from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+    enclosure = tira.enclose(lambda x: jnp.interp(x, np.arange(3.0), np.arange(3.0)) * x)
+    enclosure(BOX)
+    before = trace_to_jaxpr.cache_info().misses
+    assert bounds(enclosure(BOX)) == [1, 4]
+    assert trace_to_jaxpr.cache_info().misses == before + 1
+
+
 def test_a_function_is_traced_once_for_each_call():
     calls = []
     loop = tira.ClosedLoop(

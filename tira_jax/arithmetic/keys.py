@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import types
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -90,7 +91,8 @@ class Key:
     def _jaxpr(self, closed: Any) -> Hashable:
         jaxpr, consts = internals.open_jaxpr(closed)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        numbers = {var: k for k, var in enumerate(inputs)}
+        count = itertools.count()
+        numbers = {var: next(count) for var in inputs}
 
         def read(var: Any) -> Hashable:
             if isinstance(var, internals.Literal):
@@ -104,7 +106,7 @@ class Key:
                 results = tuple(var.aval for var in eqn.outvars)
                 parts.append((self._operation(eqn), tuple(map(read, eqn.invars)), results))
                 for var in eqn.outvars:
-                    numbers[var] = len(parts), len(numbers)
+                    numbers[var] = next(count)
         return (*parts, tuple(map(read, jaxpr.outvars)))
 
     def _operation(self, eqn: Any) -> Hashable:

@@ -21,6 +21,8 @@ from . import jax_internals as internals
 
 _RETIRED_AT_MOST = 256
 """JAX keeps some 50 kB of traces for each token, so those are dropped after so many."""
+_OWN_LOOPS = frozenset("_interp searchsorted solve _solve inv det slogdet expm".split())
+"""Functions of JAX that hold loops or branches, and cannot be given a user's function."""
 
 
 class _Token:
@@ -76,14 +78,17 @@ def forgetting() -> Iterator[None]:
 def _has_users_body(closed: Any) -> bool:
     """Whether a jaxpr has a part that JAX remembers and that may be a user's code.
 
-    Loops and branches always count, because JAX wraps their bodies in functions of its own.
+    Loops and branches count whatever their bodies' names, as JAX wraps those in its own functions.
     """
     for eqn in internals.open_jaxpr(closed)[0].eqns:
         bodies = internals.bodies(eqn)
         if not bodies:
             continue
         name = eqn.primitive.name
-        by_jax = name in ("jit", "pjit") and internals.function_name(bodies[0])[0] == "jax"
+        package, function = internals.function_name(bodies[0])
+        by_jax = name in ("jit", "pjit") and package == "jax"
+        if by_jax and function in _OWN_LOOPS:
+            continue
         never_remembered = name in ("custom_jvp_call", "custom_vjp_call") or "scatter" in name
         if not (by_jax or never_remembered) or any(map(_has_users_body, bodies)):
             return True

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
 
 from . import build, retracing
 from . import jax_internals as internals
@@ -61,7 +61,7 @@ class Recording:
             for x, aval in pairs
         ]
         args, consts = self._split(inputs, lambda value: value)
-        return jax.core.eval_jaxpr(self._jaxpr, consts, *args)
+        return eval_jaxpr(self._jaxpr, consts, *args)
 
     @cached_property
     def program(self) -> Program:

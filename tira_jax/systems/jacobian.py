@@ -67,7 +67,7 @@ def _call_given(boxes: tuple[Interval, ...], given: Any) -> tuple[Interval, Inte
 
 def given_jacobian(given: Any, t: Any, x: Interval, p: Interval) -> Interval:
     """The user's bounds on `[Jx Jp]` over these boxes."""
-    pair = given(lift(t), x, p) if callable(given) else given
+    pair: Any = given(lift(t), x, p) if callable(given) else given
     return side_by_side(pair, len(x), len(p), x.dtype, "J")
 
 
