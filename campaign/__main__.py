@@ -1,7 +1,8 @@
 """Try the boxes of every guaranteed method against simulations of random systems.
 
 Progress goes to standard error and the tables to standard output. The exit status is 1 if a
-simulation escapes a box, or the library raises an error other than a refusal.
+simulation escapes a box, the library raises an error other than a refusal, or a family gives no
+finite box although the methods were not named.
 """
 
 from __future__ import annotations
@@ -13,26 +14,33 @@ from pathlib import Path
 
 from .compiling import compile_quickly
 from .library import METHODS
-from .report import faults, markdown
+from .report import closing_line, faults, markdown, untried
 from .running import Task, run
-from .structures import FAMILIES, draw_structure
+from .structures import FAMILIES, TARGETED, draw_structure
 from .systems import draw_system
+
+_GROUPS = {"targeted": TARGETED}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if not options.xla_defaults:
+        compile_quickly(level=1)
+    choice = options.methods, options.most_methods
     if options.replay:
         family, structure, system = options.replay
         s = draw_structure(options.seed, family, structure)
         print(s, draw_system(s, system), sep="\n", end="\n\n")
-        tasks = [Task(s, [system], options.methods)]
+        tasks = [Task(s, [system], *choice)]
     else:
-        # A large system costs far more to simulate.
-        counts = dict.fromkeys(FAMILIES, options.systems) | {"large": -(-options.systems // 5)}
+        # Many states, or thousands of steps, make a system cost far more.
+        counts = dict.fromkeys(FAMILIES, options.systems)
+        counts |= dict.fromkeys(("large", "creeping"), -(-options.systems // 5))
+        named = [v for name in options.families for v in _GROUPS.get(name, [name])]
         tasks = [
-            Task(draw_structure(options.seed, family, k), range(counts[family]), options.methods)
+            Task(draw_structure(options.seed, family, k), range(counts[family]), *choice)
             for k in range(options.structures)
-            for family in dict.fromkeys(options.families)
+            for family in dict.fromkeys(named)
         ]
     trials, errors = run(tasks, min(options.jobs, len(tasks)))
     report = markdown(trials, errors, options.crossed)
@@ -45,7 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             f"--replay {found[0].system} --methods {found[0].method}",
             file=sys.stderr,
         )
-    return 1 if found else 0
+    empty = [] if options.methods or options.replay else untried(trials)
+    print(f"\n{closing_line(trials, empty)}")
+    return 1 if found or empty else 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -55,8 +65,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--structures", type=_positive, default=2, help="for each family (default: %(default)s)")
     add("--systems", type=_positive, default=20, help="for each structure (default: %(default)s)")
     names = {"nargs": "+", "metavar": "NAME"}
-    add("--families", choices=FAMILIES, default=FAMILIES, help=", ".join(FAMILIES), **names)
+    families = [*FAMILIES, *_GROUPS]
+    add("--families", choices=families, default=FAMILIES, help=", ".join(families), **names)
     add("--methods", choices=METHODS, help=", ".join(METHODS), **names)
+    add("--most-methods", type=_positive, metavar="N", help="for each structure (default: all)")
+    add("--xla-defaults", action="store_true", help="compile as for users, which takes longer")
     add("--jobs", type=_positive, default=2, help="processes (default: %(default)s)")
     add("--replay", type=_system, metavar="FAMILY/STRUCTURE/SYSTEM", help="show and try one system")
     add("--crossed", action="store_true", help="also count each method on each family")
@@ -93,5 +106,4 @@ def _file(text: str) -> Path:
 
 
 if __name__ == "__main__":
-    compile_quickly(level=1)
     sys.exit(main())

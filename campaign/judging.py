@@ -11,17 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .library import Answer, Entry, Posed
-from .reference import BLOWN_UP, CONFIRMING, REFERENCE, measured, start_and_input
+from .reference import BLOWN_UP, CONFIRMING, REFERENCE, measured, sizes, start_and_input
 from .search import furthest_runs
 from .structures import Structure
 from .systems import System
 
 SAFETY = 4
 """Every box is allowed this many times the reference's measured error, and its rounding."""
-NEGLECTED = {"float64": 1e-6, "float32": 1e-3}
-"""A `NUMERICAL` box is also allowed this part of the state's size: 1,000 times its `rtol`."""
-NEGLECTED_ROUNDINGS = 1000
-"""In its place for a map, in units of `eps`."""
+NEGLECTED = 20
+"""A `NUMERICAL` box is also allowed this many times `rtol` times the state's size on the run."""
+RTOL = {"float64": 1e-9, "float32": 1e-6}
+"""The library's default."""
+FLOW_ROUNDINGS, MAP_ROUNDINGS = 16, 1000
+"""And this many times `eps` times its largest size on any run at that moment: a bound that is a
+centre minus a radius has the rounding of both. A map is allowed no more than that."""
 
 
 @dataclass
@@ -68,7 +71,7 @@ def try_structure(
                 continue
             trials.append(trial := Trial(system.name, name, answer.status))
             if answer.bounds is not None:
-                case = Case(s, system, answer, entry.tube, _size(own.states))
+                case = Case(s, system, answer, entry.tube, sizes(own.states).max(0))
                 worst = case.score(trial, own)
                 if trial.suspected:
                     suspects.append((trial, case, chosen[worst]))
@@ -85,8 +88,8 @@ class Case:
     system: System
     answer: Answer
     tube: bool
-    size: np.ndarray
-    """The largest that each state has been on any run, up to each moment."""
+    largest: np.ndarray
+    """The largest size of each state on any run, at each moment."""
 
     @property
     def moments(self) -> list[slice]:
@@ -96,12 +99,21 @@ class Case:
         return [slice(first, last + 1) for first, last in pairs]
 
     def allowance(self, runs: Runs) -> np.ndarray:
-        s = self.structure
-        neglected = (
-            NEGLECTED_ROUNDINGS * np.finfo(s.dtype).eps if s.discrete else NEGLECTED[s.dtype]
-        )
-        own = SAFETY * (runs.errors + np.finfo(float).eps * self.size)
-        return own + (not self.answer.validated) * float(neglected) * self.size
+        """How far each run may lie outside a box. No state's allowance depends on another."""
+        s, floats = self.structure, np.finfo(self.structure.dtype)
+        allowance = SAFETY * (runs.errors + np.finfo(float).eps * self.largest)
+        if self.answer.validated:
+            return allowance
+        # Below this, the rounding error of a state is itself too small to be a float.
+        underflow = float(floats.tiny / floats.eps)
+        roundings = MAP_ROUNDINGS if s.discrete else FLOW_ROUNDINGS
+        allowance = allowance + underflow + roundings * float(floats.eps) * self.largest
+        if s.discrete:
+            return allowance
+        # Equal steps have no estimate of their error by which a bound near zero could be moved
+        # outward, so it may err as much as the other bound does.
+        size = self.largest if s.steps else sizes(runs.states)
+        return allowance + NEGLECTED * RTOL[s.dtype] * size
 
     @np.errstate(all="ignore")
     def excess(self, bounds: np.ndarray, runs: Runs) -> np.ndarray:
@@ -131,7 +143,7 @@ class Case:
         trial.suspected = trial.used > 1
         for k in np.flatnonzero(counted):
             spread = np.ptp(runs.states[:, self.moments[k]], axis=(0, 1))
-            if (clear := spread > 1e-5 * self.size[self.moments[k]][-1]).any():
+            if (clear := spread > 1e-5 * self.largest[self.moments[k]].max(0)).any():
                 trial.looseness += (float(np.median((widths[k] / spread)[clear])),)
         return int(excess.max((0, 2)).argmax())
 
@@ -159,11 +171,7 @@ def _confirm(
         )
 
 
-def _size(states: np.ndarray) -> np.ndarray:
-    return np.maximum.accumulate(np.abs(states).max(0, where=np.isfinite(states), initial=0))
-
-
 @np.errstate(all="ignore")
 def _relative_error(runs: Runs) -> float:
-    errors = runs.errors / _size(runs.states)
+    errors = runs.errors / sizes(runs.states)
     return float(errors.max(where=np.isfinite(errors), initial=0))

@@ -10,6 +10,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 import tira_jax as tira
 
@@ -20,6 +21,7 @@ from .systems import System
 _FUNCTIONS = {name: getattr(jnp, name) for name in (*SHARED, "dot", "stack", "roll", "mean")} | {
     **{name: getattr(jax.nn, name) for name in ("relu", "sigmoid", "silu", "softplus")},
     "leaky_relu": lambda x: jax.nn.leaky_relu(x, 0.125),
+    "interp": lambda x, *table: jnp.interp(x, *jnp.array(table, x.dtype)),
 }
 _MAX_STEPS, _MAX_PROVED_STEPS = 2048, 128
 """Between outputs. They cut short the time that a method takes to fail."""
@@ -29,11 +31,16 @@ _MAX_STEPS, _MAX_PROVED_STEPS = 2048, 128
 class Entry:
     """One way to ask for boxes."""
 
-    method: Callable[[Structure], Any]
+    method: Callable[[Any], Any]
+    """It gets the structure, or with `needs_bounds` a system's coefficients."""
     takes_turn: Callable[[Structure], bool] = lambda _: True
     """Compiling is dear, so most methods run on some of a family's structures only."""
     tube: bool = False
     solver: diffrax.AbstractSolver | None = None
+    needs_bounds: bool = False
+
+    def can_run(self, s: Structure) -> bool:
+        return not self.needs_bounds or "Jx" in s.shapes
 
 
 def _taylor_model(s: Structure) -> tira.TaylorModel:
@@ -49,6 +56,16 @@ def _zonotope(s: Structure) -> tira.Zonotope:
 
 def _samples(s: Structure) -> int:
     return 1 if s.family == "large" else 2
+
+
+def _contraction(k: dict[str, Any]) -> Any:
+    """The least contraction matrix that the given bounds on the Jacobian allow."""
+    lower, upper = k["Jx"]
+    return jnp.where(jnp.eye(len(upper), dtype=bool), upper, jnp.maximum(-lower, upper))
+
+
+def _given_factor(k: dict[str, Any]) -> tira.GrowthBound:
+    return tira.GrowthBound(_contraction(k).sum(1).max(), norm=np.inf)
 
 
 def _turns(cycle: int, *places: int) -> Callable[[Structure], bool]:
@@ -75,6 +92,8 @@ METHODS = {
     "growth-norm": Entry(
         lambda s: tira.GrowthBound(norm=(2, 1, np.inf)[s.turn // 4 % 3]), _turns(4, 0)
     ),
+    "given-matrix": Entry(lambda k: tira.GrowthBound(_contraction(k)), needs_bounds=True),
+    "given-factor": Entry(_given_factor, _turns(2, 0), needs_bounds=True),
     "implicit": Entry(
         lambda _: tira.Embedding(),
         lambda s: s.family == "stiff" and s.turn % 2 == 1,
@@ -94,17 +113,33 @@ class Answer(NamedTuple):
     validated: bool = False
 
 
+@dataclass(slots=True)
+class Settings:
+    """What a user's `f` reads from outside its arguments, and the user changes between calls."""
+
+    direction: float = 1.0
+
+
 class Posed:
     """A structure's functions. They are made once, so that its systems compile once."""
 
     def __init__(self, s: Structure) -> None:
-        self.structure = s
-        self.rate = _function(s.rate, "txpuk" if s.control else "txpk")
+        self.structure, self.settings = s, Settings()
+        self.rate = _function(s.rate, "txpuk" if s.control else "txpk", self.settings)
         self.control, self.jump = _function(s.control, "kx"), _function(s.jump, "txpk")
 
     def ask(self, entry: Entry, system: System) -> Answer:
+        if "direction" in system.coefficients:
+            # The call before has the other value, so that one system alone shows a stale program.
+            self.settings.direction = -float(system.coefficients["direction"])
+            self._call(entry, system)
+            self.settings.direction *= -1
+        return self._call(entry, system)
+
+    def _call(self, entry: Entry, system: System) -> Answer:
         s = self.structure
         k = {name: jnp.asarray(v, s.dtype) for name, v in system.coefficients.items()}
+        k.pop("direction", None)
         x0 = _halves(system.x0.astype(s.dtype)) if s.halved else system.x0.astype(s.dtype)
         try:
             result = (tira.tube if entry.tube else tira.reach)(
@@ -114,8 +149,8 @@ class Posed:
                 t0=self._times(system, 0),
                 ts=self._times(system, system.outputs),
                 args=(k,),
-                method=entry.method(s),
-                integrator=tira.Integrator(entry.solver, max_steps=_MAX_STEPS),
+                method=entry.method(k if entry.needs_bounds else s),
+                integrator=tira.Integrator(entry.solver, steps=s.steps, max_steps=_MAX_STEPS),
                 throw=False,
             )
         except (tira.NotApplicableError, tira.UnsupportedOperationError):
@@ -131,13 +166,15 @@ class Posed:
     def _system(self, system: System, k: dict[str, Any]) -> Any:
         s, timing = self.structure, {}
         kind = tira.DiscreteSystem if s.discrete else tira.ContinuousSystem
-        plant = kind(self.rate, constant_input=s.constant_input)
+        plant = kind(self.rate, constant_input=s.constant_input, **_statements(s, k))
+        if s.idle_jumps:
+            return tira.ImpulsiveSystem(plant, _stay, period=system.slot / s.idle_jumps)
         if s.timing == "period":
             timing["period"] = self._times(system, system.events[0]) - self._times(system, 0)
         if s.timing == "times":
             timing["times"] = self._times(system, system.events)
         if s.control:
-            return tira.ClosedLoop(plant, jax.tree_util.Partial(self.control, k), **timing)
+            return tira.ClosedLoop(plant, Partial(self.control, k), **timing)
         if s.jump:
             return tira.ImpulsiveSystem(plant, self.jump, **timing)
         return plant
@@ -147,12 +184,34 @@ class Posed:
         return np.asarray(system.time(edges), int if s.discrete else s.dtype)
 
 
-def _function(statements: Sequence[str], parameters: str) -> Callable[..., Any]:
+def _statements(s: Structure, k: dict[str, Any]) -> dict[str, Any]:
+    """What the user states of the system. Bounds are given as they are, or by a function."""
+    if "low" in k:
+        return {"domain": tira.Interval(k["low"], k["high"])}
+    if "Jx" in k:
+        bounds = tira.Interval(*k["Jx"]), tira.Interval(*k["Jp"])
+        return {"jacobian_bounds": Partial(_everywhere, bounds) if s.turn % 3 == 2 else bounds}
+    return {}
+
+
+def _everywhere(bounds: Any, t: Any, x: Any, p: Any) -> Any:
+    return bounds
+
+
+def _stay(t: Any, x: Any, p: Any, k: Any) -> Any:
+    return x
+
+
+def _function(
+    statements: Sequence[str], parameters: str, settings: Settings | None = None
+) -> Callable[..., Any]:
     """`parameters` has a letter for each argument; `k` is for the coefficients."""
     code = compile("\n".join(statements), "<structure>", "exec")
 
     def run(*arguments: Any) -> Any:
         variables = dict(zip(parameters, arguments, strict=True))
+        if settings:
+            variables["direction"] = settings.direction
         exec(code, _FUNCTIONS | variables["k"], variables)
         return variables["y"]
 

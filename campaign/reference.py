@@ -29,6 +29,7 @@ _FUNCTIONS = {name: getattr(np, name) for name in SHARED} | {
     "stack": lambda rows: np.stack(np.broadcast_arrays(*rows)),
     "roll": partial(np.roll, axis=0),
     "mean": partial(np.mean, axis=0),
+    "interp": lambda x, knots, values: np.interp(x.astype(float), knots, values),
     "relu": lambda x: np.maximum(x, 0),
     "leaky_relu": lambda x: np.maximum(x, x / 8),
     "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
@@ -86,7 +87,20 @@ CONFIRMING = (
 
 def rough(s: Structure) -> Solver:
     """Equal steps, which make the result a smooth function of the start wherever `f` is smooth."""
-    return Solver(_classical, np.inf, 1, 0, 10 if s.family == "stiff" else 2)
+    return Solver(_classical, np.inf, 1, 0, {"stiff": 10, "small-states": 4}.get(s.family, 2))
+
+
+def sizes(states: np.ndarray) -> np.ndarray:
+    """The size of each state on each run at each moment. Moments are the last axis but one.
+
+    It is the largest magnitude since the edge of the slot before. So it follows a decay, and yet
+    a state that passes through zero keeps the size of its motion in one slot.
+    """
+    now = np.where(np.isfinite(states), np.abs(states), 0)
+    size = now.copy()
+    for back in (1, 2):
+        size[..., back:, :] = np.maximum(size[..., back:, :], now[..., :-back, :])
+    return size
 
 
 def measured(
@@ -94,14 +108,19 @@ def measured(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states of the fine solver, and their error: the most that the coarse one has differed.
 
-    A map has no error but rounding, so there the two differ in precision.
+    That is the most so far, either outright or as a part of the state's size, whichever comes to
+    less: an early error shrinks with a state that decays. A map has no error but rounding, so
+    there the two solvers differ in precision.
     """
     if s.discrete:
         solvers = solvers[0]._replace(dtype=np.float64), solvers[1]._replace(dtype=np.longdouble)
-    (coarse, _), (fine, forced) = (simulate(s, systems, choices, solver) for solver in solvers)
+    pilot = simulate(s, systems, choices, rough(s))[0]
+    (coarse, _), (fine, forced) = (simulate(s, systems, choices, v, pilot) for v in solvers)
     with np.errstate(all="ignore"):
         gap = np.where(coarse == fine, 0, np.abs(fine - coarse) + forced)
-        return fine.astype(float), np.maximum.accumulate(gap, axis=2).astype(float)
+        size, outright = sizes(fine), np.maximum.accumulate(gap, axis=2)
+        scaled = size * np.maximum.accumulate(np.where(gap == 0, 0, gap / size), axis=2)
+        return fine.astype(float), np.where(scaled < outright, scaled, outright).astype(float)
 
 
 def start_and_input(s: Structure, systems: Sequence[System], choices: np.ndarray) -> tuple:
@@ -114,12 +133,17 @@ def start_and_input(s: Structure, systems: Sequence[System], choices: np.ndarray
 
 @np.errstate(all="ignore")
 def simulate(
-    s: Structure, systems: Sequence[System], choices: np.ndarray, solver: Solver
+    s: Structure,
+    systems: Sequence[System],
+    choices: np.ndarray,
+    solver: Solver,
+    pilot: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states, of shape `(systems, runs, moments, n)`, from choices `(systems, runs, ...)`.
 
     With them comes, at each moment, the largest error of a step that was taken against the
-    tolerance.
+    tolerance. The tolerance is relative to each state alone. So that a state can leave zero, the
+    size that it has at the end of the slot counts too: `pilot` is a rough solution that tells it.
     """
 
     def column(values: Sequence[Any]) -> np.ndarray:
@@ -127,6 +151,7 @@ def simulate(
 
     names = _FUNCTIONS | {k: column([v.coefficients[k] for v in systems]) for k in s.shapes}
     rate, control, jump = (_function(text, names) for text in (s.rate, s.control, s.jump))
+    distances = _function(s.distances, names)
     t0, slot, unit = (column([getattr(v, k) for v in systems]) for k in ("t0", "slot", "unit"))
     events = np.array([np.isin(np.arange(s.slots + 1), v.events) for v in systems])
     start, inputs = (v.astype(solver.dtype) for v in start_and_input(s, systems, choices))
@@ -137,6 +162,7 @@ def simulate(
     states[:, :, 0] = start
     edge, done = np.zeros(x.shape[1:], int), np.zeros(x.shape[1:], solver.dtype)
     share, forced, tries = done + 1, np.zeros_like(x), np.zeros_like(edge)
+    stride = done + 1
     held = control(x=x) if s.control else None
     p = np.moveaxis(inputs[:, :, 0], -1, 0)
 
@@ -144,16 +170,24 @@ def simulate(
         return rate(t=t, x=x, p=p, u=control(x=x) if s.control and not s.timing else held)
 
     # `done` and `share` are the time spent in the slot and the next step, as parts of the slot.
+    # `stride` is the longest step that the nearest feature allows.
     while (active := edge < s.slots).any():
         tries, adaptive = tries + 1, tries < solver.patience
         least = np.where(adaptive, 2.0**-40, 1 / solver.equal_steps)
         share = np.clip(share, least, np.where(adaptive, solver.longest, least))
-        last = s.discrete | (share >= (1 - done) * (1 - 1e-9))
-        part, t = np.where(last, 1 - done, share), t0 + slot * (edge + done)
+        wanted = np.minimum(share, stride)
+        last = s.discrete | (wanted >= (1 - done) * (1 - 1e-9))
+        part, t = np.where(last, 1 - done, wanted), t0 + slot * (edge + done)
         after, error = (f(t, x), 0 * unit) if s.discrete else solver.step(f, t, slot * part, x)
-        size = np.maximum(np.abs(x), np.abs(after)) + unit / 16
+        size = np.maximum(np.abs(x), np.abs(after)) + np.finfo(float).tiny
+        if pilot is not None:
+            coming = pilot[(*lanes, np.minimum(2 * edge + 1, 2 * s.slots))]
+            size = size + np.fmin(np.abs(np.moveaxis(coming, -1, 0)), unit / 16)
         excess = np.nan_to_num((np.abs(error) / size).max(0) / solver.tolerance, nan=np.inf)
         moved = active & (s.discrete | (excess <= 1) | (share <= least))
+        if s.distances:
+            haste = _haste(distances(t=t, x=x, p=p), distances(t=t + slot * part, x=after, p=p))
+            moved, stride = moved & (haste <= 1), np.fmin(0.8 * part / haste, 1)
         forced = np.where(moved & (excess > 1), np.fmax(forced, np.abs(error)), forced)
         x, done = np.where(moved, after, x), np.where(moved, done + part, done)
         proposal = part * np.clip(0.8 * excess**-0.2, 0.15, 4)
@@ -177,6 +211,16 @@ def simulate(
             for moment in (2 * edge[arrived] - 1, 2 * edge[arrived]):
                 errors[arrived, moment] = forced[:, arrived].T
     return states, errors
+
+
+def _haste(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """How far a step went, as a part of how far it may go, from its distances to the features.
+
+    It may go half of the way to a feature, or else an eighth of the feature's width. Distances
+    change in one direction only, so no feature is passed with fewer than eight steps inside it.
+    """
+    allowed = np.maximum((np.abs(before) - 1) / 2, 1 / 4)
+    return np.nan_to_num(np.abs(after - before) / allowed).max(0)
 
 
 def _function(statements: Sequence[str], names: dict[str, Any]) -> Callable[..., np.ndarray]:

@@ -16,6 +16,23 @@ def faults(trials: Sequence[Trial]) -> list[Trial]:
     return [trial for trial in trials if trial.escaped or trial.status == "ERROR"]
 
 
+def untried(trials: Sequence[Trial]) -> list[str]:
+    """The families that gave no finite box, and so could not have shown an escape."""
+    tried = {_family(trial) for trial in trials if trial.boxes}
+    return [family for family in dict.fromkeys(map(_family, trials)) if family not in tried]
+
+
+def closing_line(trials: Sequence[Trial], empty: Sequence[str]) -> str:
+    """`empty` are the families that should have given a box, and gave none."""
+    escapes, wrong = sum(trial.escaped for trial in trials), len(faults(trials))
+    return (
+        f"Campaign {'FAILED' if wrong or empty else 'passed'}: {escapes} escapes and "
+        f"{wrong - escapes} errors in {len(trials):,} trials with "
+        f"{sum(trial.boxes for trial in trials):,} boxes"
+        + (f"; no finite box in {', '.join(empty)}." if empty else ".")
+    )
+
+
 def describe(trial: Trial) -> str:
     kind = "ESCAPE" if trial.escaped else "cleared" if trial.suspected else trial.status
     return f"{kind} {trial.system} {trial.method}: {trial.note.strip()}"
@@ -63,5 +80,5 @@ def _cells(trials: Sequence[Trial]) -> list[str]:
         *(f"{count:,}" for count in (len(trials), refused, diverged, boxes, escapes)),
         f"{sum(trial.sharp for trial in trials) / boxes:.0%}" if boxes else "",
         f"{np.median(looseness):.2f}" if looseness else "",
-        f"{max(trial.used for trial in trials):.2f}" if boxes else "",
+        f"{max(trial.used for trial in trials):.3g}" if boxes else "",
     ]

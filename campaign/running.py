@@ -15,7 +15,7 @@ import jax
 from .judging import Trial, try_structure
 from .library import METHODS
 from .report import describe
-from .structures import Structure
+from .structures import Structure, generator
 from .systems import draw_system
 
 
@@ -24,6 +24,7 @@ class Task(NamedTuple):
     systems: Sequence[int]
     methods: Sequence[str] | None
     """By default, those whose turn it is."""
+    most_methods: int | None = None
 
 
 def run(tasks: Sequence[Task], jobs: int) -> tuple[list[Trial], list[float]]:
@@ -36,12 +37,20 @@ def run(tasks: Sequence[Task], jobs: int) -> tuple[list[Trial], list[float]]:
     return trials, errors
 
 
+def _methods(task: Task) -> list[str]:
+    s = task.structure
+    names = task.methods or [name for name, entry in METHODS.items() if entry.takes_turn(s)]
+    names = [name for name in names if METHODS[name].can_run(s)]
+    # The first stays: it is `Embedding`, which applies to everything and compiles soonest.
+    others = generator(s.seed, s.name, "methods").permutation(names[1:]).tolist()
+    return [*names[:1], *others][: task.most_methods]
+
+
 def _perform(task: Task) -> tuple[list[Trial], list[float]]:
     s, started = task.structure, time.process_time()
-    names = task.methods or [name for name, entry in METHODS.items() if entry.takes_turn(s)]
     systems = [draw_system(s, index) for index in task.systems]
     with jax.enable_x64():
-        trials, errors = try_structure(s, systems, {name: METHODS[name] for name in names})
+        trials, errors = try_structure(s, systems, {name: METHODS[name] for name in _methods(task)})
     # Nothing that was compiled for one structure serves the next.
     jax.clear_caches()
     lines = [

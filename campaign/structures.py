@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from . import terms
+from . import features, scales, statements, terms
 from .terms import Writer
 
 _SMOOTH = terms.POLYNOMIAL + terms.TRIGONOMETRIC + terms.ELEMENTARY + terms.RATIONAL
@@ -33,12 +33,27 @@ FAMILIES = {
     "sample-and-hold": _CONTINUOUS + terms.TIME_VARYING[:3],
     "impulsive": _CONTINUOUS + terms.TIME_VARYING[:3],
     "switched-map": _CONTINUOUS + terms.DISCONTINUOUS + terms.TIME_VARYING[:3],
+    "units": _CONTINUOUS + terms.TIME_VARYING[:3],
+    "small-states": terms.TRIGONOMETRIC[:7],
+    "time-features": (),
+    "state-features": (),
+    "creeping": terms.TRIGONOMETRIC[:7],
+    "equal-steps": terms.POLYNOMIAL + terms.TRIGONOMETRIC + terms.TIME_VARYING[:3],
+    "domain": terms.POLYNOMIAL + terms.TRIGONOMETRIC + terms.KINKED,
+    "given-bounds": (),
+    "mutated": _CONTINUOUS,
 }
 """The templates of each family's nonlinear terms."""
+TARGETED = tuple(FAMILIES)[tuple(FAMILIES).index("units") :]
+"""The families that each aim at one way in which numerical work goes wrong."""
 _TERMS = {"neural": 0, "feedback": 2, "sample-and-hold": 2, "impulsive": 2, "switched-map": 2}
+_TERMS |= dict.fromkeys(TARGETED, 2)
 """Where there is more to compile, there are fewer than four terms."""
 _HIDDEN_LAYERS = ((3,), (5,), (2, 3), (3, 2), (20, 20))
 """The library lowers a narrow network to scalars, and keeps the arrays of a wide one whole."""
+_EQUAL_STEPS = {"float64": 4000, "float32": 250}
+"""Nothing checks the error of equal steps, so there are enough for even a step across a kink, of
+second order, to stay within the allowance. Few outputs fall on the end of a step."""
 
 
 @dataclass
@@ -62,10 +77,20 @@ class Structure:
     """How the instants of a held control or a jump are given: as `period`, or as `times`."""
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     """Of the coefficients, by name."""
+    distances: list[str] = field(default_factory=list)
+    """Statements that leave in `y` the distance to each short feature, in its half-widths."""
+    steps: int | None = None
+    """The equal steps that the library is told to take."""
+    idle_jumps: int = 0
+    """The jumps in each slot that leave the state as it is. Only the library is told of them."""
 
     @property
     def name(self) -> str:
         return f"{self.family}/{self.index}"
+
+    @property
+    def templates(self) -> tuple[str, ...]:
+        return FAMILIES[self.family]
 
     @property
     def has_network(self) -> bool:
@@ -92,6 +117,8 @@ class Structure:
             f"{'constant' if self.constant_input else 'varying'} input"
             + (", box given as two halves" if self.halved else "")
             + (f", events by {self.timing}" if self.timing else "")
+            + (f", {self.steps} equal steps" if self.steps else "")
+            + (f", {self.idle_jumps} idle jumps in each slot" if self.idle_jumps else "")
         ]
         for part in ("rate", "control", "jump"):
             if statements := getattr(self, part):
@@ -120,7 +147,16 @@ def draw_structure(seed: int, family: str, index: int) -> Structure:
         halved=rng.random() < 0.25,
     )
     s.discrete |= family in ("large", "neural", "feedback") and s.turn % 4 == 3
-    writer = _ring(s, rng) if family == "large" else _small(s, rng, _TERMS.get(family, 4))
+    if family in TARGETED:
+        # Any two structures in a row have both dtypes, and four have each with each kind of input.
+        s.dtype = ("float64", "float32")[(s.turn + index // 2 + seed // 2) % 2]
+        s.n = max(s.n, 2)  # A state may take its tolerance from a neighbour, if it has one.
+    if family in _FROM_NOTHING:
+        writer = Writer(rng, ())
+    else:
+        writer = _ring(s, rng) if family == "large" else _small(s, rng, _TERMS.get(family, 4))
+    if family in TARGETED:
+        _WRITERS[family](s, rng, writer)
     if family == "neural":
         s.rate += [*_network(s, rng, s.n, terms.ACTIVATIONS), "y = y + h"]
     if family == "feedback" or held:
@@ -141,11 +177,36 @@ def draw_structure(seed: int, family: str, index: int) -> Structure:
     return s
 
 
+def _write_equal_steps(s: Structure, rng: np.random.Generator, writer: Writer) -> None:
+    s.steps = _EQUAL_STEPS[s.dtype]
+
+
+def _write_mutated(s: Structure, rng: np.random.Generator, writer: Writer) -> None:
+    """The library's `f` reads `direction` from an object that changes between calls."""
+    s.shapes["direction"] = ()
+    s.rate.append("y = direction * y")
+
+
+_FROM_NOTHING = ("small-states", "time-features", "state-features", "given-bounds")
+"""The other families start from a linear part with random terms."""
+_WRITERS = {
+    "units": scales.write_units,
+    "small-states": scales.write_small_states,
+    "time-features": features.write,
+    "state-features": features.write,
+    "creeping": scales.write_creeping,
+    "equal-steps": _write_equal_steps,
+    "domain": statements.write_domain,
+    "given-bounds": statements.write_given_bounds,
+    "mutated": _write_mutated,
+}
+
+
 def _small(s: Structure, rng: np.random.Generator, count: int) -> Writer:
     """A linear part, and so many terms shared between the states."""
     states, inputs = ([f"{v}[{k}]" for k in range(size)] for v, size in (("x", s.n), ("p", s.m)))
     writer = Writer(rng, 3 * states + inputs)
-    source = writer.terms(FAMILIES[s.family])
+    source = writer.terms(s.templates)
     parts = [[next(source) for _ in range(i, count, s.n)] for i in range(s.n)]
     s.shapes |= {"A": (s.n, s.n), "B": (s.n, s.m)}
     s.rate = ["y = dot(A, x)" + " + dot(B, p)" * (s.m > 0)]
@@ -159,7 +220,7 @@ def _ring(s: Structure, rng: np.random.Generator) -> Writer:
     """Whole arrays: neighbours on a ring, and perhaps a hub or a mean field."""
     shared = str(rng.choice(["x", "x[0]", "mean(x)"]))
     writer = Writer(rng, ["x", "roll(x, 1)", "roll(x, -2)", shared])
-    source = writer.terms(FAMILIES[s.family])
+    source = writer.terms(s.templates)
     s.shapes |= {"own": (s.n,), "next": (s.n,), "B": (s.n, s.m)}
     s.rate = [
         "y = own * x + next * roll(x, 1)" + " + dot(B, p)" * (s.m > 0),

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from . import features, scales, statements
 from .structures import Structure, generator
 
 OUTPUTS, EVENTS = 3, 3
@@ -61,12 +62,39 @@ def draw_system(s: Structure, index: int) -> System:
     if s.timing == "times":
         events = np.sort(rng.choice(edges[1:], EVENTS, replace=False))
 
+    system = System(f"{s.name}/{index}", k, x0, p, t0, slot, np.append(outputs, last), events)
+    if s.family in _FILLERS:
+        _FILLERS[s.family](s, system, rng)
+
     def exact(values: np.ndarray) -> np.ndarray:
         return np.asarray(values, s.dtype).astype(float)
 
     k = {name: exact(values) for name, values in k.items()}
-    outputs = np.append(outputs, last)
-    return System(f"{s.name}/{index}", k, exact(x0), exact(p), t0, float(slot), outputs, events)
+    x0, p = exact(system.x0), exact(system.p)
+    return replace(system, coefficients=k, x0=x0, p=p, slot=float(system.slot))
+
+
+def _fill_equal_steps(s: Structure, system: System, rng: np.random.Generator) -> None:
+    """The number of steps is fixed, so the horizon must be short for them to be short."""
+    system.slot = min(system.slot, 1 / 32)
+
+
+def _fill_mutated(s: Structure, system: System, rng: np.random.Generator) -> None:
+    """Two values make at most two programs to compile, however many systems there are."""
+    system.coefficients["direction"] = rng.choice([-1.0, 1.0])
+
+
+_FILLERS = {
+    "units": scales.fill_units,
+    "small-states": scales.fill_small_states,
+    "time-features": features.fill,
+    "state-features": features.fill,
+    "creeping": scales.fill_creeping,
+    "equal-steps": _fill_equal_steps,
+    "domain": statements.fill_domain,
+    "given-bounds": statements.fill_given_bounds,
+    "mutated": _fill_mutated,
+}
 
 
 def _box(rng: np.random.Generator, size: int, scale: float, exact: float = 0.1) -> np.ndarray:
@@ -84,7 +112,7 @@ def _coefficients(s: Structure, rng: np.random.Generator) -> dict[str, np.ndarra
     k["c"] *= rng.choice([0.05, 0.3, 1, 1, 2]) * (rng.random(k["c"].shape) > 0.25)
     k["d"] *= rng.random(k["d"].shape) > 0.1
     kind = rng.choice(["monotone", "monotone", "rotating", "any"])
-    if kind == "monotone":
+    if kind == "monotone" and "B" in k:
         signs = rng.choice([-1, 1], s.n)
         k["B"] = signs[:, None] * np.abs(k["B"])
         if "A" in k:
@@ -97,14 +125,14 @@ def _coefficients(s: Structure, rng: np.random.Generator) -> dict[str, np.ndarra
         k["A"] = k["A"] - rng.choice([0, 0.5, 2]) * np.eye(s.n) * (not s.discrete)
         if s.discrete and (radius := np.abs(np.linalg.eigvals(k["A"])).max()) > 0:
             k["A"] *= rng.uniform(0.3, 1.1) / radius
-    else:
+    elif "own" in k:
         k["own"] = 0.5 * k["own"] - (not s.discrete)
     for name in k:
         if name.startswith("W"):
             k[name] *= rng.choice([1, 2, 4]) / np.sqrt(k[name].shape[1])
     if "J" in k:
         k["J"] += rng.choice([0, 1]) * np.eye(s.n)
-    if "unit" in k:
+    if s.family == "badly-scaled":
         k["unit"], k["input_unit"] = 10 ** (8 * k["unit"]), 10 ** (8 * k["input_unit"])
         k["origin"] *= k["unit"] * rng.choice([0, 0, 1000], s.n)
         k["pace"] = 2.0 ** np.round(20 * k["pace"])

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import tira_jax as tira
-from campaign import reference
+from campaign import library, reference
 from campaign.__main__ import main
 from campaign.judging import try_structure
 from campaign.library import METHODS, Answer, Entry, Posed
@@ -113,8 +113,8 @@ def verdict(monkeypatch, problem, answer, tube=False):
     [
         (True, 0, False),
         (True, 1e-11, True),
-        (False, 1e-7, False),
-        (False, 1e-5, True),
+        (False, 3e-9, False),
+        (False, 3e-8, True),
         (False, np.nan, True),
     ],
 )
@@ -122,6 +122,116 @@ def test_the_allowance_follows_the_guarantee(monkeypatch, validated, shift, esca
     problem, exact, _ = SOLVED["smooth"]
     bounds = np.tile(exact(np.array([0.375, 0.75, 1.5]))[:, None] + shift, (2, 1, 1))
     assert verdict(monkeypatch, problem, lambda: Answer("OK", bounds, validated)).escaped == escaped
+
+
+def point_boxes(states):
+    return lambda: Answer("OK", np.stack([states, states]))
+
+
+TIMES = np.array([0.375, 0.75, 1.5])
+
+
+@pytest.mark.parametrize("rate", [-6, 6])
+@pytest.mark.parametrize(("error", "escaped"), [(1e-8, False), (1e-6, True)])
+def test_the_allowance_is_of_one_state_at_one_moment(monkeypatch, rate, error, escaped):
+    start = np.array([1e3, 1.0 if rate < 0 else 1e-40])
+    problem = by_hand(f"y = stack([-x[0], {rate} * x[1]])", [start, start])
+    states = start * np.exp(TIMES[:, None] * [-1, rate])
+    states[-1, 1] *= 1 + error
+    assert verdict(monkeypatch, problem, point_boxes(states)).escaped == escaped
+
+
+def test_the_near_end_of_a_box_has_not_the_allowance_of_the_far_end(monkeypatch):
+    problem = by_hand("y = p * x", [[1], [2]], [[-20], [-2]], constant_input=True)
+    bounds = np.stack([np.exp(-20 * TIMES), 2 * np.exp(-2 * TIMES)])[..., None]
+    assert not verdict(monkeypatch, problem, lambda: Answer("OK", bounds)).escaped
+    bounds[0, -1] += 1e-12
+    assert verdict(monkeypatch, problem, lambda: Answer("OK", bounds)).escaped
+
+
+@pytest.mark.parametrize(("error", "escaped"), [(1e-10, False), (1e-8, True)])
+def test_a_state_that_passes_through_zero_keeps_an_allowance(monkeypatch, error, escaped):
+    problem = by_hand("y = 1 + 0 * x", [[-0.75], [-0.75]])
+    states = (TIMES - 0.75 + [0, error, 0])[:, None]
+    assert verdict(monkeypatch, problem, point_boxes(states)).escaped == escaped
+
+
+@pytest.mark.parametrize("along", ["t", "x[0]"])
+@pytest.mark.parametrize(
+    ("shape", "area"),
+    [
+        ("where(abs(z) < 1, 1, 0)", 2),
+        ("interp(z, [-1, 0, 1], [0, 1, 0])", 1),
+        ("exp(-4 * z ** 2)", np.sqrt(np.pi) / 2),
+    ],
+)
+def test_no_solver_steps_over_a_feature(along, shape, area):
+    distance = f"({along} - 0.7123) * 2 ** 16"
+    rate = f"z = {distance}; y = stack([1 + 0 * z, 2 ** 16 * {shape}])"
+    s, system = by_hand(rate, np.zeros((2, 2)), distances=[f"y = stack([{distance}])"])
+    for solver in (reference.rough(s), *reference.REFERENCE, reference.CONFIRMING[0]):
+        states, _ = reference.simulate(s, [system], np.zeros((1, 1, 2)), solver)
+        assert states[0, 0, -1, 1] == pytest.approx(area, rel=1e-6 if solver.patience else 0.2)
+
+
+def test_the_units_change_a_run_by_their_factors_alone():
+    s = draw_structure(0, "units", 1)
+    for system in (draw_system(s, index) for index in range(3)):
+        k = system.coefficients
+        ones = {name: np.ones_like(k[name]) for name in ("unit", "input_unit", "pace")}
+        boxes = {"x0": system.x0 / k["unit"], "p": system.p / k["input_unit"]}
+        times = {"t0": system.t0 * k["pace"], "slot": system.slot * k["pace"]}
+        plain = replace(system, coefficients=k | ones, **boxes, **times)
+        corner = np.ones((2, 1, s.n + s.m * s.pieces))
+        states, _ = reference.measured(s, [system, plain], corner, reference.REFERENCE)
+        np.testing.assert_allclose(states[0], k["unit"] * states[1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_no_run_leaves_a_stated_domain(index):
+    s = draw_structure(0, "domain", index)
+    systems = [draw_system(s, k) for k in range(6)]
+    corners = np.random.default_rng(0).integers(2, size=(6, 16, s.n + s.m * s.pieces))
+    states, _ = reference.measured(s, systems, corners, reference.REFERENCE)
+    for system, runs in zip(systems, states, strict=True):
+        k = system.coefficients
+        assert (runs >= k["low"] - 1e-12).all() and (runs <= k["high"] + 1e-12).all()
+
+
+@pytest.mark.parametrize("index", range(8))
+def test_the_given_bounds_hold_every_slope(index):
+    s, random = draw_structure(0, "given-bounds", index), np.random.default_rng(0)
+    for k in (draw_system(s, number).coefficients for number in range(4)):
+
+        def f(v, k=k):
+            names = vars(np) | k | {"x": v[: s.n], "p": v[s.n :], "relu": lambda x: x * (x > 0)}
+            exec("\n".join(s.rate), names)
+            return names["y"]
+
+        lower, upper = np.concatenate([k["Jx"], k["Jp"]], -1)
+        for v in random.normal(size=(8, s.n + s.m)):
+            slopes = np.transpose([(f(v + step) - f(v)) * 64 for step in np.eye(len(v)) / 64])
+            assert (lower - 1e-10 <= slopes).all() and (slopes <= upper + 1e-10).all()
+
+
+def test_a_program_that_goes_stale_is_caught(monkeypatch, capsys):
+    class Stuck:
+        """Settings whose first value is the only one that `f` ever sees."""
+
+        direction = property(
+            lambda self: self.first, lambda self, v: vars(self).setdefault("first", v)
+        )
+
+    monkeypatch.setattr(library, "Settings", Stuck)
+    assert main("--replay mutated/0/0 --methods Embedding".split()) == 1
+    assert "ESCAPE mutated/0/0" in capsys.readouterr().err
+
+
+def test_a_family_with_no_box_fails_the_campaign(monkeypatch, capsys):
+    monkeypatch.setattr(Posed, "ask", lambda *_: Answer("DIVERGED"))
+    assert main("--families discrete --structures 1 --systems 1".split()) == 1
+    closing = capsys.readouterr().out.splitlines()[-1]
+    assert closing.startswith("Campaign FAILED") and "no finite box in discrete" in closing
 
 
 def test_a_tube_must_hold_the_state_just_before_a_jump(monkeypatch):
@@ -165,11 +275,12 @@ def test_the_draws_are_repeatable_and_well_formed(family):
         ),
     ],
 )
-def test_a_slice_has_no_escape(arguments, tmp_path):
+def test_a_slice_has_no_escape(arguments, tmp_path, capsys):
     out = tmp_path / "tables.md"
     assert main([*f"--structures 1 --systems 12 --jobs 1 {arguments} --out".split(), str(out)]) == 0
     total = out.read_text().splitlines()[-1].strip("| ").split(" | ")
     assert int(total[4]) > 30 and total[5] == "0" and total[6] != "0%"
+    assert capsys.readouterr().out.splitlines()[-1].startswith("Campaign passed: 0 escapes")
 
 
 @pytest.mark.parametrize(
