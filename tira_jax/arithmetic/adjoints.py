@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 
 from .jax_internals import Primitive
+from .products import highest_precision
 
 T = TypeVar("T")
 Arrays = Sequence[Any]
@@ -26,8 +27,18 @@ Map = Callable[[Arrays, Arrays], Arrays]
 
 def with_derivative(function: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T]:
     """A function of a list of arrays, with a rule from that list and its tangents."""
-    custom = jax.custom_jvp(lambda inputs: function(inputs))
-    custom.defjvp(lambda inputs, tangents: rule(*inputs, *tangents), symbolic_zeros=True)
+
+    # JAX calls these later, when the caller's choice of precision is no longer in force.
+    def value(inputs: Arrays) -> T:
+        with highest_precision():
+            return function(inputs)
+
+    def derivative(inputs: Arrays, tangents: Arrays) -> Any:
+        with highest_precision():
+            return rule(*inputs, *tangents)
+
+    custom = jax.custom_jvp(value)
+    custom.defjvp(derivative, symbolic_zeros=True)
     return custom
 
 
@@ -69,11 +80,13 @@ def linear_map(
 
 
 def _evaluate(*args: Any, forward: Map, count: int, **_: Any) -> list[Any]:
-    return list(forward(args[:count], args[count:]))
+    with highest_precision():
+        return list(forward(args[:count], args[count:]))
 
 
 def _transpose(cotangents: Arrays, *args: Any, backward: Map, count: int, **_: Any) -> list[Any]:
-    found = backward(args[:count], [ad.instantiate_zeros(y) for y in cotangents])
+    with highest_precision():
+        found = backward(args[:count], [ad.instantiate_zeros(y) for y in cotangents])
     pairs = zip(args[count:], found, strict=True)
     return [None] * count + [y if ad.is_undefined_primal(x) else None for x, y in pairs]
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .graph import Node, Program
 from .operations import ELEMENTWISE, MOVES, PARTIAL, PREDICATES, apply_now
@@ -64,24 +65,38 @@ def is_inexact(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
-def variable(shape: Sequence[int], dtype: Any, partial: bool = False) -> Node:
-    return Node("variable", (), tuple(shape), dtype, partial=partial)
+def variable(
+    shape: Sequence[int], dtype: Any, partial: bool = False, in_loop: bool = False
+) -> Node:
+    """An input of a program. With `in_loop` it is not a user's box but a computed value."""
+    params = {"in_loop": True} if in_loop else {}
+    return Node("variable", (), tuple(shape), dtype, params, partial=partial)
 
 
 def constant(value: Any, dtype: Any = None, shape: Sequence[int] | None = None) -> Node:
     """A constant; a uniform array is stored as one number."""
     value = np.asarray(value)
     shape = tuple[int, ...](value.shape if shape is None else shape)
-    if value.size and (not any(value.strides) or (value == value.flat[0]).all()):
+    if value.size and (not any(value.strides) or _is_uniform(value)):
         value = value.flat[0]
     value = np.array(value, dtype)
     key = (shape, value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest())
     node = _nodes.get(key)
     if node is None:
-        partial = bool(value.dtype.kind == "f" and np.isnan(value).any())
+        partial = bool(jnp.issubdtype(value.dtype, jnp.floating) and np.isnan(value).any())
         params = {"value": np.broadcast_to(value, shape)}
         node = _nodes[key] = Node("constant", (), shape, value.dtype, params, partial=partial)
     return node
+
+
+def _is_uniform(value: np.ndarray) -> bool:
+    first = value.flat[0]
+    if not (value == first).all():
+        return False
+    # 0.0 and -0.0 are equal, and not the same.
+    return (
+        first != 0 or value.dtype.kind != "f" or np.signbit(value).all() == np.signbit(value).any()
+    )
 
 
 def value_of(node: Node) -> np.ndarray | None:
@@ -234,7 +249,7 @@ def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) 
             return a
         if op == "mul" and a.dtype != bool:
             return elementwise("square", a)
-        if op == "sub" and not a.partial:
+        if op == "sub" and _is_plain(a):
             return constant(0, dtype)
         if op in ("ne", "eq") and not is_float(a):
             return constant(op == "eq")
@@ -243,9 +258,25 @@ def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) 
     for x, y in ((a, b), (b, a)) if op in ("add", "mul", "or") else ((a, b),):
         if number(y) == {"add": 0, "sub": 0, "or": 0, "mul": 1, "div": 1}.get(op, "none"):
             return x
-        if op == "mul" and number(y) == 0 and not x.partial:
+        if op == "mul" and number(y) == 0 and _is_plain(x):
             return y
     return None
+
+
+def _is_plain(x: Node) -> bool:
+    """Whether `0 * x` and `x - x` may be taken for 0."""
+    return not x.partial and x.op != "signed_zero"
+
+
+def fills_with_nan(args: Sequence[Node], params: Mapping[str, Any]) -> bool:
+    """Whether a `gather` may read out of range and give NaN, as `jnp.take` does."""
+    fill, (operand, indices) = params["fill_value"], args
+    if params["mode"] != lax.GatherScatterMode.FILL_OR_DROP or fill is None or fill == fill:
+        return False
+    axes = params["dimension_numbers"].start_index_map
+    last = np.array([operand.shape[axis] - params["slice_sizes"][axis] for axis in axes])
+    starts = value_of(indices)
+    return starts is None or bool(((starts < 0) | (starts > last)).any())
 
 
 def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> bool:
@@ -254,6 +285,8 @@ def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> boo
         return divisor is None or not divisor.all()
     if op == "integer_pow":
         return params["y"] < 0
+    if op == "gather":
+        return fills_with_nan(args, params)
     if op in ("scan", "while"):
         return params["body"].partial
     return op in PARTIAL or op == "custom"

@@ -12,11 +12,10 @@ from functools import lru_cache
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
-from . import build, custom
+from . import build, custom, zeros
 from .build import elementwise as op
-from .graph import Node, Program, mark_carries
+from .graph import Node, Program, ancestors, mark_carries
 from .importer import inline
 from .interval import is_interval, lift
 from .operations import BILINEAR, ELEMENTWISE, LINEAR, data_positions, native
@@ -27,11 +26,36 @@ def tangents(outputs: Sequence[Node], seeds: dict[Node, Node]) -> list[Tangent]:
     """The tangents of `outputs`, given those of some of the variables they depend on."""
     program = Program((), tuple(outputs))
     known: dict[Node, Any] = dict(seeds)
+    motions: dict[Node, Tangent] = {}
     for node in program.nodes:
         incoming = [known.get(arg) for arg in node.args]
         if any(d is not None for d in incoming):
             known[node] = _tangent(node, incoming, known)
+        if (flip := zeros.flip(node)) is not None:
+            leap = jumps(flip, _motion(node, seeds, motions))
+            d = total(known.get(node), leap)
+            known[node] = d and build.broadcast(d, node.shape)
     return [known.get(node) for node in outputs]
+
+
+def _motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> Tangent:
+    """An array that is zero only for entries of `root` whose inputs all stay as they are."""
+    for node in ancestors([root]):
+        if node in known:
+            continue
+        parts = [known[arg] for arg in node.args]
+        if node in seeds:
+            size = op("abs", seeds[node])
+        elif all(part is None for part in parts):
+            size = None
+        elif node.op in ELEMENTWISE:
+            size = total(*parts)
+        elif node.op in LINEAR:
+            size = _linear(node, *parts)
+        else:
+            size = total(*(part and inline(jnp.sum, part) for part in parts))
+        known[node] = size and build.broadcast(size, node.shape)
+    return known[root]
 
 
 @lru_cache(maxsize=256)
@@ -95,9 +119,6 @@ def _norm(root: Node, term: Node, known: dict[Node, Any], weight: float = 1) -> 
 
 def _as(node: Node, args: Sequence[Node], dtype: Any, **changes: Any) -> Node:
     params = {**node.params, **{k: v for k, v in changes.items() if k in node.params}}
-    if params.get("update_jaxpr") is not None and dtype != node.dtype:
-        numbers, mode = params["dimension_numbers"], params["mode"]
-        return inline(lax.scatter_add, *args, dimension_numbers=numbers, mode=mode)
     return build.emit(node.op, args, node.shape, dtype, params, node.primitive, node.source)
 
 

@@ -45,7 +45,7 @@ def neutral(combine: Callable[[Any, Any], Any], dtype: Any) -> Any:
         return np.array(combine in (lax.mul, lax.min, lax.bitwise_and), dtype)
     if jnp.issubdtype(dtype, jnp.floating):
         return np.array(np.inf if combine is lax.min else -np.inf, dtype)
-    return np.array(np.iinfo(dtype).max if combine is lax.min else np.iinfo(dtype).min, dtype)
+    return np.array(jnp.iinfo(dtype).max if combine is lax.min else jnp.iinfo(dtype).min, dtype)
 
 
 def reduce(combine: Callable[[Any, Any], Any], x: Any, *, axes: Sequence[int], **_: Any) -> Any:
@@ -96,20 +96,32 @@ def _sorted(x: Any) -> Any:
     return x
 
 
-def _ordered_by(key: Any, x: Any) -> Any:
-    """`x` in the order of a stable sort of `key`. An entry's rank is how many precede it."""
+def _ordered_by(key: Any, x: Any, last: Any = None) -> Any:
+    """`x` in the order of a stable sort of `key`. An entry's rank is how many precede it.
+
+    Entries that are marked `last` follow all others.
+    """
     index = np.arange(key.shape[-1])
     own, other = key[..., :, None], key[..., None, :]
     precedes = jnp.where(index < index[:, None], other <= own, other < own)
+    if last is not None:
+        precedes = jnp.where(last[..., :, None] ^ last[..., None, :], last[..., :, None], precedes)
     rank = (precedes & (index != index[:, None])).sum(-1)
     return jnp.take_along_axis(x, (rank[..., None, :] == index[:, None]).argmax(-1), -1, "clip")
 
 
-def _sort(*operands: Any, dimension: int, num_keys: int, **_: Any) -> Any:
+def _sort(*operands: Any, dimension: int, num_keys: int, nans: bool = False, **_: Any) -> Any:
     key, *others = (jnp.moveaxis(x, dimension, -1) for x in operands)
     if num_keys > 1 or (others and not 0 < key.shape[-1] <= _LONGEST_RANKED):
         return None
-    results = [_sorted(key), *(_ordered_by(key, x) for x in others)]
+    missing = jnp.isnan(key) if nans else None
+    if missing is not None:
+        # NaN sorts last, whereas `min` and `max` would spread it.
+        key = jnp.where(missing, np.inf, key)
+    ordered = _sorted(key)
+    if missing is not None:
+        ordered = jnp.where(_sorted(missing), np.nan, ordered)
+    results = [ordered, *(_ordered_by(key, x, missing) for x in others)]
     return [jnp.moveaxis(x, -1, dimension) for x in results]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 
-from . import build, custom, domains, expansions, library, patterns, scatters
+from . import build, custom, domains, expansions, library, patterns, products, scatters, zeros
 from . import jax_internals as internals
 from .graph import Node, Program, ancestors
 from .operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
@@ -28,7 +28,14 @@ _LARGEST_OPERATOR = 256
 def import_jaxpr(
     closed: Any, args: Sequence[Node], source: Any = None, captured: Sequence[Node] | None = None
 ) -> list[Node]:
-    """The nodes for the outputs of a jaxpr. `captured` stands in for its constants."""
+    """The nodes for the outputs of a whole jaxpr. `captured` stands in for its constants."""
+    return zeros.with_signed_zeros(_import(closed, args, source, captured))
+
+
+def _import(
+    closed: Any, args: Sequence[Node], source: Any = None, captured: Sequence[Node] | None = None
+) -> list[Node]:
+    """The same for a jaxpr that is a part of another."""
     jaxpr, consts = internals.open_jaxpr(closed)
     captured = [captured_node(value) for value in consts] if captured is None else captured
     nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*captured, *args], strict=True))
@@ -70,10 +77,10 @@ def _template(
     return _as_program(jax.make_jaxpr(partial(function, **dict(static)))(*shapes))
 
 
-def _as_program(closed: Any, undefined: bool = False) -> Program:
+def _as_program(closed: Any, undefined: bool = False, in_loop: bool = False) -> Program:
     """A jaxpr as a program of its own. With `undefined`, its inputs may be NaN."""
     avals = [var.aval for var in internals.open_jaxpr(closed)[0].invars]
-    inputs = tuple(build.variable(aval.shape, aval.dtype, undefined) for aval in avals)
+    inputs = tuple(build.variable(aval.shape, aval.dtype, undefined, in_loop) for aval in avals)
     return Program(inputs, tuple(import_jaxpr(closed, inputs)))
 
 
@@ -82,7 +89,7 @@ def _expand(
 ) -> list[Node] | None:
     """Import `function` in place of an equation, unless it declines by returning None."""
     closed = jax.make_jaxpr(lambda *x: function(*x))(*internals.argument_shapes(eqn))
-    outputs = import_jaxpr(closed, args, source)
+    outputs = _import(closed, args, source)
     if len(outputs) != len(eqn.outvars):
         return None
     return [
@@ -103,34 +110,60 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
         return _CONTROL[name](eqn, args, source)
     constant = all(arg.op == "constant" for arg in args) and not build.is_strict()
     expansion = scatters.expansion(eqn, args) or expansions.PRIMITIVES.get(name)
+    if name == "sort" and args[0].partial and build.is_float(args[0]):
+        expansion = partial(expansions.PRIMITIVES[name], nans=True)
     if expansion is not None and not constant and _is_real(eqn):
         outputs = _expand(partial(expansion, **eqn.params), eqn, args, source)
         if outputs is not None:
             return outputs
-    if name in BILINEAR and build.is_strict() and _is_real(eqn):
-        # A conversion that the product would make unseen may round.
-        args = [build.convert(arg, eqn.outvars[0].aval.dtype) for arg in args]
-    if name == "dot_general" and args[0] is args[1] and not constant:
-        (left, right), batch = eqn.params["dimension_numbers"]
-        if left == right and len(left) == len(args[0].shape) and not batch[0]:
-            return _expand(lambda x, _: jnp.sum(x**2), eqn, args, source) or []
+    if name in BILINEAR and _is_real(eqn):
+        return [_import_product(name, eqn, args, source)]
     return _opaque(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
+
+
+def _import_product(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
+    """A product in one dtype, with the conversions that JAX would make unseen written out."""
+    out = eqn.outvars[0].aval
+    dtype = products.working_dtype(args[0].dtype, args[1].dtype, out.dtype)
+    a, b = (build.convert(arg, dtype) for arg in args)
+    if name == "dot_general" and a is b and a.op != "constant":
+        (left, right), batch = eqn.params["dimension_numbers"]
+        if left == right and len(left) == len(a.shape) and not batch[0]:
+            return build.convert(inline(_sum_of_squares, a), out.dtype)
+    params = products.plain(eqn.params, dtype)
+    node = build.emit(name, [a, b], out.shape, dtype, params, eqn.primitive, source)
+    return build.convert(node, out.dtype)
+
+
+def _sum_of_squares(x: Any) -> Any:
+    return jnp.sum(x**2, dtype=x.dtype)
 
 
 def _import_elementwise(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
     if (match := patterns.find(name, *args)) is not None:
-        node = inline(match.function, match.x, axis=match.axis)
-        return build.broadcast(node, eqn.outvars[0].aval.shape)
+        return build.broadcast(_import_match(match), eqn.outvars[0].aval.shape)
     x = args[0]
     if name in ("ne", "eq") and x is args[1] and build.is_float(x):
         return _is_nan(x) if name == "ne" else build.elementwise("not", _is_nan(x))
-    if name == "is_finite" and x.partial:
+    if name == "is_finite":
         defined = build.elementwise("not", _is_nan(x))
         return build.elementwise("and", build.elementwise(name, x), defined)
     params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
     if eqn.params.get("out_dtype") is not None:
         args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
-    return tightened(name, *args, source=source, **params)
+    return tightened(name, *zeros.keeping(name, args), source=source, **params)
+
+
+def _import_match(match: patterns.Match) -> Node:
+    """Softmax or a relative. If the largest entry is infinite, as when a mask hides them all,
+    JAX's softmax is NaN and its logsumexp is that entry."""
+    node = inline(match.function, match.x, axis=match.axis)
+    if not domains.may_be_infinite(match.x):
+        return node
+    keeps_axis = len(node.shape) == len(match.x.shape)
+    largest = inline(jnp.max, match.x, axis=match.axis, keepdims=keeps_axis)
+    otherwise = largest if match.is_total else np.nan
+    return build.elementwise("select_n", build.elementwise("is_finite", largest), otherwise, node)
 
 
 def _is_nan(x: Node) -> Node:
@@ -164,7 +197,7 @@ def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[N
             return _opaque(custom.OP, eqn, args, source)
     package, name = internals.function_name(closed)
     if package != "jax":
-        return import_jaxpr(closed, args, source if package else None)
+        return _import(closed, args, source if package else None)
     if library.is_search(name, eqn, closed):
         return _opaque(name, eqn, args, source)
     expansion = library.replacement(name, eqn, closed, args)
@@ -173,7 +206,7 @@ def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[N
         if outputs is not None:
             return outputs
     # JAX traces its own functions once, so the lines recorded inside them may be stale.
-    return import_jaxpr(closed, args, source)
+    return _import(closed, args, source)
 
 
 def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
@@ -181,39 +214,40 @@ def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     solver, solver_args = internals.linear_solver(eqn, args)
     pivots = any(node.op == "lu" for node in ancestors(solver_args[:-1]))
     if not pivots or len(eqn.outvars) > 1 or args[-1].size > _LARGEST_OPERATOR:
-        return import_jaxpr(solver, solver_args, source)
+        return _import(solver, solver_args, source)
     operator, operands = internals.linear_operator(eqn, args)
     shapes = internals.linear_operator(eqn, internals.argument_shapes(eqn))[1]
     closed = jax.make_jaxpr(partial(library.solve_operator, operator))(*shapes)
-    return import_jaxpr(closed, operands, source)
+    return _import(closed, operands, source)
 
 
 def _cond(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     """Every branch is evaluated and one is selected, as `vmap` would have it."""
     which, *operands = args
     branches = eqn.params["branches"]
-    known = (internals.portable_branch(eqn), internals.passing_branch(eqn), build.number(which))
+    # The index of `lax.platform_dependent` is a constant: JAX has computed it for this device.
+    known = (internals.passing_branch(eqn), build.number(which))
     chosen = next((k for k in known if k is not None), None)
     if chosen is not None:
-        return import_jaxpr(branches[min(max(chosen, 0), len(branches) - 1)], operands)
-    outputs = [import_jaxpr(branch, operands) for branch in branches]
+        return _import(branches[min(max(chosen, 0), len(branches) - 1)], operands)
+    outputs = [_import(branch, operands) for branch in branches]
     return [tightened("select_n", which, *cases) for cases in zip(*outputs, strict=True)]
 
 
 def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     first, count = internals.scan_layout(eqn)
     closed, length, reverse = eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
-    body = _as_program(closed)
+    body = _as_program(closed, in_loop=True)
     if not 0 < length * (len(body.nodes) + 1) <= _LONGEST_UNROLLED:
         if body.partial or any(arg.partial for arg in args):
-            body = _as_program(closed, undefined=True)
+            body = _as_program(closed, undefined=True, in_loop=True)
         params = dict(body=body, consts=first, carries=count, length=length, reverse=reverse)
         loop = build.emit("scan", args, (), None, params, source=source)
         return build.results(loop, [var.aval for var in eqn.outvars])
     carry, rows = args[first : first + count], {}
     for k in range(length)[:: -1 if reverse else 1]:
         row = [inline(lax.index_in_dim, x, index=k, keepdims=False) for x in args[first + count :]]
-        out = import_jaxpr(closed, [*args[:first], *carry, *row])
+        out = _import(closed, [*args[:first], *carry, *row])
         carry, rows[k] = out[:count], out[count:]
     columns = zip(*(rows[k] for k in range(length)), strict=True)
     return [*carry, *(inline(_stack, *column) for column in columns)]
@@ -227,7 +261,7 @@ def _while(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     split = eqn.params["cond_nconsts"]
     first = split + eqn.params["body_nconsts"]
     undefined = any(arg.partial for arg in args) or _as_program(eqn.params["body_jaxpr"]).partial
-    inputs = tuple(build.variable(arg.shape, arg.dtype, undefined) for arg in args)
+    inputs = tuple(build.variable(arg.shape, arg.dtype, undefined, in_loop=True) for arg in args)
     test = import_jaxpr(eqn.params["cond_jaxpr"], inputs[:split] + inputs[first:])
     body = import_jaxpr(eqn.params["body_jaxpr"], inputs[split:])
     if test[0].shape:

@@ -120,6 +120,11 @@ def _table(eqn: Any, closed: Any, args: Sequence[Node]) -> Callable[..., Any] | 
     return _interp_like(closed, internals.argument_shapes(eqn))
 
 
+def _ignoring_nan(extreme: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """JAX relies on a comparison with NaN being false, which an enclosure does not see."""
+    return jnp.where(a != a, b, jnp.where(b != b, a, extreme(a, b)))
+
+
 _ELEMENTWISE: dict[str, tuple[Any, Callable[..., Any]]] = {
     "remainder": (jnp.remainder, partial(promoted, "mod")),
     "floor_divide": (jnp.floor_divide, partial(promoted, "floor_divide")),
@@ -128,6 +133,8 @@ _ELEMENTWISE: dict[str, tuple[Any, Callable[..., Any]]] = {
     "signbit": (jnp.signbit, partial(promoted_to_float, "signbit")),
     "sinc": (jnp.sinc, partial(promoted_to_float, "sinc")),
     "_ndtr": (ndtr, lambda x: lax.erfc(-x * 0.5**0.5) / 2),
+    "fmax": (jnp.fmax, partial(_ignoring_nan, jnp.maximum)),
+    "fmin": (jnp.fmin, partial(_ignoring_nan, jnp.minimum)),
     "hypot": (jnp.hypot, lambda a, b: jnp.sqrt((1.0 * a) ** 2 + (1.0 * b) ** 2)),
 }
 _FUNCTIONS = _ELEMENTWISE | {

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 
+from . import turns
 from .graph import Arithmetic, Node
 from .jax_internals import bind
 
@@ -49,6 +50,12 @@ def _derivative(function: Callable[[Any], Any], order: int, x: Any) -> Any:
     return jax.jvp(lambda y: _derivative(function, order - 1, y), (x,), (jnp.ones_like(x),))[1]
 
 
+def largest_before_nan(dtype: Any) -> float | None:
+    """For a float that overflows to NaN, as some of 8 bits do, its largest value."""
+    overflows = jnp.issubdtype(dtype, jnp.floating) and np.isnan(np.array(np.inf).astype(dtype))
+    return float(jnp.finfo(dtype).max) if overflows else None
+
+
 def _never(x: Any) -> Any:
     return jnp.zeros(jnp.shape(x), bool)
 
@@ -82,6 +89,10 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     # A value inside a branch that is taken only where it is at least, or at most, `bound`.
     "at_least": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],
     "at_most": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],
+    # A value whose zero may be -0.0 (`below`) or +0.0 (`above`): see `zeros`.
+    "signed_zero": lambda x, below, above: x,
+    # A sum in which one bound may be `inf - inf`, and then stands for no bound at all.
+    "open_ended": lambda x: x,
     # The parts of a derivative that matter over a box and not at a point.
     "kink": lambda side, above, below: jnp.where(side > 0, above, below),
     "varies": _never,
@@ -156,13 +167,20 @@ def scan(
 
 def _while(node: Node, *args: Any) -> tuple[Any, ...]:
     consts = args[: node.params["consts"]]
-    return tuple(
-        lax.while_loop(
-            lambda carry: node.params["test"].evaluate(apply, [*consts, *carry])[0],
-            lambda carry: node.params["body"].evaluate(apply, [*consts, *carry]),
-            list(args[len(consts) :]),
-        )
+    results, cut_short = turns.run(
+        node,
+        consts,
+        list(args[len(consts) :]),
+        lambda carry: node.params["test"].evaluate(apply, [*consts, *carry])[0],
+        lambda carry: node.params["body"].evaluate(apply, [*consts, *carry]),
     )
+    return tuple(turns.undefined_if(cut_short, x) for x in results)
+
+
+def _scatter_add(node: Node, *args: Any) -> Any:
+    """The equation holds an addition for one dtype, and rules also run the node on others."""
+    names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
+    return lax.scatter_add(*map(jnp.asarray, args), **{name: node.params[name] for name in names})
 
 
 def _element(node: Node, x: Any) -> Any:
@@ -182,6 +200,7 @@ _BY_NODE: dict[str, Callable[..., Any]] = {
     ),
     "scan": lambda node, *args: scan(node, apply, args),
     "while": _while,
+    "scatter-add": _scatter_add,
 }
 
 

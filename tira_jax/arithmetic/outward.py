@@ -123,7 +123,7 @@ def solve(a: Interval, b: Interval) -> Interval:
     usable = jnp.isfinite(jnp.linalg.inv(lax.stop_gradient(a.center))).all()
     usable &= jnp.isfinite(a.center).all()
     inverse = jnp.linalg.inv(jnp.where(usable, a.center, eye))
-    x = inverse @ jnp.nan_to_num(b.center, posinf=0, neginf=0)
+    x = jnp.matmul(inverse, jnp.nan_to_num(b.center, posinf=0, neginf=0), precision="highest")
     x = jnp.nan_to_num(x, posinf=0, neginf=0)
     step, rest = matmul(inverse, subtract(b, matmul(a, x))), subtract(eye, matmul(inverse, a))
     norm = matmul(magnitude(rest), jnp.ones((len(a), 1), a.dtype)).upper.max()

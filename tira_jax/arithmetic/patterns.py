@@ -27,6 +27,11 @@ class Match(NamedTuple):
     x: Node
     axis: int
 
+    @property
+    def is_total(self) -> bool:
+        """Whether it is logsumexp, which has one value for the whole axis."""
+        return self.function in (_logsumexp, _logsumexp_keeping_axis)
+
 
 def _floored(x: Any) -> Any:
     """A mask sets entries to `-inf`, and the gap between two of those would be NaN."""

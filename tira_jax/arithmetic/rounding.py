@@ -22,12 +22,12 @@ from .build import EXACT, is_float, is_inexact
 from .graph import Node, Program, mark_carries
 from .interval import Interval, between, is_interval, lift
 from .margins import BESIDE_ONE, FLUSHED, MARGINS, margin
-from .operations import BILINEAR, SUMS, apply, data_positions
+from .operations import BILINEAR, SUMS, apply, data_positions, largest_before_nan
 from .outward import normal, widened
 from .rules import algebra, enclosing, loops
 from .rules.bounds import EMPTY, choose, clipped, ends, holds_zero, is_empty, magnitude
 
-_EXACT = EXACT.union("pick at_least at_most iota sort top_k".split())
+_EXACT = EXACT.union("pick at_least at_most signed_zero open_ended iota sort top_k".split())
 
 _RANGES = {
     **dict.fromkeys("square sqrt rsqrt exp exp2 real_pow acos acosh erfc".split(), (0.0, None)),
@@ -94,6 +94,8 @@ def _elementwise(node: Node, *args: Any) -> Interval:
 
 
 def _convert(node: Node, x: Any) -> Any:
+    if largest_before_nan(node.dtype):
+        raise custom.unsupported(node, f"has no bound on its rounding error in {node.dtype}")
     source, target = node.args[0].dtype, jnp.finfo(node.dtype)
     if is_float(node.args[0]):
         own = jnp.finfo(source)

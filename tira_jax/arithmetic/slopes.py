@@ -237,6 +237,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "select_n": _select,
     "at_least": lambda node, d, _: d,
     "at_most": lambda node, d, _: d,
+    **dict.fromkeys(("signed_zero", "open_ended"), lambda node, d: d),
     "direction": _direction,
     "jump": lambda node, *tangents: convert(node, filled(*tangents)[0].dtype),
     "convert_element_type": _convert,

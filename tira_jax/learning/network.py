@@ -73,7 +73,7 @@ class Dense(eqx.Module):
     bias: Float[Array, " m"] | None
 
     def __call__(self, x: Array) -> Array:
-        y = jnp.asarray(self.weight, x.dtype) @ x
+        y = jnp.matmul(jnp.asarray(self.weight, x.dtype), x, precision="highest")
         return y if self.bias is None else y + jnp.asarray(self.bias, x.dtype)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import jax
 
+from ..arithmetic.products import highest_precision
 from ..integrate.isolation import isolated
 from ..problem import Problem
 from .base import AbstractMethod, Outcome, finite
@@ -11,5 +12,6 @@ from .base import AbstractMethod, Outcome, finite
 
 def attempt(method: AbstractMethod, problem: Problem) -> Outcome:
     """The method's outcome, with boxes in the problem's dtype. A failure spoils no gradient."""
-    boxes, status, details = isolated(lambda: finite(method.solve(problem)))
+    with highest_precision():
+        boxes, status, details = isolated(lambda: finite(method.solve(problem)))
     return Outcome(jax.tree.map(lambda b: b.astype(problem.x0.dtype), boxes), status, details)

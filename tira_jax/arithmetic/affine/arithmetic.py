@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .. import build
@@ -32,7 +31,6 @@ from .relaxations import limited
 
 _MOST_SLOPES = 2**22
 """Symbols times entries. Beyond it, errors are carried as intervals."""
-_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 _SMOOTH = """square integer_pow real_pow exp exp2 expm1 log log2 log1p sqrt rsqrt cbrt sin cos tan
     sinh cosh asin acos atan asinh acosh atanh erf erfc erf_inv silu sinc""".split()
@@ -109,6 +107,13 @@ class _Linearising:
             # In the branch where this is used, it equals its first argument.
             zeros = jnp.zeros(node.shape, node.dtype)
             return form.add(x, zeros) if _is_form(x) else _plain(node, *args)
+        if op == "open_ended":
+            return x
+        if op == "signed_zero":
+            # The added error is what makes a slope that is infinite at zero count.
+            box = bound(x)
+            touches = (box.lower == 0) | (box.upper == 0)
+            return form.widen(x, jnp.where(touches, jnp.finfo(node.dtype).tiny, 0))
         if op == "div":
             return _divide(node, *args)
         if op == "select_n" and len(args) == 3 and lift(x).dtype == bool:
@@ -132,11 +137,10 @@ class _Linearising:
     def _layer(self, node: Node, a: Any, b: Any) -> Form:
         """A product of exact weights and a form."""
         (x, weights), order = ((a, b), 1) if _is_form(a) else ((b, a), -1)
-        exact = replace(node, params={**node.params, "precision": _HIGHEST})
         weights, size = jnp.asarray(weights, node.dtype), math.prod(x.shape)
 
         def product(w: Array, v: Array) -> Array:
-            return apply(exact, *(v.astype(node.dtype), w)[::order])
+            return apply(node, *(v.astype(node.dtype), w)[::order])
 
         if node.size > 1 and (self.symbols + size) * max(size, node.size) <= _MOST_SLOPES:
             x = self._named(x)
@@ -201,7 +205,8 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     plain, some = _plain(node, *args), _some_form(args)
     varied = tuple(k for k, x in enumerate(args) if _is_form(x))
     program = _derivative(node, varied)
-    if program is None:
+    # A float of 8 bits is a coarse staircase, not a line.
+    if program is None or (build.is_float(node) and node.dtype.itemsize == 1):
         return plain
     forms = [args[k] for k in varied]
     ranges = [bound(x) for v, x in zip(node.args, args, strict=True) if v.op != "constant"]
@@ -215,6 +220,11 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     sizes = jnp.pad(sizes, (0, symbols - len(sizes)), constant_values=1).astype(node.dtype)
     error = jnp.where(sizes > 0, form.times(doubts, sizes), 0).sum(-1)
     center, doubt = form.split(enclosing(node, *(x.center if _is_form(x) else x for x in args)))
-    carried = magnitude(slope(*(between(-x.radius, x.radius) for x in forms)))
+    # A form that has overflowed may be anywhere, even if its radius is zero or NaN.
+    radii = [jnp.where(jnp.isfinite(bound(x).width), x.radius, jnp.inf) for x in forms]
+    carried = magnitude(slope(*(between(-radius, radius) for radius in radii)))
+    if node.op == "convert_element_type":
+        # A narrower float may overflow, which its slope of 1 does not show.
+        error = jnp.where(jnp.isfinite(plain.width), error, jnp.inf)
     line = Form(center, middles, error + doubt + carried, some.generators)
     return relaxations.or_interval(line, line.radius, plain)

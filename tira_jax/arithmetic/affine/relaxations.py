@@ -172,7 +172,9 @@ def either(which: Interval, side: Form | None, no: Form, yes: Form) -> Form:
 
 
 def limited(node: Node, box: Interval) -> Interval:
-    """The range of a node within the branch that uses it."""
+    """The range of a node within the branch that uses it, and with the signs of its zero."""
+    if node.op == "signed_zero":
+        return enclosing(node, limited(node.args[0], box))
     if node.op not in ("at_least", "at_most") or node.args[1].op != "constant":
         return box
     return enclosing(node, limited(node.args[0], box), enclosing(node.args[1]))

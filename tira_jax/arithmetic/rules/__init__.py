@@ -21,6 +21,7 @@ from ..graph import Node
 from ..interval import Interval, between, float_dtype, is_interval, lift
 from ..operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
+from .bounds import choose, holds_zero, hull, magnitude
 from .gradients import at_finite_arguments, product, with_finite_slopes
 
 _ELEMENTWISE = algebra.RULES | elementary.RULES | periodic.RULES | logic.RULES
@@ -28,7 +29,8 @@ _ARRAYWISE = arrays.RULES | linear.RULES
 _LOOPS = {"scan": loops.scan, "while": loops.while_loop}
 
 _SELECTING = frozenset(
-    "add sub neg select_n convert_element_type at_least at_most floor ceil round sign".split()
+    """add sub neg select_n convert_element_type at_least at_most signed_zero open_ended
+    floor ceil round sign""".split()
 )
 """Operations whose slopes are finite whatever their arguments."""
 _OVERFLOWING = BILINEAR.union(
@@ -97,16 +99,43 @@ def _through_floats(node: Node, *args: Any) -> Interval:
     params = dict(node.params)
     if node.op in BILINEAR:
         params["preferred_element_type"] = None
-    box = enclosing(replace(node, dtype=dtype, params=params), *floats)
-    limits, exact = np.iinfo(node.dtype), 2.0 ** np.finfo(dtype).nmant
+    in_floats = replace(node, dtype=dtype, params=params)
+    box = enclosing(in_floats, *floats)
+    if node.op in _BY_ZERO:
+        box = _with_zero_divisor(node, box, *map(lift, floats))
+    limits, exact = jnp.iinfo(node.dtype), 2.0 ** np.finfo(dtype).nmant
     fits = (box.lower >= max(limits.min, -exact)) & (box.upper <= min(limits.max, exact))
-    for x in (lift(floats[k]) for k in data):
-        small = jnp.maximum(-x.lower, x.upper) <= exact
-        fits &= small if node.op in ELEMENTWISE else small.all()
+    sizes = [magnitude(lift(x)) if k in data else x for k, x in enumerate(floats)]
+    if node.op in ELEMENTWISE:
+        for size in sizes:
+            fits &= size <= exact
+    else:
+        # Terms too large for a float to hold exactly may cancel to a small sum.
+        fits &= lift(enclosing(in_floats, *sizes)).upper <= exact
     return between(
         jnp.where(fits, box.lower.astype(node.dtype), np.array(limits.min, node.dtype)),
         jnp.where(fits, box.upper.astype(node.dtype), np.array(limits.max, node.dtype)),
     )
+
+
+def _with_zero_divisor(node: Node, box: Interval, a: Interval, b: Interval) -> Interval:
+    """An integer divided by zero is no error in XLA: the quotient has all its bits set, and the
+    remainder is the dividend. `box` is the result for the other divisors."""
+    ones = jnp.iinfo(node.dtype).max if jnp.issubdtype(node.dtype, jnp.unsignedinteger) else -1
+    low, high = _BY_ZERO[node.op](a, float(ones))
+    by_zero = between(jnp.asarray(low, a.dtype), jnp.asarray(high, a.dtype))
+    only = (b.lower == 0) & (b.upper == 0)
+    return choose(only, by_zero, choose(holds_zero(b), hull(box, by_zero), box))
+
+
+_BY_ZERO: dict[str, Callable[[Interval, float], tuple[Any, Any]]] = {
+    "truncated_divide": lambda a, ones: (ones, ones),
+    # `//` then rounds down once more, unless the dividend is zero or unsigned.
+    "floor_divide": lambda a, ones: (ones - (ones < 0), ones),
+    "rem": lambda a, ones: (a.lower, a.upper),
+    # `%` replaces a zero divisor by one.
+    "mod": lambda a, ones: (0, 0),
+}
 
 
 def _map(function: Callable[[Any], Any], x: Any) -> Any:

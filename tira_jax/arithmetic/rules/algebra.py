@@ -106,6 +106,8 @@ def share(a: Interval, b: Interval) -> Interval:
     total = add(a, b)
     regular = ~holds_zero(total) & jnp.isfinite(total.width)
     general = divide(a, total)
+    # Terms that cancel give +0.0, which lies beyond the pole if the total is otherwise negative.
+    general = choose((total.upper == 0) & ((a.upper > 0) | (b.upper > 0)), WHOLE, general)
     general = choose((a.lower >= 0) & (b.lower >= 0), clipped(general, 0, 1), general)
     return choose(regular, corners(lambda u, v: u / (u + v), a, b), general)
 

@@ -41,7 +41,7 @@ def everything(dtype: Any) -> Interval:
         return between(False, True)
     if jnp.issubdtype(dtype, jnp.floating):
         return WHOLE
-    return between(np.array(np.iinfo(dtype).min, dtype), np.array(np.iinfo(dtype).max, dtype))
+    return between(np.array(jnp.iinfo(dtype).min, dtype), np.array(jnp.iinfo(dtype).max, dtype))
 
 
 def span(*values: Any) -> Interval:

@@ -128,7 +128,8 @@ def _solve_one(a: Interval, b: Interval) -> Interval:
     bound, invertible = inverse(comparison)
     # A positive vector with a positive image proves an M-matrix.
     witness = bound.sum(1)
-    regular &= invertible & (witness > 0).all() & (comparison @ witness > 0.5).all()
+    image = jnp.matmul(comparison, witness, precision="highest")
+    regular &= invertible & (witness > 0).all() & (image > 0.5).all()
     bound = jnp.where(regular, jnp.maximum(bound, 0), eye)
 
     reach, diagonal = absolute(r).upper, jnp.diag(bound)[:, None]

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 
 from ..interval import Interval, between
-from .bounds import WHOLE, choose, everything, hull, is_empty, rising
+from ..operations import largest_before_nan
+from .bounds import WHOLE, choose, clipped, everything, hull, is_empty, rising
 
 BOOLEAN = frozenset({"and", "or", "xor", "not"})
 
@@ -61,11 +62,13 @@ def _convert(x: Interval, new_dtype: Any) -> Interval:
     if new_dtype == bool:
         zero = jnp.zeros((), x.dtype)
         return _not(_equal(x, between(zero, zero)))
+    if (largest := largest_before_nan(new_dtype)) is not None:
+        x = clipped(rising(lambda v: jnp.asarray(v, float))(x), -largest, largest)
     converted = rising(lax.convert_element_type)(x, new_dtype=new_dtype)
     if x.dtype == bool or not jnp.issubdtype(new_dtype, jnp.integer):
         return converted
     # What does not fit wraps around or saturates, depending on the type and the platform.
-    limits = np.iinfo(new_dtype)
+    limits = jnp.iinfo(new_dtype)
     wide = rising(lax.convert_element_type)(x, new_dtype=np.float32)
     margin = 1 - 2.0**-20 if limits.bits > 16 else 1
     fits = (wide.lower >= limits.min * margin) & (wide.upper <= limits.max * margin)
@@ -78,6 +81,20 @@ def _raised(x: Interval, bound: Interval) -> Interval:
 
 def _lowered(x: Interval, bound: Interval) -> Interval:
     return rising(lambda v: jnp.where(v > bound.upper, bound.upper, v))(x)
+
+
+def _signed_zero(x: Interval, below: bool, above: bool) -> Interval:
+    """An end that is zero moves to the smallest number of each sign that the zero may have."""
+    tiny = jnp.finfo(x.dtype).tiny
+    lower = jnp.where(x.lower == 0, -tiny, x.lower) if below else x.lower
+    upper = jnp.where(x.upper == 0, tiny, x.upper) if above else x.upper
+    return between(lower, upper)
+
+
+def _open_ended(x: Interval) -> Interval:
+    """Two NaN bounds are the empty set, but one alone would soon spoil the other."""
+    lower = jnp.where(jnp.isnan(x.lower), -np.inf, x.lower)
+    return choose(is_empty(x), x, between(lower, jnp.where(jnp.isnan(x.upper), np.inf, x.upper)))
 
 
 def _kink(side: Interval, above: Interval, below: Interval) -> Interval:
@@ -105,6 +122,8 @@ RULES: dict[str, Callable[..., Interval]] = {
     "not": _not,
     "is_finite": _is_finite,
     "is_nan": lambda x, suspect: between(is_empty(x), is_empty(x) | suspect.upper),
+    "open_ended": _open_ended,
+    "signed_zero": _signed_zero,
     "signbit": _signbit,
     "select_n": select,
     "convert_element_type": _convert,

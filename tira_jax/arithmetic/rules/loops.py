@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .. import operations
+from .. import operations, turns
 from ..graph import Arithmetic, Node, mark_carries
 from ..interval import is_interval, lift
 from .bounds import choose, everything, hull
@@ -41,10 +41,15 @@ def while_loop(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]
 
     start = _lifted(args[first:], marks)
     if not node.params["test"].reached(all_marks)[0]:
-        return tuple(lax.while_loop(test, body, start))
+        results, cut_short = turns.run(node, consts, start, test, body)
+        return tuple(
+            choose(cut_short, everything(x.dtype), x) if mark else turns.undefined_if(cut_short, x)
+            for x, mark in zip(results, marks, strict=True)
+        )
 
     def step(state: Any) -> Any:
-        carry, going, exits, doubts = state
+        carry, going, exits, doubts, spent = state
+        spent += turns.cost(node, [*consts, *carry])
         stopped = (doubts > 0) | ~going.lower
         carry = body(carry)
         going = lift(test(carry))
@@ -52,11 +57,11 @@ def while_loop(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]
             choose(stopped, choose(going.lower, old, hull(old, lift(new))), lift(new))
             for old, new in zip(exits, carry, strict=True)
         ]
-        return carry, going, exits, doubts + stopped
+        return carry, going, exits, doubts + stopped, spent
 
-    _, going, exits, _ = lax.while_loop(
-        lambda state: state[1].upper & (state[3] < _PATIENCE),
+    _, going, exits, *_ = lax.while_loop(
+        lambda state: state[1].upper & (state[3] < _PATIENCE) & (state[4] < turns.BUDGET),
         step,
-        (start, lift(test(start)), [lift(x) for x in start], jnp.zeros((), "int32")),
+        (start, lift(test(start)), [lift(x) for x in start], np.int32(0), np.int32(0)),
     )
     return tuple(choose(going.upper, everything(x.dtype), x) for x in exits)

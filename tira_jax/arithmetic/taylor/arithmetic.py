@@ -31,7 +31,6 @@ from .space import Space
 
 _LIMITS = ("at_least", "at_most")
 _KINKS = ("min", "max", "abs")
-_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
 def is_model(x: Any) -> bool:
@@ -43,6 +42,9 @@ def modelling(node: Node, *args: Any) -> Any:
         return rounded(node, *args)
     if node.op == "scan":
         return _scan(node, *args)
+    if node.op in ("signed_zero", "open_ended"):
+        # A model's range is rounded outward, so it holds both zeros or none, and is never half NaN.
+        return args[0]
     if node.op in _LIMITS:
         # In the branch where this is used, it equals its first argument.
         return _broadcast(args[0], node.shape) if is_model(args[0]) else _plain(node, *args)
@@ -138,7 +140,7 @@ def _applied(node: Node, space: Space, *args: Any) -> Model:
 
 
 def _bilinear(node: Node, a: Any, b: Any) -> Model:
-    product = partial(apply, replace(node, params={**node.params, "precision": _HIGHEST}))
+    product = partial(apply, node)
     if not is_model(b):
         return _times_fixed(lambda u, v: product(v, u), terms_of(node), b, a)
     if not is_model(a):
@@ -173,7 +175,7 @@ def _solve(node: Node, a: Any, b: Any) -> Model | None:
 
     def refine(_: Any, carry: tuple[Model, Model]) -> tuple[Model, Model]:
         x, rest = carry
-        x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1))
+        x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1, precision="highest"))
         return x, residual(x)
 
     zero = as_model(jnp.zeros(node.shape, node.dtype), space)

@@ -1,0 +1,40 @@
+"""Matrix products and convolutions: their precision, and the dtype in which they add."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+
+
+def highest_precision() -> AbstractContextManager[None]:
+    """Within this, every product that is traced keeps all the digits of its dtype.
+
+    By default a GPU multiplies float32 matrices with 11 bits, and a TPU with 8. That is far more
+    error than any margin or tolerance here allows for.
+    """
+    return jax.default_matmul_precision("highest")
+
+
+def working_dtype(a: Any, b: Any, result: Any) -> np.dtype:
+    """The dtype in which to multiply and add, before a last conversion to `result`.
+
+    `preferred_element_type` may widen the factors, or round the sum. A sum of Booleans is
+    their "or", which is whether their count is not zero.
+    """
+    if result == bool and a == b == bool:
+        return np.dtype(np.int32)
+    floats = [dtype for dtype in (result, a, b) if jnp.issubdtype(dtype, jnp.floating)]
+    return max(floats or [result, a, b], key=lambda dtype: dtype.itemsize)
+
+
+def plain(params: Mapping[str, Any], dtype: Any) -> dict[str, Any]:
+    """The parameters of a product whose factors and result all have `dtype`."""
+    return {**params, "precision": HIGHEST, "preferred_element_type": dtype}
