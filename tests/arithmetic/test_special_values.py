@@ -44,7 +44,7 @@ def test_known_values():
 
 
 def _is_quick(group, arithmetic):
-    return arithmetic == "intervals" or (group == "ZEROS" and arithmetic == "scalars")
+    return arithmetic == ("scalars" if group == "ZEROS" else "intervals") and group != "NANS"
 
 
 @pytest.mark.parametrize(
