@@ -94,6 +94,7 @@ JOBS = {
     "abstract": lambda s, x0, t1, **k: tira.abstract(
         type(s)(lambda t, x, p, u: u - x), Grid(x0, 2), [0.0], period=t1, **k
     ),
+    "sensitivity": lambda s, x0, **k: tira.sensitivity(s, x0.lower, **k),
     "falsify": lambda s, x0, **k: tira.falsify(s, x0, None, (x0[None], None), key=0, **k),
 }
 
@@ -127,6 +128,18 @@ MANY = Grid(ONE, 10**7)
         (lambda: tira.sweep(RING, Grid(FOUR, 10**4), t1=1, out="a"), "years.*limit is 30 days"),
         (lambda: tira.sweep(DECAY, Grid(FOUR, 400), t1=1, out="a", chunk=10**10), "smaller chunk"),
         (lambda: Grid(ONE, 10**11).edges(), "along one axis"),
+        (lambda: tira.sensitivity(RING, HUGE.lower, t1=1), "GB.*jax.jvp"),
+        (lambda: tira.jacobian_bounds(RING, 0, HUGE), "160.0 GB.*fewer boxes or states"),
+        (
+            lambda: tira.abstract(
+                tira.ContinuousSystem(lambda t, x, p, u: u - x**3),
+                Grid(ONE, 10**6),
+                np.arange(1000.0),
+                period=1,
+                integrator=SLOW["integrator"],
+            ),
+            "days for 1,000,000,000 boxes",
+        ),
         (lambda: tira.models.traffic(10**5, given_bounds=True), "320.0 GB.*given_bounds"),
         (lambda: tira.refine(RING, HUGE, t1=1), "search of refine.*GB"),
         (lambda: tira.verify(MAP, ONE, t1=10**8, margin=safe), "times.*during"),

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from ..limits import require_memory as require_memory
-from ..limits import shown
+from ..limits import require_memory, shown
 
 
 def require_room_for_boxes(count: int, bytes_each: int) -> None:

@@ -41,7 +41,8 @@ def counts(cuts: Cuts, axes: int) -> tuple[int, ...]:
             f"samples has {len(each)} counts, but there are {axes} axes to sample: the states, "
             "and then the inputs if they are constant."
         )
-    if math.prod(each) > _MOST_CELLS:
+    # A product of a million counts would itself take minutes.
+    if sum(map(math.log2, each)) > 64 or math.prod(each) > _MOST_CELLS:
         raise ValueError(
             f"samples={cuts} on {axes} axes makes more than {_MOST_CELLS:,} points. Give a count "
             "for each axis, with 1 for most, or leave samples out."

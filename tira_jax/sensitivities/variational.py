@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
+from ..estimates import Size, require_few_steps
 from ..integrate.integrator import Integrator
+from ..limits import Job, require
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..result import ADVICE, ReachError, Status
@@ -58,6 +61,9 @@ def sensitivity(
     if isinstance(x0, Interval) or isinstance(p, Interval):
         raise TypeError("sensitivity is taken at a point. Pass arrays, such as box.center.")
     problem, batch = pose(system, x0, p, t0, t1, args, integrator)
+    require_few_steps(problem)
+    count, fix = math.prod(batch), "Pass fewer points, or take one direction at a time by jax.jvp"
+    require(Size.of(problem).variation(), "sensitivity", fix, Job(count, count))
     points = jnp.concatenate(
         [jnp.broadcast_to(v.lower, (*batch, v.shape[-1])) for v in (problem.x0, problem.p)], -1
     )

@@ -16,14 +16,15 @@ from tqdm import tqdm
 
 from ..arithmetic.interval import Interval, as_interval, between
 from ..batch.grid import Grid, cells_at, unravel
-from ..batch.memory import require_memory
 from ..batch.source import Source
 from ..hub import choose_methods, gather, run_method, stated
 from ..integrate.integrator import Integrator, relative_tolerance
+from ..limits import MONTH, Job, require_memory
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
 from ..methods.default import require_guarantee
 from ..methods.embedding import Embedding
+from ..methods.estimates import affordable
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
 from ..systems.calls import accepts
@@ -110,6 +111,8 @@ def abstract(
 
     edges = [line[: k + 1] for line, k in zip(grid.edges(), layout.stored, strict=True)]
     affine = is_affine(problem) and count > 2**n
+    job = Job((2**n if affine else count) * len(inputs), allowed=MONTH)
+    (method,) = affordable([method], problem, job)
 
     def successors(numbers: np.ndarray, u: np.ndarray) -> Interval:
         # `u` is the first of the extra arguments, and so the first parameter.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 
 from ..arithmetic.frozen import freeze
 from ..arithmetic.interval import Interval, as_interval, between, lift
+from ..limits import require_memory
 from .calls import accepts
 from .dynamics import Dynamics
 from .inputs import state_and_input
@@ -28,6 +30,12 @@ def jacobian_bounds(
     """
     x, p, batch = state_and_input(x, p, "x")
     dynamics = read_dynamics(system, x.shape, p.shape, x.dtype, args)
+    count, rows, columns = math.prod(batch), x.shape[-1], x.shape[-1] + p.shape[-1]
+    require_memory(
+        2 * count * rows * columns * x.dtype.itemsize,
+        f"Bounds on {count:,} x {rows:,} x {columns:,} slopes",
+        "Pass fewer boxes or states. reach needs no dense Jacobian for a sparse system",
+    )
     exact, t = not isinstance(t, Interval), as_interval(t, "t")
     if t.ndim:
         raise ValueError(f"t must be one time or one Interval of times, not of shape {t.shape}.")
