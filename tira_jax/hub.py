@@ -23,6 +23,7 @@ from .methods.default import SLOW_SECONDS, default_method
 from .methods.estimates import affordable, require_room_to_check, without_slow
 from .methods.stagewise import across_switches
 from .methods.taylor_model import TaylorModel
+from .methods.users import following_changes
 from .posing import DEFAULT_INTEGRATOR, pose
 from .result import Result, Status, raise_on_failure
 from .systems.inputs import is_traced
@@ -120,6 +121,7 @@ def choose_methods(
         raise TypeError(
             f"method must be a method object such as tira_jax.Embedding(), but it is {method!r}."
         )
+    method = following_changes(method)
     candidates = (across_switches(method) if problem.schedule else method).candidates(problem)
     if not named:
         candidates = [
