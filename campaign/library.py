@@ -40,7 +40,7 @@ class Entry:
     needs_bounds: bool = False
 
     def can_run(self, s: Structure) -> bool:
-        return not self.needs_bounds or "Jx" in s.shapes
+        return not self.needs_bounds or ("Jx" in s.shapes and not s.discrete)
 
 
 def _taylor_model(s: Structure) -> tira.TaylorModel:

@@ -34,7 +34,7 @@ def fill_domain(s: Structure, system: System, rng: np.random.Generator) -> None:
 
 def write_given_bounds(s: Structure, rng: np.random.Generator, writer: Writer) -> None:
     """A linear part, and one function with known slopes of two linear combinations."""
-    s.m, s.discrete = max(s.m, 1), s.turn % 4 == 3
+    s.m, s.discrete = max(s.m, 1), s.turn % 4 == 0
     s.shapes |= {"A": (s.n, s.n), "B": (s.n, s.m), "C": (s.n, 2), "D": (2, s.n), "E": (2, s.m)}
     s.shapes |= {"Jx": (2, s.n, s.n), "Jp": (2, s.n, s.m)}
     s.rate = [
