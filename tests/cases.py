@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from tira_jax import Interval, models
+from tira_jax import Interval, Status, models
 
 HULLS = {
     "traffic": ([150.0, 158.4981, 67.6162], [247.5480, 266.2260, 198.4981]),
@@ -31,6 +31,9 @@ TRAFFIC_SAMPLED_DATA = ([90.7499, 127.1774, 36.2955], [306.7982, 297.5467, 229.8
 TRAFFIC_99_START = ([100, 80, 80, 90, 90], [220, 192.5787, 192.5787, 193.1447, 193.1447])
 """The first five states of the hull on 99 links."""
 
+UNDERFLOW = float(np.finfo("float32").tiny / np.finfo("float32").eps)
+"""A state of exactly zero may be off by this much."""
+
 
 def bounds(box):
     """An `Interval`, or a pair of bounds, as one NumPy array with the lower bounds first."""
@@ -38,12 +41,22 @@ def bounds(box):
 
 
 def assert_contains(outer, inner, tolerance=1e-6):
-    """Up to `tolerance` times each state's largest size in `inner`."""
+    """Up to `tolerance` times each state's own size in `inner`. No other state lends it slack."""
     outer, inner = bounds(outer), bounds(inner)
-    size = np.abs(inner).max(0)
-    slack = tolerance * np.where(size > 0, size, size.max())
+    assert np.isfinite(inner).all(), f"{inner} is not finite"
+    slack = tolerance * np.abs(inner).max(0) + UNDERFLOW
     assert (outer[0] <= inner[0] + slack).all(), f"{outer} misses part of {inner}"
     assert (outer[1] >= inner[1] - slack).all(), f"{outer} misses part of {inner}"
+
+
+def assert_contains_or_fails_with(result, inner, statuses=(), tolerance=1e-6):
+    """A failed box is the whole space and contains anything, so only `statuses` may be failures."""
+    if result.ok:
+        assert np.isfinite(bounds(result.box)).all()
+        assert_contains(result.box, inner, tolerance)
+    else:
+        assert Status(int(result.status)) in statuses
+        assert (result.box.lower == -np.inf).all() and (result.box.upper == np.inf).all()
 
 
 def assert_same(box, expected, tolerance=1e-6):

@@ -8,7 +8,7 @@ import pytest
 import tira_jax as tira
 from tests import cases
 from tests.cases import assert_contains, assert_same, bounds, known_states, looseness
-from tira_jax import Guarantee, models
+from tira_jax import Guarantee, Status, models
 
 METHODS = {
     "default": None,
@@ -23,6 +23,42 @@ METHODS = {
     "falsified": tira.SampledData(tira.FalsifiedSensitivity(key=0)),
     "quasi": tira.QuasiMonteCarlo(),
     "monte-carlo": tira.MonteCarlo(key=0),
+    "zonotope": tira.Zonotope(),
+    "taylor": tira.TaylorModel(),
+}
+GROWTH = ["growth", "growth-2-norm"]
+SENSITIVITIES = ["sampled", "second-order", "falsified"]
+TOO_LOOSE = [*GROWTH, "first", "quasi"]
+"""These bound the growth of a box's radius, which blows up on a long nonlinear flow."""
+
+# The methods that must refuse each model. The comments give the requirement that fails.
+REFUSED = {
+    "traffic": ["monotone", "second-order"],  # Signs that conflict; kinks.
+    "unicycle": ["monotone", *SENSITIVITIES],  # Signs that change; inputs that vary.
+    "time-varying": ["monotone", *SENSITIVITIES],
+    "building": ["monotone", *GROWTH, *SENSITIVITIES],  # Discrete time.
+    "oscillator": ["monotone"],
+    "van-der-pol": ["monotone"],
+    "coupled-van-der-pol": ["monotone"],
+    "laub-loomis": ["monotone"],
+    "tunnel-diode": ["monotone"],
+    "quadrotor": ["monotone"],
+    "vehicle": ["monotone"],
+    "dcdc": ["monotone"],
+    "aircraft": ["monotone", *SENSITIVITIES],
+}
+# The methods whose box may grow too loose to go on, and how that ends. All others must succeed.
+MAY_FAIL = {
+    "van-der-pol": {Status.DIVERGED: [*TOO_LOOSE, "mixed", "sampled", "second-order"]},
+    "coupled-van-der-pol": {
+        Status.DIVERGED: [*TOO_LOOSE, "mixed", "sampled", "second-order", "taylor"],
+        Status.MAX_STEPS: ["zonotope"],
+    },
+    "laub-loomis": {Status.DIVERGED: TOO_LOOSE},
+    "tunnel-diode": {Status.DIVERGED: [*TOO_LOOSE, "zonotope", "taylor"]},
+    # The box comes to hold a pole of the Jacobian.
+    "quadrotor": {Status.NOT_APPLICABLE: ["growth-2-norm"]},
+    "aircraft": {Status.NOT_APPLICABLE: ["growth-2-norm"]},
 }
 QUICK = {
     "traffic": ["default", "growth", "mixed", "sampled", "monotone"],
@@ -38,6 +74,13 @@ def marked(values, quick):
     return pytest.param(*values, marks=() if quick else pytest.mark.slow)
 
 
+def may_fail(name, method):
+    """The statuses other than `OK` with which the method may end on the model."""
+    if method in REFUSED.get(name, ()):
+        return [Status.NOT_APPLICABLE]
+    return [status for status, methods in MAY_FAIL.get(name, {}).items() if method in methods]
+
+
 @cache
 def outcome(name, method):
     """The result, or the error that says why there is none."""
@@ -51,11 +94,16 @@ def outcome(name, method):
     ("name", "method"),
     [marked((n, m), m in QUICK.get(n, ())) for n in models.MODELS for m in METHODS],
 )
-def test_contains_the_hull_or_says_why_not(name, method):
+def test_contains_the_hull_or_fails_as_listed(name, method):
     result, model = outcome(name, method), models.get(name)
     if isinstance(result, tira.ReachError):
-        assert len(result.reason.split()) > 10
-    elif result.guarantee == Guarantee.PROBABILISTIC:
+        refused = isinstance(result, tira.NotApplicableError)
+        status = Status.NOT_APPLICABLE if refused else Status(int(result.result.status))
+        assert status in may_fail(name, method), result.reason
+        return
+    assert method not in REFUSED.get(name, ())
+    assert np.isfinite(bounds(result.box)).all()
+    if result.guarantee == Guarantee.PROBABILISTIC:
         states = known_states(name)
         assert (result.box.lower <= states[1]).all() and (result.box.upper >= states[0]).all()
         if name in cases.HULLS:
@@ -126,10 +174,13 @@ def test_the_default_is_within_a_hundredth_of_the_hull(name):
         marked((n, m), {"default", m} <= set(QUICK.get(n, ())))
         for n in models.MODELS
         for m in ("embedding", "growth", "mixed", "sampled")
+        if m not in REFUSED.get(n, ())
     ],
 )
 def test_the_default_is_never_wider(name, method):
-    if isinstance(rival := outcome(name, method), tira.Result):
+    if isinstance(rival := outcome(name, method), tira.ReachError):
+        assert may_fail(name, method), rival.reason
+    else:
         assert_contains(rival.box, outcome(name, "default").box)
 
 

@@ -6,29 +6,49 @@ import numpy as np
 import pytest
 
 import tira_jax as tira
-from tests.cases import assert_contains, assert_same, bounds
+from tests.cases import assert_contains_or_fails_with, assert_same, bounds
 from tests.methods import awkward
-from tira_jax import Interval
+from tira_jax import Interval, Status
 
 JUMPS = {"jump", "jump-on-the-diagonal"}
 MONOTONE = {"jump-on-the-diagonal", "near-a-pole", "reversed-axes", "no-time"}
-NORMS_FAIL = JUMPS | {"near-a-pole", "badly-scaled", "reversed-axes", "bilinear", "time-varying"}
 
-# For each: the method, whether inputs may vary, and the systems on which it may give no box.
+
+def refuses(*names):
+    return dict.fromkeys(names, (Status.NOT_APPLICABLE,))
+
+
+def norm_fails(*also):
+    """One radius for all states feeds its own growth, and on these systems it blows up."""
+    blown = dict.fromkeys(("pulse", "badly-scaled", "reversed-axes", *also), (Status.DIVERGED,))
+    return refuses(*JUMPS, "near-a-pole") | blown
+
+
+# For each: the method, whether inputs may vary, and how it may fail on which systems.
 METHODS = {
-    "growth": (tira.GrowthBound(), True, JUMPS),
-    "mixed": (tira.MixedMonotone(), True, {"jump"}),
-    "monotone": (tira.Monotone(), True, set(awkward.SYSTEMS) - MONOTONE),
-    "sampled": (tira.SampledData(), False, JUMPS),
+    "growth": (tira.GrowthBound(), True, refuses(*JUMPS)),
+    "mixed": (tira.MixedMonotone(), True, refuses("jump")),
+    "monotone": (tira.Monotone(), True, refuses(*set(awkward.SYSTEMS) - MONOTONE)),
+    "sampled": (tira.SampledData(), False, refuses(*JUMPS)),
 }
 SLOW_METHODS = {
-    "default": (None, True, set()),
-    "growth-1-norm": (tira.GrowthBound(norm=1), True, NORMS_FAIL),
-    "growth-2-norm": (tira.GrowthBound(norm=2), True, NORMS_FAIL),
-    "growth-inf-norm": (tira.GrowthBound(norm=np.inf), True, NORMS_FAIL),
-    "quasi": (tira.QuasiMonteCarlo(3), True, JUMPS),
-    "quasi-with-inputs": (tira.QuasiMonteCarlo(3), False, JUMPS),
-    "second-order": (tira.SampledData(tira.SecondOrderSensitivity(3)), False, JUMPS | {"kinks"}),
+    "default": (None, True, {}),
+    "embedding": (tira.Embedding(), True, {}),
+    "taylor": (tira.TaylorModel(), True, {}),
+    "growth-1-norm": (tira.GrowthBound(norm=1), True, norm_fails("time-varying")),
+    "growth-2-norm": (tira.GrowthBound(norm=2), True, norm_fails()),
+    "growth-inf-norm": (
+        tira.GrowthBound(norm=np.inf),
+        True,
+        norm_fails("time-varying", "bilinear"),
+    ),
+    "quasi": (tira.QuasiMonteCarlo(3), True, refuses(*JUMPS)),
+    "quasi-with-inputs": (tira.QuasiMonteCarlo(3), False, refuses(*JUMPS)),
+    "second-order": (
+        tira.SampledData(tira.SecondOrderSensitivity(3)),
+        False,
+        refuses(*JUMPS, "kinks"),
+    ),
 }
 
 
@@ -39,8 +59,7 @@ SLOW_METHODS = {
 def test_awkward_systems(method, name):
     method, varying, may_fail = (METHODS | SLOW_METHODS)[method]
     result = awkward.model(name, not varying).reach(method=method, throw=False)
-    assert result.ok or name in may_fail
-    assert_contains(result.box, awkward.reached(name, varying))
+    assert_contains_or_fails_with(result, awkward.reached(name, varying), may_fail.get(name, ()))
 
 
 @pytest.mark.parametrize("method", ["growth", "mixed", "sampled"])
