@@ -5,69 +5,27 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import onnx
-from onnx import helper
-from onnx.reference import ReferenceEvaluator
 
+from . import arrays
 from .builder import Builder, Tensor, Value
+from .calls import COMPARISONS, Call, along
+from .folding import SELU, folded, require_inference
+from .tensors import UnsupportedUseError, is_real
 
-FLOATS = [getattr(onnx.TensorProto, name) for name in ("FLOAT", "DOUBLE", "FLOAT16", "BFLOAT16")]
-COMPARISONS = "Greater GreaterOrEqual Less LessOrEqual".split()
 _LARGEST_MATRIX = 2**26
-_BY_AXES: dict[str, Any] = {"Squeeze": np.squeeze, "Unsqueeze": np.expand_dims}
-
-
-class UnsupportedUseError(Exception):
-    """The operator is known, but not in this form."""
-
-
-@dataclass(frozen=True)
-class Call:
-    """A node with the values of its inputs, of which an omitted one is `None`."""
-
-    node: onnx.NodeProto
-    opset: int
-    inputs: list[Any]
-
-    def attribute(self, name: str, default: Any = None) -> Any:
-        found = [helper.get_attribute_value(a) for a in self.node.attribute if a.name == name]
-        return found[0] if found else default
-
-    def constant(self, position: int, default: Any = None) -> Any:
-        value = self.inputs[position] if position < len(self.inputs) else None
-        if isinstance(value, Tensor):
-            raise UnsupportedUseError(f"its operand {position} depends on the network's input")
-        return default if value is None else value
-
-    def weights(self, position: int, default: Any = None) -> Any:
-        value = self.constant(position, default)
-        return value if value is None else np.asarray(value, np.float64)
-
-    def evaluate(self, inputs: list[Any]) -> list[np.ndarray]:
-        """The node's outputs for these arrays, by ONNX's own definition of the operator."""
-        if axes := self.node.op_type in _BY_AXES and self.attribute("axes"):
-            # ONNX's own takes these axes one by one, which is wrong unless they are in order.
-            return [_BY_AXES[self.node.op_type](inputs[0], tuple(axes))]
-        feed = {f"in{k}": x for k, x in enumerate(inputs) if x is not None}
-        names = [f"in{k}" if f"in{k}" in feed else "" for k in range(len(inputs))]
-        outputs = [f"out{k}" for k in range(len(self.node.output))]
-        node = helper.make_node(self.node.op_type, names, outputs)
-        node.attribute.extend(self.node.attribute)
-        declared = [list(map(helper.make_empty_tensor_value_info, x)) for x in (feed, outputs)]
-        graph = helper.make_graph([node], "node", declared[0], declared[1])
-        evaluator = ReferenceEvaluator(graph, opsets={"": self.opset})
-        return [np.asarray(y) for y in evaluator.run(None, feed)]
 
 
 def _move(build: Builder, call: Call) -> list[Value]:
     """An operator that only moves entries is run on their positions."""
-    count = len(call.inputs) if call.node.op_type == "Concat" else 1
-    data, rest = call.inputs[:count], [call.constant(k) for k in range(count, len(call.inputs))]
-    return [build.take(data, moved) for moved in call.evaluate(build.positions(data) + rest)]
+    data = call.inputs[: arrays.data_count(call)]
+    for position in range(len(data), len(call.inputs)):
+        call.constant(position)
+    return [
+        build.take(data, places) if places.size else np.zeros(places.shape, call.dtype)
+        for places in arrays.moved(call, build.positions(data))
+    ]
 
 
 def _identity(_: Builder, call: Call) -> Value:
@@ -75,16 +33,21 @@ def _identity(_: Builder, call: Call) -> Value:
 
 
 def _cast(_: Builder, call: Call) -> Value:
-    like = call.inputs[-1]
-    is_exact = isinstance(like, np.ndarray) and like.dtype.kind in "biu"
-    if is_exact or call.attribute("to", FLOATS[0]) not in FLOATS:
+    """A network computes in one dtype, so a cast may lose no more than float32 does."""
+    if not isinstance(call.inputs[0], Tensor):
+        return folded(call)[0]
+    if not is_real(call.dtype):
         raise UnsupportedUseError("it converts to a type other than a floating-point one")
+    if call.dtype.itemsize < 4 and call.dtype != call.dtypes[0]:
+        raise UnsupportedUseError(
+            f"it rounds to {call.dtype}, which makes a staircase of the network. "
+            "Export it in float32"
+        )
     return call.inputs[0]
 
 
 def _dropout(_: Builder, call: Call) -> Value:
-    if call.constant(2, False):
-        raise UnsupportedUseError("it is in training mode")
+    require_inference(call)
     return call.inputs[0]
 
 
@@ -146,22 +109,15 @@ def _convolution(build: Builder, call: Call) -> Value:
     else:
         # The columns of a linear map are its values at the unit vectors.
         _check_size(x.size**2 * len(kernel) // x.shape[1])
-        (images,) = call.evaluate([np.eye(x.size).reshape(-1, *x.shape[1:]), kernel])
+        images = arrays.convolved(call, np.eye(x.size).reshape(-1, *x.shape[1:]), kernel)
         y = build.dense(x, images.reshape(x.size, -1).T, (1, *images.shape[1:]))
-    return y if bias is None else build.add(y, _along(bias, 1, y))
-
-
-def _along(value: Any, axis: int, other: Value) -> Any:
-    """`value`, with its first axis under `axis` of `other`."""
-    missing = len(other.shape) - axis - len(value.shape)
-    return value.reshape((*value.shape, *[1] * missing))
+    return y if bias is None else build.add(y, along(bias, 1, y))
 
 
 def _batch_normalization(build: Builder, call: Call) -> Value:
-    if call.attribute("training_mode") or (call.opset > 6 and any(call.node.output[1:])):
-        raise UnsupportedUseError("it is in training mode")
+    require_inference(call)
     x = call.inputs[0]
-    scale, bias, mean, variance = (_along(call.weights(k), 1, x) for k in range(1, 5))
+    scale, bias, mean, variance = (along(call.weights(k), 1, x) for k in range(1, 5))
     deviation = np.sqrt(variance + call.attribute("epsilon", 1e-5))
     standard = build.apply("div", build.apply("sub", x, mean), deviation)
     return build.add(build.scale(standard, scale), bias)
@@ -203,12 +159,7 @@ def _reduce(build: Builder, call: Call) -> Value:
 
 
 def _function(build: Builder, call: Call) -> Value:
-    operands = list(call.inputs)
-    # Before opset 7, an attribute said where the second operand's axes belong.
-    if call.attribute("broadcast") and call.attribute("axis") is not None:
-        axis = call.attribute("axis") % len(operands[0].shape)
-        operands[1] = _along(operands[1], axis, operands[0])
-    name = call.node.op_type.lower()
+    operands, name = call.aligned(), call.node.op_type.lower()
     if name == "pow" and isinstance(exponent := operands[1], np.ndarray):
         # An integer power is defined, and can be bounded, below zero too.
         name = "power" if exponent.size == 1 and float(exponent.flat[0]).is_integer() else name
@@ -243,13 +194,13 @@ def _leaky_relu(build: Builder, call: Call) -> Value:
 
 def _parametric_relu(build: Builder, call: Call) -> Value:
     x, slope = call.inputs[0], call.weights(1)
-    slope = _along(slope, 1, x) if call.opset < 7 and slope.ndim == 1 else slope
+    slope = along(slope, 1, x) if call.opset < 7 and slope.ndim == 1 else slope
     return build.add(build.apply("relu", x), build.scale(build.apply("min", x, 0), slope))
 
 
 def _elu(build: Builder, call: Call) -> Value:
     scaled = call.node.op_type == "Selu"
-    alpha, gamma = (1.6732631921768188, 1.0507010221481323) if scaled else (1, 1)
+    alpha, gamma = SELU if scaled else (1, 1)
     y = build.apply("elu", call.inputs[0], call.attribute("alpha", alpha))
     return build.apply("mul", y, call.attribute("gamma", gamma))
 
@@ -279,17 +230,21 @@ def _swish(build: Builder, call: Call) -> Value:
 
 _FUNCTIONS = """Abs Add Atan Cos Div Erf Exp Log Mul Neg Pow Reciprocal Relu Sigmoid Sign Sin
 Softplus Softsign Sqrt Sub Tan Tanh Where""".split()
-_MOVES = "Concat Expand Flatten Gather Reshape Slice Split Squeeze Tile Transpose Unsqueeze".split()
+ON_INTEGERS = frozenset({*arrays.MOVES, *COMPARISONS, "Identity", "Where", "Shape", "Size"})
+"""Integers, which `Where` may choose between, are held as floats. These operators cannot tell."""
+ON_INT64 = ON_INTEGERS.union("Abs Add Clip Max Min Mul Neg ReduceSum Sign Sub".split())
+"""Nor can these, for integers that are too wide to wrap around."""
 
 RULES: dict[str, Callable[[Builder, Call], Value | list[Value]]] = {
     **dict.fromkeys(_FUNCTIONS + COMPARISONS, _function),
-    **dict.fromkeys(_MOVES, _move),
+    **dict.fromkeys(arrays.MOVES, _move),
     **dict.fromkeys(["Max", "Mean", "Min", "Sum"], _variadic),
     **dict.fromkeys(["Cast", "CastLike"], _cast),
     **dict.fromkeys(["Elu", "Selu"], _elu),
     **dict.fromkeys(["HardSigmoid", "HardSwish"], _hard_sigmoid),
     **dict.fromkeys(["LogSoftmax", "Softmax"], _softmax),
     **dict.fromkeys(["ReduceMean", "ReduceSum"], _reduce),
+    **dict.fromkeys(["Shape", "Size"], lambda _, call: folded(call)[0]),
     "BatchNormalization": _batch_normalization,
     "Clip": _clip,
     "Conv": _convolution,
@@ -302,7 +257,5 @@ RULES: dict[str, Callable[[Builder, Call], Value | list[Value]]] = {
     "MatMul": lambda build, call: _product(build, *call.inputs),
     "Mish": _mish,
     "PRelu": _parametric_relu,
-    "Shape": lambda _, call: call.evaluate([np.empty(call.inputs[0].shape)])[0],
-    "Size": lambda _, call: np.array(call.inputs[0].size),
     "Swish": _swish,
 }

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 import onnx
-from onnx import numpy_helper
 
 from ..arithmetic.custom import UnsupportedOperationError
 from .builder import Builder, Tensor, Value
+from .calls import COMPARISONS, Call
+from .folding import OPERATORS, folded
 from .network import Network
-from .operators import COMPARISONS, FLOATS, RULES, Call, UnsupportedUseError
+from .operators import ON_INT64, ON_INTEGERS, RULES
+from .tensors import UnsupportedUseError, decoded, dtype_of, is_real
 
 _STANDARD = ("", "ai.onnx")
 _OLDEST_OPSET = 6
 _LARGEST_INPUT = 2**20
-_RANDOM = ("Random", "Bernoulli", "Multinomial")
+_FLOATS = [getattr(onnx.TensorProto, name) for name in ("FLOAT", "DOUBLE", "FLOAT16", "BFLOAT16")]
 
 
 def translate(model: onnx.ModelProto, outputs: Sequence[str] | None) -> Network:
@@ -26,23 +28,31 @@ def translate(model: onnx.ModelProto, outputs: Sequence[str] | None) -> Network:
     # Protobuf hands over as bytes what it cannot decode.
     if any(isinstance(node.op_type, bytes) for node in graph.node):
         raise ValueError("The name of an operator is damaged. Copy or export it again.")
-    values: dict[str, Any] = {tensor.name: _array(tensor) for tensor in graph.initializer}
+    stored = {tensor.name: tensor for tensor in graph.initializer}
     # Old exporters list the weights among the inputs.
-    shapes = {x.name: _shape(x) for x in graph.input if x.name not in values}
+    shapes = {x.name: _shape(x) for x in graph.input if x.name not in stored}
     if not shapes:
         raise ValueError("Its graph has no input.")
     names = [y.name for y in graph.output] if outputs is None else list(outputs)
-    nodes = _needed(graph, names, {*values, *shapes})
+    nodes = _needed(graph, names, {*stored, *shapes})
     _check_operators(nodes, set(shapes))
 
+    used = set(names).union(*(node.input for node in nodes))
+    values: dict[str, Any] = {name: _array(x) for name, x in stored.items() if name in used}
+    dtypes = {name: x.dtype for name, x in values.items()}
+    dtypes |= {
+        x.name: dtype_of(x.type.tensor_type.elem_type) for x in graph.input if x.name in shapes
+    }
     build = Builder(shapes)
     values |= build.inputs()
     conditions = {name for node in nodes if node.op_type in COMPARISONS for name in node.output}
     for node in nodes:
         if missing := [name for name in node.input if name and name not in values]:
             raise ValueError(f"{_describe(node)} needs '{missing[0]}', which nothing gives.")
-        call = Call(node, opset, [values[name] if name else None for name in node.input])
-        values.update(zip(node.output, _run(build, call, conditions), strict=False))
+        call = Call(node, opset, [*map(values.get, node.input)], [*map(dtypes.get, node.input)])
+        for name, y in zip(node.output, _run(build, call, conditions), strict=False):
+            if name:
+                values[name], dtypes[name] = y, call.dtype if isinstance(y, Tensor) else y.dtype
     if wrong := [name for name in names if name in conditions or name not in values]:
         raise UnsupportedOperationError(f"Its output '{wrong[0]}' is not a layer's real value.")
     if not sum(values[name].size for name in names):
@@ -65,7 +75,11 @@ def _opset(model: onnx.ModelProto) -> int:
 
 def _array(tensor: onnx.TensorProto) -> np.ndarray:
     try:
-        return numpy_helper.to_array(tensor)
+        return decoded(tensor)
+    except UnsupportedUseError as error:
+        raise UnsupportedOperationError(
+            f"Its tensor '{tensor.name}' is unsupported: {error}. Export the network in float32."
+        ) from None
     except Exception as error:
         raise ValueError(f"Its tensor '{tensor.name}' is damaged: {error}.") from error
 
@@ -73,7 +87,7 @@ def _array(tensor: onnx.TensorProto) -> np.ndarray:
 def _shape(declared: onnx.ValueInfoProto) -> tuple[int, ...]:
     """With length 1 for each dynamic axis, which is taken to be a batch."""
     kind = declared.type.tensor_type
-    if kind.elem_type not in FLOATS or not kind.HasField("shape"):
+    if kind.elem_type not in _FLOATS or not kind.HasField("shape"):
         raise ValueError(f"Its input '{declared.name}' must be real numbers of a stated shape.")
     shape = tuple(max(axis.dim_value, 1) for axis in kind.shape.dim)
     if math.prod(shape) > _LARGEST_INPUT:
@@ -95,7 +109,7 @@ def _needed(graph: onnx.GraphProto, outputs: list[str], given: set[str]) -> list
 
 
 def _check_operators(nodes: list[onnx.NodeProto], varying: set[str]) -> None:
-    """Name all that are unsupported at once. Nearly any operator may act on constants."""
+    """Name all that are unsupported at once. More of them may act on constants."""
     unsupported = {}
     for node in nodes:
         data = {"Shape": [], "Size": [], "CastLike": node.input[:1]}.get(node.op_type, node.input)
@@ -103,17 +117,14 @@ def _check_operators(nodes: list[onnx.NodeProto], varying: set[str]) -> None:
         varying.update(node.output if varies else ())
         if node.domain not in _STANDARD:
             unsupported[f"{node.domain}.{node.op_type}"] = node
-        elif node.op_type not in RULES and (
-            varies
-            or node.op_type.startswith(_RANDOM)
-            or any(attribute.HasField("g") for attribute in node.attribute)
-        ):
+        elif node.op_type not in (RULES if varies else OPERATORS):
             unsupported[node.op_type] = node
     if unsupported:
         found = ", ".join(f"{kind} (giving '{x.output[0]}')" for kind, x in unsupported.items())
         raise UnsupportedOperationError(
             f"It uses unsupported operators: {found}. Export the network without them, or stop "
-            f"before them with outputs=. Supported are {', '.join(sorted(RULES))}."
+            f"before them with outputs=. One that acts on constants alone goes away if the "
+            f"exporter folds constants. Supported are {', '.join(sorted(RULES))}."
         )
 
 
@@ -124,8 +135,10 @@ def _run(build: Builder, call: Call, conditions: set[str]) -> list[Value]:
         _check_schema(call)
         if node.op_type != "Where" and varying & conditions:
             raise UnsupportedUseError("only Where may take the result of a comparison")
+        if varying:
+            _check_integers(call)
         with np.errstate(all="ignore"):  # A NaN that arises is refused where it is used.
-            results = RULES[node.op_type](build, call) if varying else call.evaluate(call.inputs)
+            results = RULES[node.op_type](build, call) if varying else folded(call)
     except UnsupportedUseError as error:
         raise UnsupportedOperationError(f"{_describe(node)} is unsupported: {error}.") from None
     except Exception as error:
@@ -136,6 +149,15 @@ def _run(build: Builder, call: Call, conditions: set[str]) -> list[Value]:
             f"With dynamic axes set to 1, its operands have shapes {shapes or '()'}."
         ) from error
     return list(results) if isinstance(results, list) else [results]
+
+
+def _check_integers(call: Call) -> None:
+    name, dtype = call.node.op_type, call.dtypes[0]
+    allowed = ON_INT64 if dtype == np.int64 else ON_INTEGERS
+    if not is_real(dtype) and name not in allowed and not name.startswith("Cast"):
+        raise UnsupportedUseError(
+            f"it computes in {dtype} with values that depend on the input. Cast them to float first"
+        )
 
 
 def _check_schema(call: Call) -> None:
