@@ -83,6 +83,14 @@ NANS = {
     "take beyond the end": lambda x: seen(jnp.take(x, np.array([0, 5]))),
     "take along an axis": lambda x: seen(jnp.take_along_axis(x, whole(x[:1]), 0)),
     "take summed": lambda x: [seen(take(x).sum()), jnp.nansum(take(x)), seen(SIGNS @ take(x))],
+    "take compared": lambda x: [
+        take(x[0]) > 0,
+        take(x[0]) != 4,
+        jnp.where(take(x[0]) > x[1], 1, x[1]),
+    ],
+    "take converted": lambda x: [take(x[0]).astype(int), (take(x[0]) - 4).astype(bool)],
+    "take located": lambda x: [take(x).argmin(), jnp.sqrt(x).argmax()],
+    "infinite or NaN": lambda x: jnp.isinf(jnp.sqrt(x[0]) + np.inf),
     "take in a loop": lambda x: carried(x[0]),
     "filled with infinity": lambda x: seen(x.at[whole(x[0])].get(mode="fill", fill_value=np.inf)),
     "overflows cancel": lambda x: seen(jnp.subtract(*jnp.exp(800 * jnp.floor(x[:2])))),
@@ -117,6 +125,8 @@ ZEROS = {
     "pole of a power": lambda x: [
         jnp.arctan(y) for y in (jnp.ceil(x[0]) ** -3, lax.rsqrt(jnp.ceil(x[0])))
     ],
+    "pole of a whole quotient": lambda x: seen(-1 // jnp.floor(x[0])),
+    "sinc from -0": lambda x: jnp.sinc(-jnp.minimum(x[0], 0)),
     "pole of a share": lambda x: jnp.arctan(jnp.floor(x[0]) / (jnp.floor(x[0]) + 1)),
     "pole of zero times x": lambda x: jnp.arctan(1 / (0 * x[0])),
     "angle of zero times x": lambda x: jnp.arctan2(0 * x[0], -1),

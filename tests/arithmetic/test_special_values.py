@@ -10,6 +10,7 @@ from numpy import inf, pi
 import tira_jax as tira
 from tests.arithmetic import special_cases as cases
 from tests.arithmetic.differential import ARITHMETICS, misses
+from tests.arithmetic.sampling import slope_bounds
 from tests.arithmetic.special_cases import dot, take, whole
 
 EXACT = {
@@ -57,6 +58,15 @@ def _is_quick(group, arithmetic):
 )
 def test_no_point_escapes(group, arithmetic):
     assert not misses(getattr(cases, group), arithmetic)
+
+
+def test_a_kink_at_a_level_from_a_table_has_finite_slopes():
+    def function(x):
+        level = take(x[1])
+        return jnp.where(x[0] > level, x[0], level)
+
+    slope = slope_bounds(function, tira.Interval([2, 0.25], [5, 0.75]), np.array([1.0, 0]))
+    assert (slope.lower, slope.upper) == (0, 1)
 
 
 def test_a_nan_among_the_exact_arguments_is_seen():

@@ -83,6 +83,19 @@ def may_be_infinite(x: Node) -> bool:
     return x.partial or any(v is not None and (abs(v) == math.inf).any() for v in values)
 
 
+def holds_written_nan(x: Node) -> bool:
+    """Whether a NaN that the program itself writes, or fills in, may reach `x`.
+
+    Such a NaN marks missing data. It is no point outside a domain, so it is not clipped away.
+    """
+    return x.partial and any(
+        build.fills_with_nan(node.args, node.params)
+        if node.op == "gather"
+        else node.op == "constant" and node.partial
+        for node in _floats_behind(x)
+    )
+
+
 def _floats_behind(x: Node) -> list[Node]:
     """`x` and the nodes from which a NaN could reach it, each after its arguments."""
     seen, pending = {x}, [x]

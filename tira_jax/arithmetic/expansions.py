@@ -53,14 +53,21 @@ def reduce(combine: Callable[[Any, Any], Any], x: Any, *, axes: Sequence[int], *
     return _pairwise(combine, x) if len(x) else jnp.full(x.shape[1:], neutral(combine, x.dtype))
 
 
-def _arg_extreme(largest: bool, x: Any, *, axes: Sequence[int], index_dtype: Any) -> Any:
+def _arg_extreme(
+    largest: bool, x: Any, *, axes: Sequence[int], index_dtype: Any, nans: bool = False
+) -> Any:
     x = _to_front(x.astype("int32") if x.dtype == bool else x, axes)
 
     def better(a: Any, b: Any) -> Any:
         later = b[0] > a[0] if largest else b[0] < a[0]
         return (lax.max if largest else lax.min)(a[0], b[0]), jnp.where(later, b[1], a[1])
 
-    return _pairwise(better, (x, lax.broadcasted_iota(index_dtype, x.shape, 0)))[1]
+    index = _pairwise(better, (x, lax.broadcasted_iota(index_dtype, x.shape, 0)))[1]
+    if not nans:
+        return index
+    # The first NaN counts as the extreme.
+    missing = jnp.isnan(x)
+    return jnp.where(missing.any(0), lax.argmax(missing.astype("int32"), 0, index_dtype), index)
 
 
 def _cumulative(combine: Callable[[Any, Any], Any], x: Any, *, axis: int, reverse: bool) -> Any:

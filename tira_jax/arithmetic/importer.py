@@ -12,7 +12,18 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 
-from . import build, custom, domains, expansions, library, patterns, products, scatters, zeros
+from . import (
+    build,
+    custom,
+    domains,
+    expansions,
+    library,
+    patterns,
+    products,
+    questions,
+    scatters,
+    zeros,
+)
 from . import jax_internals as internals
 from .graph import Node, Program, ancestors
 from .operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
@@ -110,7 +121,7 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
         return _CONTROL[name](eqn, args, source)
     constant = all(arg.op == "constant" for arg in args) and not build.is_strict()
     expansion = scatters.expansion(eqn, args) or expansions.PRIMITIVES.get(name)
-    if name == "sort" and args[0].partial and build.is_float(args[0]):
+    if name in ("sort", "argmax", "argmin") and args[0].partial and build.is_float(args[0]):
         expansion = partial(expansions.PRIMITIVES[name], nans=True)
     if expansion is not None and not constant and _is_real(eqn):
         outputs = _expand(partial(expansion, **eqn.params), eqn, args, source)
@@ -142,16 +153,11 @@ def _sum_of_squares(x: Any) -> Any:
 def _import_elementwise(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
     if (match := patterns.find(name, *args)) is not None:
         return build.broadcast(_import_match(match), eqn.outvars[0].aval.shape)
-    x = args[0]
-    if name in ("ne", "eq") and x is args[1] and build.is_float(x):
-        return _is_nan(x) if name == "ne" else build.elementwise("not", _is_nan(x))
-    if name == "is_finite":
-        defined = build.elementwise("not", _is_nan(x))
-        return build.elementwise("and", build.elementwise(name, x), defined)
     params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
     if eqn.params.get("out_dtype") is not None:
         args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
-    return tightened(name, *zeros.keeping(name, args), source=source, **params)
+    plain = partial(tightened, name, *zeros.keeping(name, args), source=source, **params)
+    return questions.seeing_nan(name, args, plain, partial(inline, jnp.any))
 
 
 def _import_match(match: patterns.Match) -> Node:
@@ -164,10 +170,6 @@ def _import_match(match: patterns.Match) -> Node:
     largest = inline(jnp.max, match.x, axis=match.axis, keepdims=keeps_axis)
     otherwise = largest if match.is_total else np.nan
     return build.elementwise("select_n", build.elementwise("is_finite", largest), otherwise, node)
-
-
-def _is_nan(x: Node) -> Node:
-    return domains.is_nan(x, partial(inline, jnp.any))
 
 
 def _is_real(eqn: Any) -> bool:

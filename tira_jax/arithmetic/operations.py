@@ -177,10 +177,10 @@ def _while(node: Node, *args: Any) -> tuple[Any, ...]:
     return tuple(turns.undefined_if(cut_short, x) for x in results)
 
 
-def _scatter_add(node: Node, *args: Any) -> Any:
+def _scatter_add(node: Node, x: Any, indices: Any, updates: Any) -> Any:
     """The equation holds an addition for one dtype, and rules also run the node on others."""
     names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
-    return lax.scatter_add(*map(jnp.asarray, args), **{name: node.params[name] for name in names})
+    return lax.scatter_add(x, indices, updates, **{name: node.params[name] for name in names})
 
 
 def _element(node: Node, x: Any) -> Any:

@@ -58,6 +58,11 @@ _FLAT = frozenset(
     dynamic_slice pick""".split()
 )
 """Operations that may be constant over a region of their arguments."""
+_READ = {
+    **dict.fromkeys(("signbit", "pow", "rsqrt"), (0,)),
+    **dict.fromkeys(("div", "floor_divide"), (1,)),
+    "atan2": (0, 1),
+}
 _ADDING = BILINEAR.union(SUMS, ("add", "sub"))
 
 
@@ -117,8 +122,7 @@ def with_signed_zeros(outputs: Sequence[Node]) -> list[Node]:
 def _read(node: Node) -> tuple[int, ...]:
     """The arguments for which the sign of a zero may change the result."""
     odd_pole = node.op == "integer_pow" and node.params["y"] < 0 and node.params["y"] % 2
-    places = {"div": (1,), "atan2": (0, 1), "signbit": (0,), "pow": (0,), "rsqrt": (0,)}
-    found = (0,) if odd_pole else places.get(node.op, ())
+    found = (0,) if odd_pole else _READ.get(node.op, ())
     return tuple(k for k in found if build.is_float(node.args[k]) and node.args[k].op != "constant")
 
 

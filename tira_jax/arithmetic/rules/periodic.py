@@ -44,7 +44,7 @@ def _sinc(x: Interval, order: int) -> Interval:
     if order:
         return general
     distance = absolute(x)
-    envelope = 1 / (np.pi * distance.lower)
+    envelope = 1 / jnp.abs(np.pi * distance.lower)
     general = between(jnp.maximum(general.lower, -envelope), jnp.minimum(general.upper, envelope))
     # sinc falls from the origin to its first trough, at 1.4303.
     return choose(distance.upper < 1.43, flipped(rising(jnp.sinc)(distance)), general)
