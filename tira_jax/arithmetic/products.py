@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -14,13 +14,15 @@ from jax import lax
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
-def highest_precision() -> AbstractContextManager[None]:
+@contextmanager
+def highest_precision() -> Iterator[None]:
     """Within this, every product that is traced keeps all the digits of its dtype.
 
     By default a GPU multiplies float32 matrices with 11 bits, and a TPU with 8. That is far more
-    error than any margin or tolerance here allows for.
+    error than any margin or tolerance here allows for. It is also a decorator.
     """
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def working_dtype(a: Any, b: Any, result: Any) -> np.dtype:
