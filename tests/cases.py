@@ -43,6 +43,7 @@ def bounds(box):
 def assert_contains(outer, inner, tolerance=1e-6):
     """Up to `tolerance` times each state's own size in `inner`. No other state lends it slack."""
     outer, inner = bounds(outer), bounds(inner)
+    assert np.isfinite(outer).all(), f"{outer} is not finite, as a failed box is not"
     assert np.isfinite(inner).all(), f"{inner} is not finite"
     slack = tolerance * np.abs(inner).max(0) + UNDERFLOW
     assert (outer[0] <= inner[0] + slack).all(), f"{outer} misses part of {inner}"
@@ -52,7 +53,6 @@ def assert_contains(outer, inner, tolerance=1e-6):
 def assert_contains_or_fails_with(result, inner, statuses=(), tolerance=1e-6):
     """A failed box is the whole space and contains anything, so only `statuses` may be failures."""
     if result.ok:
-        assert np.isfinite(bounds(result.box)).all()
         assert_contains(result.box, inner, tolerance)
     else:
         assert Status(int(result.status)) in statuses

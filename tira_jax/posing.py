@@ -12,8 +12,9 @@ from .arithmetic.interval import Interval
 from .integrate.integrator import Integrator
 from .integrate.stretches import Schedule
 from .problem import Problem
+from .systems.clock import from_origin, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
-from .systems.inputs import is_traced, state_and_input, times
+from .systems.inputs import is_traced, state_and_input
 from .systems.jacobian import read_given_bounds
 from .systems.reading import read_dynamics, read_switched, time_dtype
 from .systems.switched import AbstractSwitchedSystem
@@ -46,32 +47,38 @@ def pose(
     read: Any = read_switched if switched else lambda *a: (read_dynamics(*a), None)
     dynamics, jump = read(system, x0.shape, p.shape, x0.dtype, args)
     single_step = t1 is None and ts is None
-    t0, t1, ts = times(t0, t1, ts, system.discrete, time_dtype(system, x0.dtype))
-    numpy: Any = jnp if is_traced(t1, ts) else np
+    t0, times, origin = read_times(
+        t0, t1, ts, time_dtype(system, x0.dtype), getattr(system, "times", None),
+        timed=any(reads_time(f.program) for f in (dynamics, jump) if f),
+        may_shift=not callable(system.jacobian_bounds),
+    )  # fmt: skip
+    t1 = times[-1] if t1 is None or is_traced(t1) else on_clock(t1, origin, t0.dtype, "t1")
     problem = Problem(
         x0=x0,
         p=p,
         t0=t0,
-        times=numpy.asarray(t1)[None] if ts is None else numpy.append(ts, t1),
+        times=times,
         domain=_domain(system, x0),
         given_jacobian=read_given_bounds(system, x0, p),
-        dynamics=dynamics,
+        dynamics=from_origin(dynamics, origin),
         integrator=integrator,
         discrete=system.discrete,
         constant_input=system.constant_input,
         most_iterations=_iterations(t0, t1, integrator)
         if system.discrete and not single_step
         else 1,
-        jump=jump,
-        schedule=_schedule(system, t0, t1, integrator) if switched else None,
+        jump=jump and from_origin(jump, origin),
+        schedule=_schedule(system, t0, t1, origin, integrator) if switched else None,
         closed_loop=isinstance(system, ClosedLoop),
+        origin=origin,
     )
     return problem, batch
 
 
-def _schedule(system: Any, t0: Any, t1: Any, integrator: Integrator) -> Schedule:
+def _schedule(system: Any, t0: Any, t1: Any, origin: float, integrator: Integrator) -> Schedule:
     period, times = (
-        v if v is None else _on_clock(v, t0.dtype) for v in (system.period, system.times)
+        v if v is None else _switch_time(v, start, t0.dtype)
+        for v, start in ((system.period, 0), (system.times, origin))
     )
     if times is not None:
         most = len(times) + 2
@@ -91,10 +98,12 @@ def _schedule(system: Any, t0: Any, t1: Any, integrator: Integrator) -> Schedule
     return Schedule(period, times, isinstance(system, ClosedLoop), most)
 
 
-def _on_clock(value: Any, dtype: Any) -> Any:
+def _switch_time(value: Any, origin: float, dtype: Any) -> Any:
     if not is_traced(value):
-        with np.errstate(over="ignore"):
-            return np.asarray(value).astype(dtype)
+        # One that lies beyond the clock never comes.
+        most = np.iinfo(dtype).max // 2 if dtype.kind == "i" else np.finfo(dtype).max / 2
+        exact = np.asarray(value).astype(np.longdouble) - origin
+        return np.asarray(np.clip(exact, -most, most).astype(dtype))
     if jnp.issubdtype(dtype, jnp.integer) and not jnp.issubdtype(value.dtype, jnp.integer):
         raise TypeError(
             f"A discrete system has integer times, but its traced period or times are "

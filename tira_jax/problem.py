@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,19 +11,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .arithmetic.interval import Interval, between, lift
 from .arithmetic.rules.bounds import clipped
-from .integrate.drivers import integrate, iterate
+from .integrate.adaptive import adaptively
+from .integrate.drivers import in_equal_steps, iterate
+from .integrate.equation import Equation, Gauge, Solution, compensated
 from .integrate.integrator import Integrator
-from .integrate.steppers import Equation, is_explicit
+from .integrate.steppers import has_memory, is_explicit, make_stepper
 from .integrate.stretches import Schedule, Walker, walk
-from .result import Status, code, first_failure
+from .result import NotApplicableError, Status
 from .systems.dynamics import Dynamics, each_lane
+from .systems.gauges import Bounds, Trajectory
 from .systems.inputs import is_traced
 from .systems.jacobian import given_jacobian, side_by_side
-from .systems.pulses import pulse_detector
+
+Rate = Callable[[Any, Array], Array]
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +65,8 @@ class Problem:
     jump: Dynamics | None = None
     """The map at a switch. Its state, and that of `dynamics`, is `x` and then what is held."""
     closed_loop: bool = field(default=False, metadata={"static": True})
+    origin: Any = np.float64(0)  # noqa: RUF009
+    """What to add to `t0` and `times` to get the user's times. See `systems/clock.py`."""
 
     @property
     def t1(self) -> Array:
@@ -100,12 +107,23 @@ class Problem:
         The integrator's equal steps take the place of those. In discrete time, any `parts`
         makes each step a stretch.
         """
+        self.require_restarts()
         if self.discrete:
             strides = (1, self.most_iterations) if parts else (None, 0)
         else:
             parts = self.integrator.steps or parts
             strides = ((self.t1 - self.t0) / parts, parts) if parts else (None, 0)
         return walk(walker, start, self.t0, self.times, self.schedule, *strides)
+
+    def require_restarts(self) -> None:
+        """Raise unless the solver gives the same when it is started anew at every equal step."""
+        solver = self.integrator.solver
+        if not self.discrete and self.integrator.steps and has_memory(solver):
+            raise NotApplicableError(
+                f"{type(solver).__name__} builds on its earlier steps, and here every step starts "
+                "anew, as it does for Zonotope and between switches. Use a one-step solver, such "
+                "as the default Tsit5()."
+            )
 
     def with_error_control(self) -> Problem:
         """The problem with adaptive steps, for work that equal ones could get wrong unseen."""
@@ -165,60 +183,113 @@ class Problem:
 
     def trajectories(self, x0: Array, p: Array) -> tuple[Array, Array]:
         """The states at `times`, of shape `(len(times), *batch, n)`, and their statuses."""
+        solution = self._simulated(x0, p, with_error=False)
+        return solution.y, solution.status
+
+    def trajectory_boxes(self, x0: Array, p: Array) -> tuple[Interval, Array]:
+        """Like `trajectories`, with each state widened by its estimated error."""
+        solution = self._simulated(x0, p, with_error=True)
+        return solution.box, solution.status
+
+    def _simulated(self, x0: Array, p: Array, with_error: bool) -> Solution:
         x0, p = jnp.asarray(x0, self.x0.dtype), jnp.asarray(p, self.x0.dtype)
-        batch = jnp.broadcast_shapes(x0.shape[:-1], p.shape[:-1])
+        batch, n = jnp.broadcast_shapes(x0.shape[:-1], p.shape[:-1]), x0.shape[-1]
+        simulate = partial(self._simulate, with_error=with_error)
         if not batch:
-            return self._simulate(x0, p)
+            return simulate(x0, p)
         x0, p = (jnp.broadcast_to(v, (*batch, v.shape[-1])) for v in (x0, p))
-        x0 = x0.reshape(-1, x0.shape[-1])
+        x0 = x0.reshape(-1, n)
         p = p.reshape(len(x0), p.shape[-1])
         if self.allows_lanes:
-            states, status = self._simulate(x0.T, p.T)
-            states = states.mT
+            *states, status = simulate(x0.T, p.T)
+            states = [part.mT for part in states]
         else:
-            states, status = jax.vmap(self.trajectories, out_axes=1)(x0, p)
-        return states.reshape(-1, *batch, x0.shape[-1]), status.reshape(-1, *batch)
+            *states, status = jax.vmap(simulate, out_axes=1)(x0, p)
+        y, rest, error = (part.reshape(-1, *batch, n) for part in states)
+        return Solution(y, rest, error, status.reshape(-1, *batch))
 
-    def _simulate(self, x0: Array, p: Array) -> tuple[Array, Array]:
-        rate, lanes = self.dynamics.at(p), x0.ndim > 1
+    def _simulate(self, x0: Array, p: Array, with_error: bool) -> Solution:
+        rate = self.dynamics.at(p)
         if self.jump is None:
-            return self.advance(rate, x0, lanes)
+            return self._follow(rate, x0, p, with_error)
+        assert not with_error, "a method that needs errors is given one stretch at a time"
         jump, box = self.jump.at(p), self.with_held(self.x0)
-        at_switch = Equation(jump, lanes, self.jump.program.partial)
+        at_switch = Equation(jump, x0.ndim > 1, self.jump.program.partial)
 
-        def flow(z: Array, start: Array, end: Array) -> tuple[Array, Array]:
-            states, status = self.stretch(box, start, end).advance(rate, z, lanes)
-            return states[0], status[0]
+        # Motion below a float's resolution is kept from one stretch to the next, as `rest`.
+        def flow(state: Any, start: Array, end: Array) -> tuple[Any, Array]:
+            found = self.stretch(box, start, end)._follow(rate, state[0], p, False)
+            return compensated(found.y[0], found.rest[0] + state[1]), found.status[0]
 
-        def switch(z: Array, t: Array) -> tuple[Array, Array]:
-            after = jump(t, z)
-            failed = at_switch.largest(~jnp.isfinite(after))
-            return after, code(failed, first_failure(at_switch.fault(z, after), Status.DIVERGED))
+        def switch(state: Any, t: Array) -> tuple[Any, Array]:
+            (z, rest), after = state, jump(t, state[0])
+            kept = jnp.where(after == z, rest, 0)
+            return (after, kept), at_switch.verdict(after, at_switch.fault(z, after))
 
-        start = self.with_held(x0), jnp.zeros(x0.shape[1:], jnp.int8)
-        return self.walk(Walker(flow, switch, lambda z, _: (z, z[: len(x0)])), start)[1:]
+        z = self.with_held(x0)
+        start = (z, jnp.zeros_like(z)), jnp.zeros(x0.shape[1:], jnp.int8)
+        _, y, status = self.walk(Walker(flow, switch, lambda s, _: (s, s[0][: len(x0)])), start)
+        return Solution(y, jnp.zeros_like(y), jnp.zeros_like(y), status)
 
-    def advance(
+    def _follow(self, rate: Rate, x0: Array, p: Array, with_error: bool) -> Solution:
+        gauge = Trajectory(*lax.stop_gradient((self.dynamics, p)))
+        *rows, status = self.solve(lambda t, y: rate(t, y[0])[None], x0[None], gauge, with_error)
+        y, rest, error = (part[:, 0] for part in rows)
+        return Solution(y, rest, error, status)
+
+    def advance(self, rate: Rate, x0: Array) -> tuple[Array, Array]:
+        """The states and statuses at `times`, for a rate with the features of `f`."""
+        solution = self._follow(rate, x0, self.p.center, False)
+        return solution.y, solution.status
+
+    def move_bounds(
         self,
-        rate: Callable[[Any, Array], Array],
+        rate: Rate,
         y0: Array,
-        lanes: bool = False,
         unbounded: Status = Status.OK,
+        outward: Sequence[int] = (),
+        per_unit: Array | float = 1.0,
     ) -> tuple[Array, Array]:
-        """Solve `y' = rate(t, y)`, or iterate it in discrete time: `y` and a status at `times`.
+        """Rows that move at `rate`, each pushed outward by its error, and a status at `times`.
+
+        Rows 0 and 1 are the bounds of a box. The other arguments are those of `Bounds`.
+        """
+        fixed = self.frozen()
+        gauge = Bounds(
+            fixed.dynamics, fixed.p, fixed.domain, outward, lax.stop_gradient(per_unit),
+            watched=self.adapts,
+        )  # fmt: skip
+        solution = self.solve(rate, y0, gauge, unbounded=unbounded)
+        box = solution.box
+        return jnp.where(gauge.signs(y0) < 0, box.lower, box.upper), solution.status
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the steps are chosen as they go."""
+        return not self.discrete and self.integrator.steps is None
+
+    def solve(
+        self,
+        rate: Rate,
+        y0: Array,
+        gauge: Gauge,
+        with_error: bool = True,
+        unbounded: Status = Status.OK,
+    ) -> Solution:
+        """Solve `y' = rate(t, y)` up to each of `times`, or iterate it in discrete time.
 
         `unbounded` is the status to give if `rate` is infinite while `y` is not.
         """
         assert self.schedule is None, "a problem that switches is solved in stretches"
-        lanes |= self.x0.ndim > 1
-        undefined = self.dynamics.program.partial
         allowance = self.allowance if self.x0.ndim > 1 else None
-        equation = Equation(rate, lanes, undefined, None, unbounded, allowance)
+        equation = Equation(rate, y0.ndim > 2, self.dynamics.program.partial, unbounded, allowance)
+        options, span = self.integrator, (self.t0, self.times)
         if self.discrete:
-            return iterate(equation, y0, self.t0, self.times, self.most_iterations)
-        if self.integrator.steps is None:
-            equation = equation._replace(pulses=pulse_detector(self.dynamics))
-        return integrate(equation, y0, self.t0, self.times, self.integrator)
+            return iterate(equation, gauge, y0, *span, self.most_iterations)
+        stepper = make_stepper(equation, gauge, options)
+        if options.steps is not None:
+            return in_equal_steps(equation, stepper, y0, *span, options.steps)
+        return adaptively(equation, gauge, stepper, y0, *span, options, with_error)
 
     def confine(self, box: Interval) -> Interval:
         """`box`, whose first axis counts states, moved into the domain."""

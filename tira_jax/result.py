@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     OUT_OF_DOMAIN = 3
     NOT_APPLICABLE = 4
     INVALID_INPUT = 5
+    INCONSISTENT = 6
 
 
 DEFERRED = -1
@@ -64,6 +65,10 @@ ADVICE = {
     Status.INVALID_INPUT: (
         "x0, p or a time is NaN, a lower bound is above its upper bound, or the times are not "
         "in increasing order. Check what computed them."
+    ),
+    Status.INCONSISTENT: (
+        "Two methods gave boxes that do not meet, so at least one misses reachable states. Check "
+        "any bounds that you gave. With equal steps, take more, or leave steps out."
     ),
 }
 

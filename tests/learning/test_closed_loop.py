@@ -252,5 +252,7 @@ def test_a_domain_does_not_hold_a_state_under_the_control_of_another(method):
         domain=Interval([0, -np.inf], [1.05, np.inf]),
     )
     result = tira.reach(loop, Interval([0, 0], [1, 0]), t1=1, method=method, throw=False)
-    assert result.ok or method.name == "Monotone"
-    assert_contains(result.box, [[1, 0.5], [1, 1]])
+    if method.name == "Monotone" and not result.ok:
+        assert result.status == tira.Status.NOT_APPLICABLE
+    else:
+        assert_contains(result.box, [[1, 0.5], [1, 1]])

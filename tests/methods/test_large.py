@@ -87,6 +87,9 @@ def test_a_mean_field_counts_although_the_pattern_leaves_it_out(method, n):
         args = (jnp.array(pull),)
         result = tira.reach(system, x0, P, t1=1, args=args, method=method, throw=False)
         assert result.ok == (pull > 0 or not isinstance(method, tira.Monotone))
+        if not result.ok:
+            assert result.status == tira.Status.NOT_APPLICABLE
+            continue
         assert_contains(result.box, affine_hull(n, pull, x0))
-        if isinstance(method, tira.SampledData) or (result.ok and method.name == "Monotone"):
+        if isinstance(method, tira.SampledData) or method.name == "Monotone":
             assert_same(result.box, affine_hull(n, pull, x0))

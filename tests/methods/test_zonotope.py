@@ -22,16 +22,14 @@ def test_a_rotation_does_not_wrap():
 @pytest.mark.parametrize("name", awkward.SYSTEMS)
 @pytest.mark.parametrize("varying", [False, True])
 def test_awkward_systems(name, varying):
-    result = awkward.model(name, not varying).reach(method=tira.Zonotope(), throw=False)
-    assert result.ok or name in ("near-a-pole", "bilinear", "reversed-axes")
+    result = awkward.model(name, not varying).reach(method=tira.Zonotope())
     assert_contains(result.box, awkward.reached(name, varying))
 
 
 @slow
 @pytest.mark.parametrize("name", HULLS)
 def test_the_models(name):
-    result = models.get(name).reach(method=tira.Zonotope(pieces=16), throw=False)
-    assert result.ok or name == "van-der-pol"
+    result = models.get(name).reach(method=tira.Zonotope(pieces=16))
     assert_contains(result.box, HULLS[name])
 
 

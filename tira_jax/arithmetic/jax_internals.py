@@ -128,14 +128,6 @@ def passing_branch(eqn: Any) -> int | None:
     return 0 if names[1:] == [("equinox", "handle_error")] else None
 
 
-def portable_branch(eqn: Any) -> int | None:
-    """For a choice between equivalent code for several platforms, the general branch."""
-    platforms = eqn.params.get("branches_platforms")
-    if not platforms:
-        return None
-    return platforms.index(None) if None in platforms else 0
-
-
 def bind(primitive: Any, args: Sequence[Any], params: Any) -> Any:
     return primitive.bind(*args, **params)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import jax
@@ -12,6 +13,13 @@ from .adjoints import Arrays, linear_map
 
 _MOST_FUSED = 8
 """XLA fuses a stack of up to this many rows into one loop, which does not vectorise."""
+_FEW_ROWS = 64
+
+
+def largest_row(x: jax.Array) -> jax.Array:
+    """The greatest along the first axis. A second axis counts lanes."""
+    # XLA vectorises this along the lanes, and does not do so for a reduction.
+    return reduce(jnp.maximum, x) if x.ndim > 1 and len(x) <= _FEW_ROWS else x.max(0)
 
 
 def _slices(x: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval
-from ..arithmetic.rules.bounds import WHOLE, choose, clipped
+from ..arithmetic.rules.bounds import WHOLE, choose, clipped, magnitude
 from ..methods.attempts import attempt
 from ..methods.base import AbstractMethod, Outcome
 from ..problem import Problem
@@ -91,7 +91,9 @@ def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:
     """Give each box its final status, and make every failed one the whole space."""
     boxes, status, details = outcome
     if (domain := problem.domain) is not None:
-        status = first_failure(status, code(_beyond(boxes, domain), Status.OUT_OF_DOMAIN))
+        status = first_failure(
+            status, code(_beyond(boxes, domain, problem.x0), Status.OUT_OF_DOMAIN)
+        )
         status = code(domain.contains(problem.x0), status, Status.OUT_OF_DOMAIN)
         boxes = clipped(boxes, domain.lower, domain.upper)
     times = jnp.append(problem.t0, problem.times)
@@ -106,7 +108,8 @@ def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:
     return Boxes(last, boxes[:-1] if with_ts else None, overall, details or {})
 
 
-def _beyond(boxes: Interval, domain: Interval) -> Array:
+def _beyond(boxes: Interval, domain: Interval, x0: Interval) -> Array:
     """Whether the gap to the domain is too wide for integration error: it was not invariant."""
     gap = jnp.maximum(boxes.lower - domain.upper, domain.lower - boxes.upper)
-    return (gap > 1e-4 * (1 + jnp.minimum(jnp.abs(boxes.lower), jnp.abs(boxes.upper)))).any(-1)
+    nearest = jnp.minimum(jnp.abs(boxes.lower), jnp.abs(boxes.upper))
+    return (gap > 1e-4 * (magnitude(x0) + nearest)).any(-1)

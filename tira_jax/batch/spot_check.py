@@ -42,9 +42,10 @@ def spot_check(method: AbstractMethod, source: Source) -> None:
         if gaps.max() > 0:
             k = gaps.argmax()
             (time, *entry), (seen, low, high) = indices[k], values[k]
+            when = float(runs.times[k, time]) + problem.origin
             raise ValueError(
                 f"The given bounds on {name}{[int(i) for i in entry]}, [{low:.6g}, {high:.6g}], "
-                f"are contradicted: it is {seen:.6g} at t = {runs.times[k, time]:.6g}, "
+                f"are contradicted: it is {seen:.6g} at t = {when:.6g}, "
                 f"x = {_short(runs.states[k, time])}, on the trajectory from "
                 f"x0 = {_short(runs.states[k, 0])} with p = {_short(runs.p[k])}. Correct them, or "
                 "leave them out. Pass check=False to skip this check."

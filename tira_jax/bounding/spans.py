@@ -49,7 +49,7 @@ def enclose_spans(problem: Problem, count: int) -> Spans:
 
     # The totals start at the bounds, so that their tolerances have the same scale.
     start = jnp.concatenate([stacked(problem.x0)] * 2)
-    ends, status = problem.at_times(edges[1:]).advance(rate, start)
+    ends, status = problem.at_times(edges[1:]).move_bounds(rate, start, outward=(-1, 1))
     starts = jnp.concatenate([start[None], ends[:-1]])
     furthest = starts[:, :2] + (ends[:, 2:] - starts[:, 2:])
     candidates = jnp.concatenate([starts[:, :2], ends[:, :2], furthest], 1)

@@ -15,7 +15,6 @@ from ..arithmetic.graph import Program
 from ..arithmetic.interval import Interval, between
 from ..arithmetic.outward import normal
 from ..arithmetic.rules.bounds import WHOLE, choose
-from ..arithmetic.rules.gradients import with_finite_slopes
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import Model, as_model
@@ -28,6 +27,7 @@ from ..problem import Problem
 from ..result import Status, code, first_failure
 from ..systems import forms
 from ..systems.dynamics import Dynamics
+from .pacing import longer_by
 from .probes import leaves_domain
 from .sets import StateSet, initial_set, linear_terms
 from .step import Step, clock, picard_step
@@ -35,12 +35,6 @@ from .step import Step, clock, picard_step
 _POWERS_OF_TIME = 8
 _GENERATORS_PER_STATE = 48
 _MOST_GENERATORS = 512
-_TURN = 0.25
-"""How far the linear part of a step may be from the identity."""
-_GROWTH = 0.05
-"""The most error that a step may add, as a part of the set's size."""
-_TRUNCATION = 1e-4
-"""The last term in time, as a part of the set's size."""
 _SHORTEST = 2.0**-24
 """As a part of the horizon: a step so short is taken whatever error it adds."""
 
@@ -208,7 +202,8 @@ class Flow:
         step = self._step(problem.dynamics, state.set.as_model(space), state.t, h)
 
         # The error that is proved depends on the steps, so their lengths have derivatives too.
-        span, factor = problem.t1 - problem.t0, _stretch(step.states, pace)
+        span = problem.t1 - problem.t0
+        factor = longer_by(step.states, pace, h / span)
         good = step.proved & ((factor >= 0.5) | (h <= _SHORTEST * span))
         factor = jnp.where(step.proved, jnp.clip(0.9 * factor, 0.1, 2), 0.4)
         proposal = jnp.where(good, jnp.maximum(h * factor, _SHORTEST * span / 2), h * factor)
@@ -267,26 +262,3 @@ def _known(watched: Interval) -> Interval:
 
 def _including(before: Interval, watched: Interval) -> Interval:
     return before.hull(_known(watched))
-
-
-def _stretch(step: Model, pace: Any) -> Array:
-    """By what factor the step could have been longer."""
-    n, last = step.shape[0], step.space.times - 1
-    sizes = jnp.abs(step.terms)
-    extent, level = sizes[:, 1:, 0].sum(1), sizes[:, 0].sum(1)
-    # Rounding adds some error however short the step is, also to a state that is near zero.
-    units, share = (4096, 1e-2) if step.dtype.itemsize > 4 else (256, 0.1)
-    noise = units * model.eps(step) * (level + share * level.max())
-    noise += float(jnp.finfo(step.dtype).tiny) ** 0.5
-    extent += sizes[:, 1:, 1:].sum((1, 2))
-
-    def over(a: Any, b: Array) -> Array:
-        return with_finite_slopes(jnp.divide, {}, (jnp.asarray(a, b.dtype), b))
-
-    truncation = over(_TRUNCATION * extent + noise, sizes[..., last].sum(1)).min()
-    truncation = with_finite_slopes(jnp.power, {}, (truncation, jnp.array(1 / last, step.dtype)))
-    growth = over(_GROWTH * extent + noise, step.radius).min()
-    # The size of the linear part, by a measure that does not depend on the units of the states.
-    turn = over(sizes[:, -2 * n : -n, 1], jnp.diag(step.terms[:, -2 * n : -n, 0]))
-    turn = with_finite_slopes(jnp.sqrt, {}, ((turn * turn.T).sum(1).max(),))
-    return jnp.nan_to_num(jnp.minimum(jnp.minimum(truncation, over(_TURN, turn)) * pace, growth))

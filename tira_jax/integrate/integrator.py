@@ -8,7 +8,6 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 
 class Integrator(eqx.Module):
@@ -18,10 +17,11 @@ class Integrator(eqx.Module):
         solver: any diffrax solver for ordinary differential equations; `Tsit5()` by default.
         steps: take this many equal steps, with no control of their error. By default steps
             adapt, for each box on its own.
-        rtol: the relative tolerance of a step: 1e-9 in float64 and 1e-6 in float32. A step
-            across a kink can err by several hundred times as much. A state that moves little
-            for its size is held to a tolerance up to 1,024 times smaller.
-        atol: the absolute tolerance: `rtol / 100`, and less for a state that starts below 1.
+        rtol: the error that a step may make in a state, as a part of that state's own size:
+            1e-9 in float64 and 1e-6 in float32. A state that moves little for its size is held
+            to a tolerance up to 64 times smaller.
+        atol: an error that any state may make besides, in its own units. There is none by
+            default. It saves the steps that follow a state through many decades near zero.
         max_steps: the most steps, rejected ones included, from one output time to the next.
     """
 
@@ -74,15 +74,3 @@ def positive_integer(value: Any, name: str) -> int:
 def relative_tolerance(integrator: Integrator, dtype: Any) -> float:
     default = 1e-9 if jnp.finfo(dtype).bits > 32 else 1e-6
     return default if integrator.rtol is None else integrator.rtol
-
-
-def absolute_tolerance(integrator: Integrator, y0: Array, axes: tuple[int, ...]) -> Any:
-    """By default it shrinks with the state, so that small units are not lost in it."""
-    if integrator.atol is not None:
-        return integrator.atol
-    size = jnp.minimum(jnp.abs(y0), 1)
-    largest = size.max(axes, keepdims=True)
-    largest = jnp.where(largest > 0, largest, 1)
-    own = relative_tolerance(integrator, y0.dtype) / 100 * jnp.where(size > 0, size, largest)
-    # Below the rounding noise of the largest state, no step would be accepted.
-    return jnp.maximum(own, 4 * jnp.finfo(y0.dtype).eps * largest)

@@ -3,65 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..result import Status, code, first_failure
-from .integrator import Integrator, absolute_tolerance, relative_tolerance
+from ..result import first_failure
+from .equation import Equation, Gauge
+from .integrator import Integrator, relative_tolerance
 from .isolation import isolated
-from .tableau import explicit_step
-
-_FEW_ROWS = 64
-
-
-class Equation(NamedTuple):
-    """`y' = rate(t, y)`, or in discrete time `y+ = rate(t, y)`."""
-
-    rate: Callable[[Any, Array], Array]
-    lanes: bool = False
-    """Whether the last axis of `y` counts independent problems, each with its own steps."""
-    partial: bool = True
-    """Whether `rate` can be undefined at a finite `y`."""
-    pulses: Callable[[Array, Array], Array] | None = None
-    """Whether `rate` may change unseen between two times."""
-    unbounded: Status = Status.OK
-    """The failure to report if `rate` is infinite at a moderate `y`; by default it diverged."""
-    allowance: Any = None
-    """If given, lanes that take more steps than this, or far more than the others, are left
-    `DEFERRED` for the caller to solve apart."""
-
-    def axes(self, y: Array) -> tuple[int, ...]:
-        """The axes of one problem's state."""
-        return tuple(range(y.ndim - self.lanes))
-
-    def largest(self, values: Array) -> Array:
-        """The greatest of each problem's values; for Booleans, whether any is true."""
-        if self.lanes and values.size <= _FEW_ROWS * values.shape[-1]:
-            # XLA vectorises this along the lanes, and does not do so for a reduction.
-            return reduce(jnp.maximum, values.reshape(-1, values.shape[-1]))
-        return values.max(self.axes(values))
-
-    def fault(self, y: Array, value: Array) -> Array:
-        """The status that says why `value` is not finite, if that is not through overflow."""
-        moderate = jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25
-        # Ranked, so that one reduction finds the cause that takes precedence.
-        worst = self.largest(
-            code(moderate, code(jnp.isnan(value) & self.partial, 2, jnp.isinf(value)), 3)
-        )
-        return code(worst == 2, Status.OUT_OF_DOMAIN, code(worst == 1, self.unbounded))
+from .one_step import one_step
+from .tableau import Estimate, explicit_step
 
 
 class Step(NamedTuple):
-    y: Array
-    error: Any
-    """An estimate, which has no derivative."""
+    change: Array
+    estimate: Any
+    """With adaptive steps, an `Estimate`. It has no derivative."""
     fault: Array
     memory: Any
 
@@ -76,30 +37,34 @@ class Stepper(NamedTuple):
 
 def is_explicit(solver: diffrax.AbstractSolver) -> bool:
     """Whether the solver is nothing but an explicit Runge-Kutta tableau."""
-    plain = isinstance(solver, diffrax.AbstractERK) and type(solver).__module__.startswith(
-        "diffrax"
+    # `isinstance` would look through a wrapper such as `HalfSolver`.
+    kind = type(solver)
+    plain = issubclass(kind, diffrax.AbstractERK) and kind.__module__.startswith("diffrax")
+    return plain or kind is diffrax.Euler
+
+
+def has_memory(solver: diffrax.AbstractSolver) -> bool:
+    """Whether a step may depend on earlier ones, so that starting again changes the result."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return has_memory(solver.solver)
+    return not isinstance(
+        solver, diffrax.AbstractRungeKutta | diffrax.ImplicitEuler | diffrax.Euler
     )
-    return plain or type(solver) is diffrax.Euler
 
 
-def make_stepper(equation: Equation, integrator: Integrator, y0: Array) -> Stepper:
+def make_stepper(equation: Equation, gauge: Gauge, integrator: Integrator) -> Stepper:
     solver = integrator.solver
-    term = diffrax.ODETerm(lambda t, y, _: equation.rate(t, y))
-    order = float(solver.error_order(term) or 1)
+    order = float(solver.error_order(diffrax.ODETerm(lambda t, y, _: y)) or 1)
     if is_explicit(solver):
         return Stepper(lambda *_: None, partial(_explicit, equation, integrator), order)
-    atol = jnp.max(absolute_tolerance(integrator, lax.stop_gradient(y0), equation.axes(y0)))
-    solver = _prepared(solver, relative_tolerance(integrator, y0.dtype), atol)
-
-    def step(t: Array, h: Array, y: Array, memory: Any) -> Step:
-        y1, error, _, memory, outcome = solver.step(term, t, t + h, y, None, memory, False)
-        solved = outcome == diffrax.RESULTS.successful
-        fault = first_failure(*(equation.fault(y, equation.rate(t, z)) for z in (y, y1)))
-        return Step(jnp.where(solved, y1, jnp.nan), lax.stop_gradient(error), fault, memory)
 
     def start(t: Array, h: Array, y: Array) -> Any:
-        return solver.init(term, t, t + h, y, None)
+        if not has_memory(solver):
+            return None
+        term = diffrax.ODETerm(lambda t, z, _: equation.rate(t, y + z))
+        return jnp.zeros_like(y), solver.init(term, t, t + h, jnp.zeros_like(y), None)
 
+    step = partial(_by_diffrax, equation, gauge, integrator)
     return Stepper(start, lambda *args: isolated(lambda: step(*args)), order)
 
 
@@ -107,31 +72,46 @@ def _explicit(
     equation: Equation, integrator: Integrator, t: Array, h: Array, y: Array, _: None
 ) -> Step:
     # A derivative that is traced later holds on to this, so it must not hold the rate's tracers.
-    judge = equation._replace(rate=None, pulses=None, allowance=None)
+    judge = equation._replace(rate=None, allowance=None)
 
     def fault(z: Array, slope: Array) -> Array:
         if judge.partial or judge.unbounded:
             return judge.fault(z, slope)
-        return jnp.zeros(z.shape[len(judge.axes(z)) :], jnp.int8)
+        return jnp.zeros(judge.lane_shape(z), jnp.int8)
 
     adaptive = integrator.steps is None
     return Step(*explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y), None)
 
 
-def _prepared(solver: Any, rtol: float, atol: Array) -> Any:
-    """Fill in what `diffeqsolve` would, and pick inner loops that differentiate both ways."""
-    if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol, atol))
-    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        defaults = {"rtol": rtol, "atol": atol, "norm": _largest}
-        for name, value in defaults.items():
-            current = getattr(solver.root_finder, name)
-            if not (callable(current) or isinstance(current, int | float | jax.Array)):
-                solver = eqx.tree_at(lambda s, n=name: getattr(s.root_finder, n), solver, value)
-    return solver
+def _by_diffrax(
+    equation: Equation, gauge: Gauge, options: Integrator, t: Array, h: Array, y: Array, memory: Any
+) -> Step:
+    """A step through `diffeqsolve`. It solves for the change, so none of that is rounded away."""
+    first = lax.stop_gradient(equation.rate(t, y))
+    rtol = max(relative_tolerance(options, y.dtype), 16 * float(jnp.finfo(y.dtype).eps))
+    if memory is None:
+        # A root finder has one tolerance for all entries, so each is put in units of its own.
+        now, length, state = lax.stop_gradient((t, h, y))
+        floor = (length * gauge.noise(now, state) + (options.atol or 0)) / rtol
+        unit = gauge.sizes(jnp.abs(state)) + floor
+        unit = jnp.where(unit > 0, unit, length * jnp.abs(first))
+        unit = jnp.where((unit > 0) & jnp.isfinite(unit), unit, jnp.finfo(y.dtype).tiny ** 0.25)
+        unit = jnp.maximum(unit, jnp.finfo(y.dtype).tiny ** 0.75)
 
+        def scaled(share: Array, z: Array) -> Array:
+            return h * equation.rate(t + share * h, y + unit * z) / unit
 
-def _largest(tree: Any) -> Array:
-    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()
+        span = jnp.zeros_like(h), jnp.ones_like(h)
+        solved = one_step(options.solver, scaled, span, jnp.zeros_like(y), None, rtol)
+        change, error = unit * solved.y, unit * solved.error
+    else:
+        origin = y - memory[0]
+
+        def rate(t: Array, z: Array) -> Array:
+            return equation.rate(t, origin + z)
+
+        solved = one_step(options.solver, rate, (t, t + h), memory[0], memory[1], rtol)
+        change, error, memory = solved.y - memory[0], solved.error, (solved.y, solved.state)
+    last = lax.stop_gradient(equation.rate(t + h, y + change))
+    fault = first_failure(equation.fault(y, first), equation.fault(y, last))
+    return Step(change, Estimate(lax.stop_gradient(error), first, last), fault, memory)

@@ -27,7 +27,16 @@ from ..arithmetic.adjoints import (
 )
 from ..arithmetic.rules.gradients import product
 from ..result import first_failure
+from .equation import once
 from .isolation import cleared, hoisted
+
+
+class Estimate(NamedTuple):
+    """What an adaptive step says of itself."""
+
+    error: Array
+    first_slope: Array
+    last_slope: Array
 
 
 class Tableau(NamedTuple):
@@ -59,16 +68,16 @@ def explicit_step(
     t: Array,
     h: Array,
     y: Array,
-) -> tuple[Array, Array | None, Array]:
-    """The next state, an estimate of its error if `adaptive`, and the first `fault` of a stage.
+) -> tuple[Array, Estimate | None, Array]:
+    """The change of the state, an estimate if `adaptive`, and the first `fault` of a stage.
 
     It is `isolated`, and the estimate has no derivative.
     """
     call, fixed = hoisted(rate, t, y)
     stages = _Stages(call, fault, Tableau.of(solver, adaptive), Tableau.of(solver, False))
     step = with_derivative(lambda inputs: stages.run(inputs)[0], stages.derivative)
-    y1, error, status = step([y, t, h, *fixed])
-    return y1, lax.stop_gradient(error), status
+    change, estimate, status = step([y, t, h, *fixed])
+    return change, lax.stop_gradient(estimate), status
 
 
 def _weighted(weights: Any, rows: Any) -> Any:
@@ -100,18 +109,24 @@ class _Stages:
                 slopes, self.rate(fixed, t + node * h, z), i, 0
             )
             fault = first_failure(fault, self.fault(z, slopes[i]))
-            return (y + h * _weighted(weight, slopes), slopes, fault), z if keep else None
+            # After the last stage comes the change alone, of which a sum would lose the last bits.
+            after = jnp.where(i + 1 < len(nodes), y, 0) + h * _weighted(weight, slopes)
+            return (after, slopes, fault), z if keep else None
 
         clear = jnp.zeros_like(jax.eval_shape(self.fault, y, y))
         start = (y, jnp.zeros((len(nodes), *y.shape), y.dtype), clear)
-        (y1, slopes, fault), states = lax.scan(
+        (change, slopes, fault), states = lax.scan(
             stage, start, _stages(self.tableau, weights, y.dtype)
         )
-        error = None if errors is None else h * _weighted(errors.astype(y.dtype), slopes)
-        return (y1, error, fault), states
+        if errors is None:
+            return (change, None, fault), states
+        # With no stage at the end of the step, the path is taken to be a parabola.
+        last = slopes[-1] if nodes[-1] == 1 else 2 * change / h - slopes[0]
+        estimate = Estimate(once(h * _weighted(errors.astype(y.dtype), slopes)), slopes[0], last)
+        return (change, estimate, fault), states
 
     def derivative(self, inputs: Arrays, tangents: Arrays) -> tuple[Any, Any]:
-        (y1, error, fault), states = self.run(inputs, keep=True)
+        (change, estimate, fault), states = self.run(inputs, keep=True)
         moving = perturbed(tangents)
 
         def forward(residuals: Arrays, vector: Arrays) -> Arrays:
@@ -124,12 +139,13 @@ class _Stages:
         def backward(residuals: Arrays, vector: Arrays) -> Arrays:
             return cleared(vector, self._reverse(residuals[1:], residuals[0], moving, vector[0]))
 
-        (change,) = linear_map(forward, backward, [states, *inputs], picked(tangents, moving), [y1])
-        still = jax.tree.map(jnp.zeros_like, error), np.zeros(fault.shape, jax.dtypes.float0)
-        return (y1, error, fault), (change, *still)
+        vector = picked(tangents, moving)
+        (tangent,) = linear_map(forward, backward, [states, *inputs], vector, [change])
+        still = jax.tree.map(jnp.zeros_like, estimate), np.zeros(fault.shape, jax.dtypes.float0)
+        return (change, estimate, fault), (tangent, *still)
 
     def _reverse(self, inputs: Arrays, states: Array, moving: list[int], last: Array) -> Arrays:
-        """The cotangents of the `moving` inputs, from that of the next state."""
+        """The cotangents of the `moving` inputs, from that of the change."""
         shared, weights = [k for k in moving if k], self.needed.weights
 
         def stage(carry: Any, row: Any) -> tuple[Any, None]:
@@ -146,8 +162,8 @@ class _Stages:
             # What is carried is computed once, and not again in each kernel that reads it.
             return (states[jnp.maximum(i, 1) - 1], given, later, totals), None
 
-        # A stage's slope enters the later stages and the next state, and `y` enters them all.
-        uses = np.block([[1, np.ones(len(weights))], [np.zeros((len(weights), 1)), weights.T]])
+        # A stage's slope enters the later stages and the change, and `y` enters every stage.
+        uses = np.block([[np.ones(len(weights)), 0], [np.zeros((len(weights), 1)), weights.T]])
         later = jnp.zeros((len(weights), *last.shape), last.dtype)
         start = (
             states[len(weights) - 1],

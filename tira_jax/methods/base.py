@@ -130,6 +130,6 @@ def integrated_bounds(problem: Problem, lower: Array, upper: Array, status: Arra
     """
     if problem.integrator.steps is not None and not problem.discrete:
         start = jnp.maximum(jnp.abs(problem.x0.lower), jnp.abs(problem.x0.upper))
-        slack = jnp.finfo(lower.dtype).eps ** 0.5 * (1 + start + jnp.abs(lower) + jnp.abs(upper))
+        slack = jnp.finfo(lower.dtype).eps ** 0.5 * (start + jnp.abs(lower) + jnp.abs(upper))
         status = first_failure(status, code((lower - upper > slack).any(1), Status.DIVERGED))
     return Outcome(span(lower, upper), status)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from ..arithmetic.custom import UnsupportedOperationError
-from ..arithmetic.rules.bounds import WHOLE, choose, span
+from ..arithmetic.interval import between
+from ..arithmetic.rules.bounds import EMPTY, WHOLE, choose, hull, magnitude
 from ..bounding.claims import Claims, Run
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, Status, code
@@ -20,6 +21,9 @@ from .base import AbstractMethod, AbstractSolvingMethod, Outcome
 from .growth_bound import GrowthBound
 from .mixed_monotone import MixedMonotone
 from .sampled_data import SampledData
+
+_ROUNDINGS = 1024
+"""In units of `eps`: what rounding, which most methods neglect, can build up to over many steps."""
 
 
 class _AbstractCombination(AbstractSolvingMethod):
@@ -78,7 +82,8 @@ class Intersection(_AbstractCombination):
     """Run every method that applies, and keep what their boxes have in common.
 
     A method that fails on a box is left out there. The result names the methods that were
-    run, and carries the weakest of their guarantees.
+    run, and carries the weakest of their guarantees. Boxes that do not meet cannot all be right,
+    and fail as `INCONSISTENT`.
     """
 
     @property
@@ -96,11 +101,15 @@ class Intersection(_AbstractCombination):
         lower = reduce(jnp.maximum, (box.lower for box in boxes))
         upper = reduce(jnp.minimum, (box.upper for box in boxes))
         status = code(reduce(jnp.logical_or, good), Status.OK, outcomes[0].status)
-        # Boxes that are apart by more than integration error cannot all be right.
-        size = jnp.maximum(jnp.abs(lower), jnp.abs(problem.x0.center)).max(1, keepdims=True)
-        apart = lower - upper > 1e-2 * size + jnp.finfo(lower.dtype).eps ** 0.25
+        # A method that is itself an intersection has found its own members at odds.
+        refuted = reduce(jnp.logical_or, (x.status == int(Status.INCONSISTENT) for x in outcomes))
+        # On a point, sound boxes can miss each other by their rounding. Then none is cut off.
+        size = jnp.maximum(magnitude(problem.x0), jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
+        apart = lower - upper > _ROUNDINGS * jnp.finfo(lower.dtype).eps * size
+        near = [choose(ok[:, None], x.boxes, EMPTY) for ok, x in zip(good, outcomes, strict=True)]
+        box = choose(lower > upper, reduce(hull, near), between(lower, upper))
         details = {k: v for x in outcomes for k, v in (x.details or {}).items()}
-        return Outcome(span(lower, upper), code(apart.any(1), Status.DIVERGED, status), details)
+        return Outcome(box, code(apart.any(1) | refuted, Status.INCONSISTENT, status), details)
 
 
 class FirstApplicable(_AbstractCombination):

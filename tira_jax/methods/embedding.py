@@ -29,5 +29,5 @@ class Embedding(AbstractSolvingMethod):
         problem.dynamics.require_rules()
 
     def solve(self, problem: Problem) -> Outcome:
-        bounds, status = problem.advance(face_rates(problem), stacked(problem.x0))
+        bounds, status = problem.move_bounds(face_rates(problem), stacked(problem.x0))
         return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

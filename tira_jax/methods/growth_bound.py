@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..arithmetic.directed import covering_radius, moved
 from ..arithmetic.frozen import Frozen, freeze
 from ..arithmetic.interval import Interval, as_interval, between, lift
 from ..arithmetic.rules.bounds import magnitude
@@ -24,6 +25,7 @@ from ..bounding.spread import sparse_spread
 from ..problem import Problem
 from ..result import Status
 from ..systems.dynamics import each_lane
+from ..systems.gauges import Ball
 from ..systems.inputs import is_traced
 from .base import AbstractMethod, AbstractSolvingMethod, Outcome, integrated_bounds
 
@@ -176,31 +178,39 @@ class GrowthBound(AbstractSolvingMethod):
         return claims
 
     def solve(self, problem: Problem) -> Outcome:
-        n, blocks, center = len(problem.x0), self._blocks(problem), problem.x0.center
+        center, blocks = problem.x0.center, self._blocks(problem)
         if self.growth is not None:
-            middle, status = problem.trajectories(center, problem.p.center)
+            middle, status = problem.trajectory_boxes(center, problem.p.center)
             radius = _given_radii(self.growth, problem, problem.times)
-            return Outcome(between(middle - radius, middle + radius), status)
+            return Outcome(moved(middle, -radius, radius), status)
 
-        owner = slice(None)
+        # Each state carries the radius of its block.
+        owner = leaders = slice(None)
         if blocks:
-            owner = np.empty(n, int)
+            owner, leaders = np.empty(len(center), int), np.array([block[0] for block in blocks])
             for k, block in enumerate(blocks):
                 owner[list(block)] = k
         f, spread = problem.dynamics.at(problem.p.center), self._spread(problem)
+        fixed = problem.frozen()
+
+        def box(problem: Problem, y: Array) -> Interval:
+            return problem.confine(between(y[0] - jnp.abs(y[1]), y[0] + jnp.abs(y[1])))
 
         def rate(t: Any, y: Array) -> Array:
-            center, radii = y[:n], y[n:]
-            reach = jnp.abs(radii[owner])
-            box = problem.confine(between(center - reach, center + reach))
-            return jnp.concatenate([f(t, center), spread(t, box, radii)])
+            return jnp.stack([f(t, y[0]), spread(t, box(problem, y), y[1, leaders])[owner]])
 
-        radii = self._measure(problem, problem.x0.radius)
-        y, status = problem.advance(
-            rate, jnp.concatenate([center, radii]), unbounded=Status.NOT_APPLICABLE
-        )
-        middle, radius = y[:, :n], y[:, n:][:, owner]
-        return integrated_bounds(problem, middle - radius, middle + radius, status)
+        def measure(sizes: Array) -> Array:
+            return self._measure(problem, sizes)[owner]
+
+        gauge = Ball(
+            fixed.dynamics, fixed.p, partial(box, fixed),
+            measure=measure, keeps_points=True, watched=problem.adapts,
+        )  # fmt: skip
+        start = jnp.stack([center, measure(covering_radius(problem.x0))])
+        solution = problem.solve(rate, start, gauge, unbounded=Status.NOT_APPLICABLE)
+        middle, radius = solution.box[:, 0], solution.box.upper[:, 1]
+        found = moved(middle, -radius, radius)
+        return integrated_bounds(problem, found.lower, found.upper, solution.status)
 
     def _spread(self, problem: Problem) -> Callable[[Any, Interval, Array], Array]:
         """`C r + e` on a box."""

@@ -45,7 +45,7 @@ class MixedMonotone(AbstractSolvingMethod):
 
     def solve(self, problem: Problem) -> Outcome:
         start = stacked(problem.x0)
-        bounds, status = problem.advance(
+        bounds, status = problem.move_bounds(
             decomposition(problem), start, unbounded=Status.NOT_APPLICABLE
         )
         return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

@@ -13,6 +13,7 @@ from jax.core import eval_context
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between
+from ..arithmetic.rules.bounds import choose
 from ..bounding.claims import Claims, Run, jacobian_claims
 from ..bounding.orthants import Signs, conflict, orient
 from ..bounding.rates import has_sparse_slopes
@@ -128,8 +129,8 @@ class Monotone(AbstractSolvingMethod):
         corners = jnp.where(
             reverse, jnp.stack([box.upper, box.lower]), jnp.stack([box.lower, box.upper])
         )
-        ends, status = problem.trajectories(corners[:, :n], corners[:, n:])
+        ends, status = problem.trajectory_boxes(corners[:, :n], corners[:, n:])
         # On a reversed axis, the first corner gives the upper bound.
-        ends = jnp.where(reverse[:n], ends[:, ::-1], ends)
+        ends = choose(reverse[:n], ends[:, ::-1], ends)
         status = code(monotone, first_failure(status[:, 0], status[:, 1]), Status.NOT_APPLICABLE)
-        return integrated_bounds(problem, ends[:, 0], ends[:, 1], status)
+        return integrated_bounds(problem, ends.lower[:, 0], ends.upper[:, 1], status)

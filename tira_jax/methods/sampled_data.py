@@ -6,6 +6,8 @@ from functools import reduce
 
 import jax.numpy as jnp
 
+from ..arithmetic.directed import moved
+from ..arithmetic.interval import between
 from ..arithmetic.rules.bounds import span
 from ..bounding.claims import Claims, Run
 from ..bounding.corners import extreme_corners
@@ -73,8 +75,9 @@ class SampledData(AbstractSolvingMethod):
     def _until(self, problem: Problem) -> Outcome:
         n, (slopes, status, details) = len(problem.x0), self.sensitivity.bounds(problem)
         corners, slack = extreme_corners(problem.box, slopes)
-        states, runs = problem.trajectories(corners[..., :n], corners[..., n:])
-        least, greatest = jnp.diagonal(states[-1], axis1=1, axis2=2)
+        ends, runs = problem.trajectory_boxes(corners[..., :n], corners[..., n:])
+        extremes = between(jnp.diag(ends.lower[-1, 0]), jnp.diag(ends.upper[-1, 1]))
+        box = moved(extremes, -slack, slack)
         unbounded = code(jnp.isinf(slack).any(), Status.NOT_APPLICABLE)
         status = reduce(first_failure, [input_status(problem), runs.max(), status, unbounded])
-        return Outcome(span(least - slack, greatest + slack), status, details)
+        return Outcome(span(box.lower, box.upper), status, details)

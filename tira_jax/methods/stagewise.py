@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..arithmetic.affine.form import dot
+from ..arithmetic.directed import around, covering_radius, moved
 from ..arithmetic.interval import Interval, between
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError
+from ..systems.gauges import lost_on
 from .base import AbstractMethod, finite
 from .combinations import FirstApplicable, Intersection
 from .embedding import Embedding
@@ -72,12 +76,14 @@ class Stagewise(AbstractWalkingMethod):
         assert problem.jump is not None
         plain = problem.jump.over(problem.p)(t, states)
         box = problem.stretch(states, t, t).box
-        value, matrix, error = problem.jump.linear(t, box.center, jnp.diag(box.radius))
-        reach = jnp.abs(matrix) @ box.radius + error
+        radius = covering_radius(box)
+        value, matrix, error = problem.jump.linear(t, box.center, jnp.diag(radius))
+        reach = dot(jnp.abs(matrix), radius) + error
         reach = jnp.where(jnp.isfinite(value + reach), reach, jnp.inf)
-        lower, upper = jnp.nan_to_num(value) - reach, jnp.nan_to_num(value) + reach
+        lower, upper = jax.tree.leaves(around(jnp.nan_to_num(value), reach))
         lower, upper = jnp.maximum(lower, plain.lower), jnp.minimum(upper, plain.upper)
-        return between(jnp.minimum(lower, upper), jnp.maximum(lower, upper))
+        lost = lost_on(problem.jump, t, states, problem.p)
+        return moved(between(jnp.minimum(lower, upper), jnp.maximum(lower, upper)), -lost, lost)
 
 
 def across_switches(method: AbstractMethod) -> AbstractMethod:

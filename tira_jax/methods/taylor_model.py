@@ -122,4 +122,6 @@ class TaylorModel(AbstractSolvingMethod):
             boxes = choose(retry, boxes.intersect(second[0]), boxes)
             status = code(retry & (second[1] == int(Status.OK)), Status.OK, status)
             until = jnp.where(retry, jnp.maximum(until, second[2]), until)
-        return Outcome(boxes, status, {"proved_until": until})
+        return Outcome(
+            boxes, status, {"proved_until": until + jnp.asarray(problem.origin, until.dtype)}
+        )

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from ..arithmetic.affine.arithmetic import LinearBounds
 from ..arithmetic.affine.form import dot
-from ..arithmetic.interval import Interval, between
+from ..arithmetic.directed import around, covering_radius
+from ..arithmetic.interval import Interval
 from ..arithmetic.taylor.space import Space
 from ..flowpipe.probes import leaves_domain
 from ..flowpipe.sets import StateSet, least_useful
@@ -20,6 +21,7 @@ from ..integrate.integrator import positive_integer
 from ..problem import Problem
 from ..result import NotApplicableError, Status, code, first_failure
 from ..systems.dynamics import Dynamics
+from ..systems.gauges import CANCELLATION, Ball, lost_on
 from .base import Outcome
 from .splitting import with_splitting
 from .walking import AbstractWalkingMethod, Crossing
@@ -69,6 +71,7 @@ class Zonotope(AbstractWalkingMethod):
                 f"Zonotope keeps dense matrices, for at most {_MOST_STATES} states and inputs. "
                 "Use Embedding(), which scales."
             )
+        problem.require_restarts()
         problem.require_rules()
 
     @property
@@ -89,14 +92,12 @@ class Zonotope(AbstractWalkingMethod):
         """Constant inputs have generators of their own, after those of `x0`."""
         n, box = problem.dynamics.n, problem.with_held(problem.x0)
         variables = len(problem.x0) + problem.constant_input * len(problem.p)
-        linear = jnp.eye(n, variables, dtype=box.dtype) * box.radius[:, None]
+        linear = jnp.eye(n, variables, dtype=box.dtype) * covering_radius(box)[:, None]
         count = max(n, min(self.generators * n, _MOST_GENERATORS))
         return StateSet(jnp.column_stack([box.center, linear]), jnp.zeros((n, count), box.dtype))
 
     def box(self, problem: Problem, states: StateSet) -> Interval:
-        center, generators = _parts(states)
-        radius = jnp.abs(generators).sum(1)
-        return between(center - radius, center + radius)
+        return _box(*_parts(states))
 
     def jump(self, problem: Problem, states: StateSet, t: Array) -> StateSet:
         assert problem.jump is not None
@@ -119,6 +120,10 @@ class Zonotope(AbstractWalkingMethod):
 
 def _parts(states: StateSet) -> tuple[Array, Array]:
     return states.polynomial[:, 0], jnp.hstack([states.polynomial[:, 1:], states.generators])
+
+
+def _box(center: Array, generators: Array) -> Interval:
+    return around(center, jnp.abs(generators).sum(1))
 
 
 def _blame(problem: Problem, last: StateSet, failed: Array) -> tuple[Array, Array]:
@@ -166,7 +171,11 @@ def _image(problem: Problem, f: Dynamics, t: Any, states: StateSet) -> StateSet:
     center, generators = _parts(states)
     spread = jnp.vstack([generators, _inputs(problem, states)])
     value, matrix, error = _linear(problem, f, t, center, spread)
-    return _moved(states, value, dot(matrix, spread), error)
+    lost = lost_on(f, t, _box(center, generators), problem.p)
+    image = dot(matrix, spread)
+    radius = lax.stop_gradient(jnp.abs(image).sum(1) + error)
+    lost += CANCELLATION * jnp.finfo(radius.dtype).eps * radius
+    return _moved(states, value, image, error + lost)
 
 
 def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
@@ -175,29 +184,34 @@ def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
     The gap between a trajectory and its linear image obeys `d' = A d + w` with `|w|` at most
     the error, so it stays in the box whose faces move at the greatest outward speed.
     """
-    (center, generators), box = _parts(states), stretch.x0
+    center, generators = _parts(states)
     n, inputs = len(center), _inputs(stretch, states)
-    spread = jnp.vstack([generators, inputs])
-    # In these units the map's entries are as large as the states, and tolerances suit both.
-    units = lax.stop_gradient(jnp.maximum(-stretch.box.lower, stretch.box.upper))
-    units = jnp.where(units > 0, units, jnp.where(units.max() > 0, units.max(), 1))
-    columns = len(spread) if stretch.constant_input else n
-    units, scaled = units[:columns], (spread / units[:, None])[:columns]
-    diagonal, fixed = jnp.eye(n, dtype=bool), jnp.diag(units)[n:]
+    columns = n + len(inputs) * stretch.constant_input
+    spread = jnp.vstack([generators, inputs])[:columns]
+    eye = jnp.eye(columns, dtype=center.dtype)
 
     def rate(t: Any, y: Array) -> Array:
-        center, errors, linear = y[:, 0], jnp.maximum(y[:, 1], 0), y[:, 2:]
-        spread = jnp.block(
+        center, errors, linear = y[0], jnp.maximum(y[1], 0), y[2:].T
+        now = jnp.block(
             [
-                [dot(linear, scaled), jnp.diag(errors)],
+                [dot(linear, spread), jnp.diag(errors)],
                 [inputs, jnp.zeros((len(inputs), n), y.dtype)],
             ]
         )
-        value, matrix, error = _linear(stretch, stretch.dynamics, t, center, spread)
-        outward = jnp.where(diagonal, matrix[:, :n], jnp.abs(matrix[:, :n]))
-        turning = dot(matrix[:, :columns], jnp.vstack([linear, fixed]))
-        return jnp.column_stack([value, dot(outward, y[:, 1]) + error, turning])
+        value, matrix, error = _linear(stretch, stretch.dynamics, t, center, now)
+        outward = jnp.where(eye[:n, :n] > 0, matrix[:, :n], jnp.abs(matrix[:, :n]))
+        turning = dot(matrix[:, :columns], jnp.vstack([linear, eye[n:]]))
+        return jnp.vstack([value, dot(outward, y[1]) + error, turning.T])
 
-    start = jnp.column_stack([center, jnp.zeros(n, box.dtype), jnp.diag(units)[:n]])
-    (y,), (status,) = stretch.advance(rate, start)
-    return _moved(states, y[:, 0], dot(y[:, 2:], scaled), jnp.abs(y[:, 1])), status
+    fixed, directions = stretch.frozen(), lax.stop_gradient(spread)
+    # An error in a column of the map moves the edge of the set by so much of itself.
+    weights = jnp.append(jnp.ones(2, center.dtype), jnp.abs(directions).sum(1))[:, None]
+
+    def box(y: Array) -> Interval:
+        return _box(y[0], jnp.column_stack([y[1], dot(y[2:].T, directions)]))
+
+    gauge = Ball(fixed.dynamics, fixed.p, box, weights=weights, watched=stretch.adapts)
+    start = jnp.vstack([center, jnp.zeros_like(center), eye[:, :n]])
+    y, rest, _, status = (part[0] for part in stretch.solve(rate, start, gauge, False))
+    errors = jnp.abs(y[1]) + (jnp.abs(rest) * weights).sum(0)
+    return _moved(states, y[0], dot(y[2:].T, spread), errors), status

@@ -21,7 +21,7 @@ from ..bounding.sampling import Cuts, cells, checked_cuts, counts
 from ..problem import Problem, joined
 from ..result import Status, first_failure
 from .base import AbstractSensitivity, SensitivityBounds
-from .variational import variation
+from .variational import inverse_sizes, variation
 
 _ENTRIES_AT_ONCE = 2**16
 
@@ -101,6 +101,9 @@ def _enclose(problem: Problem, spacing: Array) -> tuple[Interval, Array, Array]:
         return jnp.vstack([box_rates(t, bounds), speeds.lower[0].T, speeds.upper[1].T, growth.T])
 
     start = jnp.vstack([stacked(problem.x0), eye[:, :n], eye[:, :n], 0 * eye[:, :n]])
-    y, status = problem.advance(rate, start, unbounded=Status.NOT_APPLICABLE)
+    outward, per_unit = np.repeat([-1, 1, 1], size), jnp.tile(inverse_sizes(problem.box), 3)
+    y, status = problem.move_bounds(
+        rate, start, Status.NOT_APPLICABLE, outward.tolist(), per_unit[:, None]
+    )
     _, pins, change = unpack(y[-1])
     return span(*pins), jnp.abs(change), status[-1]

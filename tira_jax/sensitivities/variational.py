@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval
+from ..arithmetic.interval import Interval, lift
+from ..arithmetic.rules.bounds import magnitude
 from ..estimates import Size, require_few_steps
 from ..integrate.integrator import Integrator
 from ..limits import Job, require
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..result import ADVICE, ReachError, Status
+from ..systems.gauges import Trajectory
 from ..systems.inputs import is_traced
 from ..systems.system import AbstractSystem
 
@@ -39,8 +41,16 @@ def variation(
         return jnp.vstack([value, jax.vmap(linear)(y[1:], directions[n:].T)])
 
     start = jnp.vstack([point[:n], directions[:n].T])
-    y, status = problem.at_times(problem.times[-1:]).advance(rate, start)
+    per_unit = jnp.append(1, jnp.abs(directions).T @ inverse_sizes(lift(point)))[:, None]
+    gauge = Trajectory(*jax.lax.stop_gradient((problem.dynamics, point[n:], per_unit)))
+    y, _, _, status = problem.at_times(problem.times[-1:]).solve(rate, start, gauge, False)
     return jnp.where(status[0] == int(Status.OK), y[0, 1:].T, jnp.nan), status[0]
+
+
+def inverse_sizes(box: Interval) -> Array:
+    """One over the magnitude of each variable, or 0 if it has none."""
+    size = jax.lax.stop_gradient(magnitude(box))
+    return jnp.where(size > 0, 1 / size, 0)
 
 
 def sensitivity(

@@ -136,6 +136,7 @@ def _manifest(
     runner: Runner, source: Source, grid: Grid, assumptions: tuple[str, ...], chunk: int
 ) -> dict[str, Any]:
     problem, method = source.problem, runner.method
+    origin = float(problem.origin) or 0
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -147,9 +148,9 @@ def _manifest(
             "upper": problem.x0.upper.tolist(),
             "shape": list(grid.shape),
         },
-        "t0": problem.t0.item(),
-        "t1": problem.t1.item(),
-        "ts": problem.times[:-1].tolist() if runner.with_ts else None,
+        "t0": problem.t0.item() + origin,
+        "t1": problem.t1.item() + origin,
+        "ts": [t + origin for t in problem.times[:-1].tolist()] if runner.with_ts else None,
         "chunk": chunk,
         "arrays": {
             name: {"dtype": np.dtype(y.dtype).str, "shape": [grid.size, *y.shape[1:]]}
@@ -165,7 +166,7 @@ def _manifest(
             ),
             "grid": digest(problem.x0, grid.shape),
             "p": digest(problem.p),
-            "times": digest(problem.t0, problem.times),
+            "times": digest(problem.t0, problem.times, *[origin] * bool(origin)),
             "method": digest(method),
             "integrator": digest(problem.integrator),
         },

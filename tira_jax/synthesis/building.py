@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from ..arithmetic.interval import Interval, as_interval, between
+from ..arithmetic.directed import moved
+from ..arithmetic.interval import Interval, as_interval
 from ..batch.grid import Grid, cells_at, unravel
 from ..batch.source import Source
 from ..hub import choose_methods, gather, run_method, stated
@@ -117,7 +118,7 @@ def abstract(
     def successors(numbers: np.ndarray, u: np.ndarray) -> Interval:
         # `u` is the first of the extra arguments, and so the first parameter.
         dynamics = replace(problem.dynamics, parameters=[u, *problem.dynamics.parameters[1:]])
-        posed = replace(problem, x0=_widened(cells_at(edges, numbers), error), dynamics=dynamics)
+        posed = replace(problem, x0=_measured(cells_at(edges, numbers), error), dynamics=dynamics)
         return run_method(method, Source(posed, numbers.shape), False, check).box
 
     slack = 10 * relative_tolerance(DEFAULT_INTEGRATOR, grid.box.dtype)
@@ -186,11 +187,12 @@ def _encode(
     index = unravel(start + jnp.arange(size, dtype="int32"), layout.stored)
     codes, enabled = [], jnp.array(True)
     for axis, count in enumerate(layout.shape):
-        box = _interpolated(boxes[:, axis], index, layout.stored) if affine else boxes[:, axis]
-        box, width = _widened(box, error[axis]), region.width[axis] / count
+        box, width = _widened(boxes[:, axis], error[axis]), region.width[axis] / count
         # So near a face that integration error could hide it, a bound counts as on the face.
         near = slack * (1 + jnp.maximum(-region.lower[axis], region.upper[axis]) / width)
-        below, above = (box.lower - edges[axis][0]) / width, (edges[axis][-1] - box.upper) / width
+        # Measured from the ends of the grid, the least step beyond one survives the mean.
+        inside = (box.lower - edges[axis][0]) / width, (edges[axis][-1] - box.upper) / width
+        below, above = (_interpolated(x, index, layout.stored) if affine else x for x in inside)
         low, high = _code(below, near), 2 * layout.stored[axis] - _code(above, near)
         enabled &= jnp.isfinite(low) & jnp.isfinite(high)
         if axis in layout.periodic:
@@ -210,22 +212,23 @@ def _code(cells: Array, near: Array) -> Array:
     return 2 * whole + (cells - whole > near)
 
 
-def _interpolated(anchors: Interval, index: Sequence[Array], shape: Sequence[int]) -> Interval:
-    """A mean of boxes that hold the corner cells' successors holds those of a cell between."""
+def _interpolated(anchors: Array, index: Sequence[Array], shape: Sequence[int]) -> Array:
+    """A mean of bounds on the corner cells' successors is one on those of a cell between."""
+    rows = list(anchors)
+    for k, count in zip(index[::-1], shape[::-1], strict=True):
+        share = k.astype(anchors.dtype) / max(count - 1, 1)
+        rows = [a * (1 - share) + b * share for a, b in zip(rows[::2], rows[1::2], strict=True)]
+    return rows[0]
 
-    def blend(values: Array) -> Array:
-        rows = list(values)
-        for k, count in zip(index[::-1], shape[::-1], strict=True):
-            share = k.astype(values.dtype) / max(count - 1, 1)
-            rows = [a * (1 - share) + b * share for a, b in zip(rows[::2], rows[1::2], strict=True)]
-        return rows[0]
 
-    return jax.tree.map(blend, anchors)
+def _measured(cells: Interval, error: np.ndarray) -> Interval:
+    """The true states that may be measured in some cells."""
+    return jax.device_get(jax.jit(_widened)(cells, error)) if error.any() else cells
 
 
 def _widened(box: Interval, error: Any) -> Interval:
     error = error.astype(box.dtype)
-    return between(box.lower - error, box.upper + error)
+    return moved(box, -error, error)
 
 
 def _inputs(inputs: Any, grid: Grid) -> np.ndarray:

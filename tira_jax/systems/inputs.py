@@ -1,11 +1,10 @@
-"""Check and convert the boxes and times that users give."""
+"""Check and convert the boxes that users give."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -44,37 +43,5 @@ def _vector(bound: Any, dtype: Any) -> Any:
     return bound if bound.ndim else bound[None]
 
 
-def times(t0: Any, t1: Any, ts: Any, discrete: bool, dtype: Any) -> tuple[Any, Any, Any]:
-    """`(t0, t1, ts)` as arrays of `dtype`. They stay in NumPy unless they are traced."""
-    t0 = _time(t0, "t0", 0, discrete, dtype)
-    if ts is not None:
-        ts = _time(ts, "ts", 1, discrete, dtype)
-    if t1 is None and ts is not None and len(ts):
-        t1 = ts[-1]
-    elif t1 is None and discrete:
-        t1 = t0 + 1
-    elif t1 is None:
-        raise ValueError("A continuous system needs a final time. Pass t1=... or ts=[...].")
-    t1 = _time(t1, "t1", 0, discrete, dtype)
-    if not is_traced(t0, t1) and t1 < t0:
-        raise ValueError(f"t1={t1} is before t0={t0}. Give t1 >= t0; to go back in time, negate f.")
-    if ts is not None and not is_traced(t0, t1, ts) and (np.diff([t0, *ts, t1]) < 0).any():
-        raise ValueError(f"ts must increase and lie between t0={t0} and t1={t1}. Sort or trim it.")
-    return t0, t1, ts
-
-
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def _time(value: Any, name: str, ndim: int, discrete: bool, dtype: Any) -> Any:
-    traced = is_traced(value)
-    array = jnp.asarray(value) if traced else np.asarray(value)
-    if array.ndim != ndim or array.dtype.kind not in "fiu":
-        wanted = "a sequence of times" if ndim else "one number (use ts for several times)"
-        raise ValueError(f"{name} must be {wanted}, but it is {value!r}.")
-    if not traced and not np.isfinite(array).all():
-        raise ValueError(f"{name} is NaN or infinite. Give a finite time.")
-    if discrete and array.dtype.kind == "f" and (traced or (array % 1).any()):
-        raise ValueError(f"A discrete system has integer times, but {name} is {value!r}.")
-    return array.astype(dtype)

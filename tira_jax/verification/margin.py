@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..arithmetic.graph import Program
 from ..arithmetic.interval import Interval, between, lift
+from ..arithmetic.noise import noise
 from ..arithmetic.operations import apply
 from ..arithmetic.rounding import normal
 from ..arithmetic.rules import enclosing
@@ -23,7 +24,12 @@ from ..methods.taylor_model import TaylorModel
 from ..problem import Problem
 from ..result import Status
 from ..systems.calls import accepts
+from ..systems.clock import from_origin
+from ..systems.dynamics import Dynamics
 from ..systems.reading import check_indices
+
+ROUNDINGS = 64
+"""How many roundings of its terms a margin may have gathered along a run."""
 
 
 def _call(data: Any, margin: Any) -> Any:
@@ -61,7 +67,8 @@ class Margin(eqx.Module):
         shapes = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (problem.t0, problem.x0))
         program, inputs, _ = trace(_call, shapes, margin)
         check_indices(program, "margin", "x")
-        return cls(program, [jnp.asarray(v) for v in inputs[2:]])
+        timed = from_origin(Dynamics(program, [jnp.asarray(v) for v in inputs[2:]]), problem.origin)
+        return cls(timed.program, timed.parameters)
 
     def __call__(self, problem: Problem, point: Array, _: Array) -> tuple[Array, Array]:
         """The worst violation at the problem's times, with its details: that time's index,
@@ -80,6 +87,15 @@ class Margin(eqx.Module):
         return -values[worst], jnp.append(
             jnp.array([worst, undefined], states.dtype), states[worst]
         )
+
+    @eqx.filter_jit
+    def rounding(self, t: Any, x: Any) -> Array:
+        """How far below zero rounding alone may put the margin at a point."""
+        inputs = [t, x, *self.parameters]
+        (values,), (errors,) = (
+            p.evaluate(apply, inputs) for p in (self.program, noise(self.program, 2))
+        )
+        return ROUNDINGS * jnp.nan_to_num(jnp.asarray(errors)[jnp.argmin(values)], posinf=0)
 
     def over(self, method: AbstractMethod, problem: Problem, pace: Any) -> tuple[Interval, Any]:
         """Bounds on the margin from the problem's first time to its last, and a Taylor model's

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.interval import Interval, between
+from ..arithmetic.products import highest_precision
 from ..arithmetic.rules.bounds import WHOLE, choose
 from ..batch.kernel import solve_one
 from ..hub import gather, stated
@@ -106,6 +107,7 @@ def _side(problem: Problem, point: Array, label: Array) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
+@highest_precision()
 def _bound(method: AbstractMethod, problem: Problem) -> _Bounds:
     if not isinstance(method, TaylorModel):
         box = solve_one(method, problem, False).box
@@ -175,7 +177,10 @@ class _Search:
         """For each side, how much wider than the inner box its state's outer one may be."""
         sides = self.inner.reshape(2, -1)
         width, size = sides.sum(0), np.abs(sides).max(0)
-        noise = np.finfo(width.dtype).eps ** 0.5 * np.maximum(size, size.max() / 100)
+        # A state that ends near zero still has the rounding of what it was made from.
+        whole = Piece.whole(self.problem)
+        parts = self.slopes[: len(size)] @ np.maximum(-whole.lower, whole.upper)
+        noise = np.finfo(width.dtype).eps ** 0.5 * np.maximum(size, parts / 100)
         noise += np.finfo(width.dtype).tiny ** 0.5
         return np.tile(np.where(width > noise, self.rtol * width, 2 * noise), 2)
 

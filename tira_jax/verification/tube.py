@@ -86,7 +86,9 @@ def _cross(problem: Problem) -> tuple[Interval, Array]:
         bounds = step(t, y[:2])
         return jnp.vstack([bounds, jnp.minimum(y[2], bounds[0]), jnp.maximum(y[3], bounds[1])])
 
-    y, status = problem.advance(with_hull, jnp.vstack([stacked(problem.x0)] * 2))
+    y, status = problem.move_bounds(
+        with_hull, jnp.vstack([stacked(problem.x0)] * 2), outward=(-1, 1)
+    )
     return between(y[0, 2], y[0, 3]), status[0]
 
 

@@ -25,7 +25,7 @@ from ..problem import Problem
 from ..result import Guarantee, describe_guarantee
 from ..systems.system import AbstractSystem
 from .ascent import Points, ascend, probe, survey
-from .margin import Margin
+from .margin import ROUNDINGS, Margin
 from .pieces import (
     Budget,
     OutOfTime,
@@ -180,11 +180,15 @@ class _Search:
         if value < 0:
             box, _ = self.bound(Piece(point, point), problem.at_times(np.full_like(times, t)))
             validated = self.prover.guarantee is Guarantee.VALIDATED
-            noise = 0 if validated else np.finfo(x.dtype).eps ** 0.5 * min(np.abs(x).max(), 1)
+            noise = 0 if validated else self.margin.rounding(t, x)
             if box.upper < -noise:
                 start, n = jnp.asarray(point), len(x)
                 self.counterexample = Counterexample(
-                    start[:n], start[n:], t.item(), jnp.asarray(x), value
+                    start[:n],
+                    start[n:],
+                    t.item() + (float(problem.origin) or 0),
+                    jnp.asarray(x),
+                    value,
                 )
 
     def run(self, seed: int, fallback: Callable[[], AbstractMethod] | None) -> str:
@@ -223,9 +227,16 @@ class _Search:
             if self.proved < 0:
                 centers = [piece.center for piece, _ in children]
                 self.attack(np.stack([centers[k % len(centers)] for k in range(_STARTS)]))
-        noise = max(1e-6, np.finfo(values.dtype).eps ** 0.5) * max(size, 1)
-        contradicted = not self.counterexample and -np.inf < self.simulated < -noise
-        return "contradicted" if contradicted else "decided"
+        if self.counterexample or not self.worst or not -np.inf < self.simulated < 0:
+            return "decided"
+        at, _, *x = self.worst.details[self.worst.values.argmax()]
+        rounding, eps = (
+            self.margin.rounding(self.problem.times[int(at)], np.array(x)),
+            np.finfo(values.dtype).eps,
+        )
+        # The simulation errs too, by some tolerances of the terms that make up the margin.
+        noise = max(1e-6, eps**0.5) * (size + rounding / (ROUNDINGS * eps))
+        return "contradicted" if self.simulated < -noise else "decided"
 
 
 def _instants(during: Any, problem: Problem) -> np.ndarray:
@@ -233,10 +244,12 @@ def _instants(during: Any, problem: Problem) -> np.ndarray:
     ends = (during.lower, during.upper) if isinstance(during, Interval) else during
     ends = np.ravel((problem.t0, problem.t1) if during is None else ends)
     pair = ends.shape == (2,) and ends.dtype.kind in "fiu" and np.isfinite(ends).all()
+    origin = float(problem.origin) or 0
+    ends = ends.astype(float) - origin if pair and origin and during is not None else ends
     if not pair or (np.diff([problem.t0, *ends.astype(problem.t0.dtype), problem.t1]) < 0).any():
         raise ValueError(
-            f"during must be two times in order, between t0={problem.t0} and t1={problem.t1}, "
-            f"but it is {during!r}."
+            f"during must be two times in order, between t0={problem.t0.item() + origin} and "
+            f"t1={problem.t1.item() + origin}, but it is {during!r}."
         )
     if not problem.discrete:
         return np.linspace(ends[0], ends[1], _INSTANTS + 1).astype(problem.t0.dtype)

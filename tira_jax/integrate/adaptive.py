@@ -1,0 +1,248 @@
+"""Adaptive steps, and an estimate of the error that they build up.
+
+A set absorbs the error of each step by growing, and the dynamics then carry that error along as
+they carry the set. A point has nothing to absorb it with, and a box around it would wrap. So its
+path is followed a second time, pushed by each step's error, and the gap shows what became of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..result import DEFERRED, Status, code, first_failure
+from .equation import Equation, Gauge, Solution, compensated, once
+from .integrator import Integrator, relative_tolerance
+from .loop import bounded_loop
+from .pacing import Pace
+from .steppers import Stepper, is_explicit
+from .tolerance import Attempt, Judge, Verdict, underflow
+
+_FIRST_STEP = 1 / 16
+"""As a part of the horizon."""
+_SAFETY, _ROUGH_SAFETY = 2, 64
+"""Errors are taken to be so many times their estimates: in general, and at a kink that is no
+feature of `f`, such as a product of bounds has. Across one, an estimate is far too low."""
+_ROUNDINGS = 4
+"""In units of `eps`: the rounding of a change, whose weights are large and of both signs."""
+_CHECK_EVERY = 8
+"""So often, all lanes are checked for errors that no shorter step would mend."""
+_STEPS_PER_SWITCH = 4
+"""Each knot of a table gets so many steps beyond `max_steps`."""
+
+
+class _Debt(NamedTuple):
+    """The errors of steps across features, until a longer step absorbs them.
+
+    At once, they could push an edge that has just crossed a feature back over it, again and again.
+    """
+
+    errors: Array
+    time: Array
+    """The length of those steps."""
+
+    def settled(self, errors: Array, h: Array, blocked: Array, last: Array) -> tuple[Array, _Debt]:
+        """What a step absorbs, and what is owed after it."""
+        owed = _Debt(
+            self.errors + jnp.where(blocked, errors, 0), self.time + jnp.where(blocked, h, 0)
+        )
+        due = last | (h > 64 * owed.time)
+        absorbed = jnp.where(blocked, 0, errors) + jnp.where(due, owed.errors, 0)
+        return absorbed, jax.tree.map(lambda part: jnp.where(due, 0, part), owed)
+
+
+class _Progress(NamedTuple):
+    t: Array
+    y: Array
+    rest: Array
+    pace: Pace
+    forming: Array
+    needy: Array
+    debt: _Debt | None
+    spent: Array
+    """The errors of all steps, in tolerances."""
+    exposed: Array
+    """Whether some error was not absorbed."""
+    status: Array
+    fault: Array
+    memory: Any
+
+
+def adaptively(
+    equation: Equation,
+    gauge: Gauge,
+    stepper: Stepper,
+    y0: Array,
+    t0: Array,
+    times: Array,
+    options: Integrator,
+    with_error: bool,
+) -> Solution:
+    """Without `with_error`, no time is spent on the error of points."""
+    rtol, start = relative_tolerance(options, y0.dtype), lax.stop_gradient(y0)
+    judge = Judge(
+        equation, gauge, start, lax.stop_gradient(times[-1] - t0), rtol, options.atol or 0
+    )
+    most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
+    safety = _safety(options, stepper, rtol)
+    run = partial(_Run(judge, stepper, most, safety).solve, y0, t0, times)
+    every_lane = jnp.ones(equation.lane_shape(y0), bool)
+    if not with_error:
+        y, rest, _, _, status = run(every_lane, jnp.array(False))
+        return Solution(y, rest, jnp.zeros_like(y), status)
+
+    def each_pass(lanes: Array, pushed: Array) -> tuple[Array, Any]:
+        found = run(lanes, pushed)
+        return found[3][-1], found
+
+    y, rest, spent, exposed, status = lax.scan(each_pass, every_lane, jnp.array([False, True]))[1]
+    exposed, spent = exposed[0, -1], spent[0].reshape(len(times), 1, 1, *every_lane.shape)
+    first, second = lax.stop_gradient(y)
+    gap = jnp.where(exposed, jnp.abs(second - first + (rest[1] - rest[0])), 0)
+    # Signed errors can cancel in one entry by chance, so each gets a share of the largest gap.
+    size = jnp.minimum(jnp.abs(first), 32 * jnp.abs(first - start))
+    largest = jnp.where(size > 0, gap / size, 0).max((1, 2), keepdims=True)
+    share = jnp.minimum(largest / 2, rtol * spent / 4) + rtol * jnp.minimum(spent, 1) / 4
+    error = gap + (share + _ROUNDINGS * jnp.finfo(y0.dtype).eps) * size
+    return Solution(y[0], rest[0], error, first_failure(status[0], code(exposed, status[1])))
+
+
+def _safety(options: Integrator, stepper: Stepper, rtol: float) -> float:
+    """How many times its estimate the error of a smooth step is taken to be.
+
+    An explicit pair estimates the error of its fourth-order formula, and steps with the fifth-order
+    one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
+    """
+    paired = is_explicit(options.solver) and stepper.error_order == 5 and not options.atol
+    return min(max(16 * rtol**0.2, 0.25), _SAFETY) if paired else _SAFETY
+
+
+@dataclass(frozen=True)
+class _Run:
+    judge: Judge
+    stepper: Stepper
+    most: int
+    safety: float
+
+    def solve(self, y0: Array, t0: Array, times: Array, lanes: Array, pushed: Array) -> Any:
+        """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
+        allowance = self.judge.equation.allowance
+
+        def round_(carry: Any, origin: Array, target: Array) -> tuple[_Progress, Array, Array]:
+            state, patience, count = carry
+            state = self._attempt(state, origin, target, pushed, count)
+            if allowance is not None:
+                # The last quarter of the lanes get as long again as the others took.
+                few = _running(state, target).sum() <= lanes.sum() // 4
+                patience = jnp.where(few, patience - 1, patience + 1)
+                patience = jnp.where(count < allowance, patience, 0)
+            return state, patience, count + 1
+
+        def reach_time(carry: Any, target: Array) -> tuple[Any, Any]:
+            state, origin = carry
+            state, patience, _ = bounded_loop(
+                lambda carry: _running(carry[0], target).any() & (carry[1] > 0),
+                lambda carry: round_(carry, origin, target),
+                (state, jnp.int32(8), jnp.int32(0)),
+                self.most,
+                keep=len(times) == 1,
+            )
+            late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)
+            state = state._replace(status=code(_running(state, target), late, state.status))
+            exposed = state.exposed & (state.status != DEFERRED)
+            found = state.y, *lax.stop_gradient((state.rest, state.spent)), exposed, state.status
+            return (state, jnp.where(target > origin, target, origin)), found
+
+        h, clear = _FIRST_STEP * self.judge.horizon, jnp.zeros(lanes.shape, jnp.int8)
+        zero = jnp.zeros(lanes.shape, y0.dtype)
+        start = _Progress(
+            t=jnp.broadcast_to(t0, lanes.shape),
+            y=y0,
+            rest=jnp.zeros_like(y0),
+            pace=Pace.starting(zero + h),
+            forming=y0 == 0,
+            needy=jnp.ones_like(lanes),
+            debt=None if self.judge.gauge.switches is None else _Debt(jnp.zeros_like(y0), zero),
+            spent=zero,
+            exposed=jnp.zeros_like(lanes),
+            status=code(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
+            fault=clear,
+            memory=self.stepper.start(t0, h, y0),
+        )
+        return lax.scan(reach_time, (start, t0), times)[1]
+
+    def _attempt(
+        self, state: _Progress, origin: Array, target: Array, pushed: Array, count: Array
+    ) -> _Progress:
+        # The choice of steps is no part of the solution, so it carries no derivative. They all
+        # move with the time that they start from, and the last one ends at the target.
+        t, pace, rest = lax.stop_gradient((state.t, state.pace, state.rest))
+        now, eps = t + (origin - lax.stop_gradient(origin)), float(jnp.finfo(t.dtype).eps)
+        # A step goes from one float to another, or the state would drift away from the clock.
+        instant = jnp.maximum(eps * jnp.abs(t), eps**2 * self.judge.horizon)
+        later = t + jnp.maximum(pace.next, instant)
+        last = later >= target
+        h = jnp.where(last, target - now, later - t)
+        step = self.stepper.step(now, h, state.y, state.memory)
+
+        length, y, change = lax.stop_gradient((h, state.y, step.change))
+        active, shortest = _running(state, target), jnp.minimum(pace.next, length) <= instant
+        needy = state.needy | shortest | (count % _CHECK_EVERY == _CHECK_EVERY - 1)
+        tried = Attempt(
+            t, length, y, change, step.estimate, pace.usual, shortest, state.forming, needy
+        )
+        verdict = self.judge(tried, active)
+        moved = active & verdict.good
+        errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
+        if debt is not None:
+            errors, later_debt = debt.settled(errors, length, verdict.blocked, last)
+            debt = jax.tree.map(partial(jnp.where, moved), later_debt, debt)
+        shift, exposed = self._covering(tried, errors, pushed)
+        total = once(jnp.where(moved, step.change + shift, 0) + rest)
+        y1, rest = compensated(state.y, total)
+        # A bound that covers an underflow ends at zero, since beyond it `f` may be undefined.
+        sunk = (jnp.abs(y1) < 256 * underflow(length)) & ((y > 0) & (y1 < 0) | (y < 0) & (y1 > 0))
+
+        # A fault explains a failure to go on for as long as steps do not recover from it.
+        recovered = (verdict.excess < 1e-4) & ~verdict.blocked
+        fault = code(verdict.excess == jnp.inf, step.fault, code(~recovered, state.fault))
+        stuck = active & ~verdict.good & shortest
+        paced = pace.after(length, verdict, self.stepper.error_order, instant)
+        return _Progress(
+            t=jnp.where(moved, jnp.where(last, target, later), t),
+            y=jnp.where(sunk, 0, y1),
+            rest=jnp.where(sunk, 0, rest),
+            pace=jax.tree.map(partial(jnp.where, active), paced, pace),
+            forming=jnp.where(moved, verdict.forming, state.forming),
+            needy=jnp.where(active, verdict.needy, state.needy),
+            debt=debt,
+            spent=state.spent + jnp.where(moved, jnp.minimum(verdict.excess, 1), 0),
+            exposed=state.exposed | moved & exposed,
+            status=code(stuck, first_failure(fault, Status.DIVERGED), state.status),
+            fault=jnp.where(active, fault, state.fault),
+            memory=jax.tree.map(partial(jnp.where, moved), step.memory, state.memory),
+        )
+
+    def _errors(self, verdict: Verdict, pace: Pace) -> Array:
+        smooth = jnp.where(verdict.needy, _SAFETY, self.safety)
+        # The errors of a step across a feature are bounds already.
+        safety = jnp.where(verdict.blocked, 1, jnp.where(pace.is_rough, _ROUGH_SAFETY, smooth))
+        return verdict.errors * safety
+
+    def _covering(self, step: Attempt, errors: Array, pushed: Array) -> tuple[Array, Array]:
+        """What to add to the state for a step's errors, and whether some are left exposed."""
+        rounding = _ROUNDINGS * jnp.finfo(step.y.dtype).eps * jnp.abs(step.change)
+        shift, left = self.judge.gauge.absorb(step.y, step.y + step.change, once(errors + rounding))
+        push = jnp.where(pushed, jnp.where(step.estimate.error < 0, -left, left), 0)
+        # The estimate for a state that moves evenly, as a clock does, is only rounding.
+        return shift + push, self.judge.equation.largest(left - 16 * rounding) > 0
+
+
+def _running(state: _Progress, target: Array) -> Array:
+    return (state.t < target) & (state.status == int(Status.OK))

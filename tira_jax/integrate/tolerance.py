@@ -1,0 +1,192 @@
+"""Judge one adaptive step: whether it is good, and by how much it may have erred.
+
+Each entry of the state answers to its own size alone, so no unit enters. A step that is free of
+features of `f` is judged by the solver's estimate. One that meets a feature is judged by an
+enclosure of `f` over all that it sweeps, which holds however `f` behaves there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..arithmetic.paths import control_points
+from .equation import Equation, Gauge, once
+from .tableau import Estimate
+
+_DEEP_BELOW_START, _DEEP_FROM_ZERO, _DEEP_RTOL = 2.0**-150, 2.0**-100, 1e-4
+"""A state 45 decades below its start, or below 1e-30 if it starts at zero, is followed to this
+`rtol` only. Full accuracy all the way to underflow would take ten thousand steps."""
+_FORMING_STEP = 2.0**-10
+"""As a part of the horizon. A state that leaves zero like `t**6` has the same relative error on a
+step of any length, but its growth soon dwarfs that. So it may not ask for shorter steps."""
+_FAR_OFF = 64
+"""A step so many tolerances off is suspected of more than being a little too long."""
+_CROSSING = 16
+"""The tolerances that a step across a feature may use. Such steps are few, and the bound on their
+error is far above the error."""
+_ERROR_CONSTANT = 5e-4
+"""The error estimate of a fifth-order formula, over the fifth derivative times `h**5`."""
+
+
+class Attempt(NamedTuple):
+    """A step that was tried. It has no derivatives."""
+
+    t: Array
+    h: Array
+    y: Array
+    change: Array
+    estimate: Estimate
+    usual: Array
+    """The step that accuracy alone would allow here."""
+    shortest: Array
+    """Whether the clock has no shorter step."""
+    forming: Array
+    """The entries that have not been followed to the tolerance since they were zero."""
+    needy: Array
+    """Whether to look for errors that no shorter step would mend, which takes time."""
+
+
+class Verdict(NamedTuple):
+    good: Array
+    excess: Array
+    """The solver's estimate in tolerances; infinite if the step failed outright."""
+    errors: Array
+    """For each entry, an estimate or a bound."""
+    forming: Array
+    needy: Array
+    blocked: Array
+    """Whether the step meets a feature."""
+    clear: Array
+    """The part of the step to try instead, if it is blocked, and otherwise the most it may grow."""
+    across: Array
+    """The part of the step which, taken after that, should just cross the feature."""
+
+
+def _expected_error(step: Attempt) -> Array:
+    """What the solver's estimate would be if the derivatives of the path fell off evenly.
+
+    The estimate is one derivative at one place, so it passes through zero where the error does not.
+    """
+    _, first, last = step.estimate
+    second, third = step.h * (last - first), 6 * step.h * (first + last) - 12 * step.change
+    leading = jnp.maximum(jnp.maximum(jnp.abs(step.change), jnp.abs(second)), jnp.abs(third))
+    return jnp.where(leading > 0, _ERROR_CONSTANT * third * (third / leading), 0)
+
+
+@dataclass(frozen=True)
+class Judge:
+    equation: Equation
+    gauge: Gauge
+    y0: Array
+    horizon: Array
+    rtol: float
+    atol: float
+
+    def __call__(self, step: Attempt, active: Array) -> Verdict:
+        largest, floor = self.equation.largest, underflow(step.h)
+        y1, errors = step.y + step.change, jnp.abs(step.estimate.error)
+        errors = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(errors), errors, jnp.inf)
+        size = self.gauge.sizes(self._relevant_size(step.y, y1))
+        tolerance = once(self._tolerance(size) + floor)
+        ratios = jnp.where((errors < jnp.inf) & (tolerance > 0), errors / tolerance, jnp.inf)
+        strict = largest(ratios)
+
+        def lenient() -> tuple[Array, Array]:
+            excess, forming = self._lenient(step, errors, ratios)
+            forming = jnp.where(step.needy, forming, step.forming)
+            return jnp.where(step.needy, excess, strict), forming
+
+        excess, forming = lax.cond(
+            eqxi.unvmap_any(step.needy & active), lenient, lambda: (strict, step.forming)
+        )
+        errors = jnp.maximum(errors, jnp.minimum(_expected_error(step), tolerance / 2))
+        sinking = (step.y != 0) & (jnp.abs(y1) * jnp.finfo(y1.dtype).eps < floor)
+        errors += jnp.where(sinking, floor, 0)
+        needy = (excess < 1) & (strict > 1) | (strict > _FAR_OFF)
+        free = jnp.full_like(excess, jnp.inf)
+        verdict = Verdict(excess <= 1, excess, errors, forming, needy, free < 0, free, 0 * step.h)
+        if self.gauge.switches is None:
+            return verdict
+        return self._features(step, verdict, size, active)
+
+    def _lenient(self, step: Attempt, errors: Array, ratios: Array) -> tuple[Array, Array]:
+        """The excess without what a shorter step would not mend, and which entries are forming."""
+        _, first, last = step.estimate
+        unborn = jnp.abs(step.y) < jnp.where(self.y0 == 0, _DEEP_FROM_ZERO, 0)
+        forming = step.forming | unborn | (step.y == 0)
+        # A power speeds up. A fast transient slows down, and a step too long for it turns back.
+        growing = jnp.sign(step.change) * last > jnp.abs(first)
+        growing |= jnp.maximum(jnp.abs(step.y), step.h * jnp.abs(first)) < _DEEP_FROM_ZERO
+        # This makes the next step as long as a forming entry may ask for.
+        length = 0.5 * (step.h / (_FORMING_STEP * self.horizon)) ** 5
+        eased = jnp.where(forming & growing, jnp.minimum(ratios, length), ratios)
+        eased = jnp.where(errors <= step.h * self.gauge.noise(step.t, step.y), 0, eased)
+        eased = jnp.where(ratios < jnp.inf, eased, jnp.inf)
+        return self.equation.largest(eased), forming & (ratios > 1)
+
+    def _features(self, step: Attempt, smooth: Verdict, size: Array, active: Array) -> Verdict:
+        t, h, y, change, (_, first, last) = step[:5]
+        times = jnp.stack([t + h * share for share in (0, 1 / 3, 2 / 3, 1)])
+        path = control_points(y, change, h * first, h * last)
+        clear, beyond = self.gauge.clearance(times, path)
+        clear = jnp.where((smooth.excess < jnp.inf) & ~jnp.isnan(clear), clear, jnp.inf)
+        blocked = clear < 1
+        doubtful = blocked | step.shortest & (smooth.excess > 1) & (smooth.excess < jnp.inf)
+
+        def crossing() -> tuple[Array, Array]:
+            """A bound on the error of each entry, and the largest in tolerances."""
+            losing, either = self.gauge.strays(times, path, change / h)
+            errors = jnp.maximum(h * jnp.maximum(losing, jnp.abs(last - first)), smooth.errors)
+            # A state that is near zero at the feature counts as being a usual step away.
+            speed = jnp.minimum(jnp.abs(first), jnp.abs(last))
+            sizes = jnp.maximum(size, self.gauge.sizes(step.usual * speed))
+            allowed = self._tolerance(sizes) + underflow(h) + h * self.gauge.noise(t, y)
+            # On the other side an error only loosens the box, so more of it is let pass.
+            ratios = jnp.maximum(errors / _CROSSING, h * either * self.rtol**0.5) / allowed
+            return errors, self.equation.largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+
+        errors, excess = lax.cond(
+            eqxi.unvmap_any(doubtful & active), crossing, lambda: (smooth.errors, smooth.excess)
+        )
+        bounded = doubtful & ((excess <= 1) | step.shortest & (excess < jnp.inf))
+        # Where `f` has no enclosure, the estimate of the shortest step is all that there is.
+        good = bounded | smooth.good & (~blocked | step.shortest)
+        return smooth._replace(
+            good=good,
+            errors=jnp.where(bounded, errors, smooth.errors),
+            # A state that a feature of `f` brings to life is not growing like a power.
+            forming=smooth.forming & ((clear > 4) | (y == 0)),
+            blocked=blocked,
+            clear=jnp.where(blocked, jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1)), clear),
+            across=jnp.where(blocked & (beyond > clear), jnp.minimum(beyond - clear, 1), 0),
+        )
+
+    def _relevant_size(self, y: Array, y1: Array) -> Array:
+        """What the error of a step from `y` to `y1` is measured against.
+
+        The size of a state that lies far from zero and moves little says nothing of how much its
+        error matters to the others. So a multiple of how far it has moved counts, if that is less.
+        """
+        size, noise = jnp.maximum(jnp.abs(y), jnp.abs(y1)), 16 * float(jnp.finfo(y.dtype).eps)
+        if self.rtol <= noise:
+            return size
+        return jnp.clip(32 * jnp.abs(y1 - self.y0), max(noise / self.rtol, 1 / 64) * size, size)
+
+    def _tolerance(self, size: Array) -> Array:
+        tolerance = self.rtol * size if self.rtol else jnp.where(size < jnp.inf, 0, size)
+        if size.dtype.itemsize > 4 and 0 < self.rtol < _DEEP_RTOL:
+            start = self.gauge.sizes(jnp.abs(self.y0))
+            deep = jnp.where(start > 0, _DEEP_BELOW_START * start, _DEEP_FROM_ZERO)
+            tolerance = jnp.maximum(tolerance, jnp.minimum(self.rtol * deep, _DEEP_RTOL * size))
+        return tolerance + self.atol
+
+
+def underflow(h: Array) -> Array:
+    """What a step can lose because XLA flushes subnormal states and rates to zero."""
+    return 4 * jnp.finfo(h.dtype).tiny * (1 + h)
