@@ -26,6 +26,8 @@ from .tolerance import Attempt, Judge, Verdict, underflow
 
 _FIRST_STEP = 1 / 16
 """As a part of the horizon."""
+_LONG_STEP = 2.0**-10
+"""As a part of the horizon: steps so long arrive even if each crosses the same feature again."""
 _SAFETY, _ROUGH_SAFETY = 2, 64
 """Errors are taken to be so many times their estimates: in general, and at a kink that is no
 feature of `f`, such as a product of bounds has. Across one, an estimate is far too low."""
@@ -47,12 +49,12 @@ class _Debt(NamedTuple):
     time: Array
     """The length of those steps."""
 
-    def settled(self, errors: Array, h: Array, blocked: Array, last: Array) -> tuple[Array, _Debt]:
+    def settled(self, errors: Array, h: Array, blocked: Array, due: Array) -> tuple[Array, _Debt]:
         """What a step absorbs, and what is owed after it."""
         owed = _Debt(
             self.errors + jnp.where(blocked, errors, 0), self.time + jnp.where(blocked, h, 0)
         )
-        due = last | (h > 64 * owed.time)
+        due |= h > 64 * owed.time
         absorbed = jnp.where(blocked, 0, errors) + jnp.where(due, owed.errors, 0)
         return absorbed, jax.tree.map(lambda part: jnp.where(due, 0, part), owed)
 
@@ -201,7 +203,8 @@ class _Run:
         moved = active & verdict.good
         errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
         if debt is not None:
-            errors, later_debt = debt.settled(errors, length, verdict.blocked, last)
+            long = length > _LONG_STEP * self.judge.horizon
+            errors, later_debt = debt.settled(errors, length, verdict.blocked, last | long)
             debt = jax.tree.map(partial(jnp.where, moved), later_debt, debt)
         shift, exposed = self._covering(tried, errors, pushed)
         total = once(jnp.where(moved, step.change + shift, 0) + rest)
@@ -230,9 +233,9 @@ class _Run:
         )
 
     def _errors(self, verdict: Verdict, pace: Pace) -> Array:
-        smooth = jnp.where(verdict.needy, _SAFETY, self.safety)
+        safety = jnp.where(pace.is_rough, _ROUGH_SAFETY, self.safety)
         # The errors of a step across a feature are bounds already.
-        safety = jnp.where(verdict.blocked, 1, jnp.where(pace.is_rough, _ROUGH_SAFETY, smooth))
+        safety = jnp.where(verdict.blocked, 1, jnp.where(verdict.needy, _SAFETY, safety))
         return verdict.errors * safety
 
     def _covering(self, step: Attempt, errors: Array, pushed: Array) -> tuple[Array, Array]:

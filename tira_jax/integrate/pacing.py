@@ -58,5 +58,6 @@ class Pace(NamedTuple):
             next=jnp.where(retry, shorter, following),
             usual=jnp.where(retry, jnp.maximum(usual, shorter), usual),
             across=jnp.where(retry, across, 0),
-            recent=jnp.where(good, jnp.maximum(h, 0.8 * self.recent), self.recent),
+            recent=jnp.where(good, jnp.maximum(h, 0.8 * self.recent), self.recent)
+            * jnp.where(retry, 0.5, 1),
         )
