@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks benchmark install-check clean
+.PHONY: demo test soundness lint docs notebooks benchmark install-check clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/tira-jax reach traffic --partition 40 --plot traffic.png
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
+
+# The tests compile with few optimisations, unless XLA_FLAGS is set. Users get them all.
+SOUNDNESS := $(addprefix tests/,arithmetic/test_ieee1788.py arithmetic/test_margins.py \
+	arithmetic/test_rounding.py methods/test_soundness.py test_features.py test_outward.py test_units.py)
+soundness: $(VENV)/.has-test
+	XLA_FLAGS= $(BIN)/pytest -q -n auto --dist worksteal $(SOUNDNESS)
+	$(BIN)/python -m campaign --families targeted --most-methods 2 --systems 10 --xla-defaults
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .

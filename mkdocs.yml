@@ -48,6 +48,7 @@ nav:
   - Using it:
       - reach.md
       - methods.md
+      - integration.md
       - guarantees.md
       - verification.md
       - scale.md
