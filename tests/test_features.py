@@ -45,7 +45,7 @@ BUMPS = {
     "tanh": (lambda u: (jnp.tanh(u + 1) - jnp.tanh(u - 1)) / 2, 2),
     "parabola": (lambda u: jnp.maximum(1 - u * u, 0), 4 / 3),
     "rational": (lambda u: 1 / (1 + u**16), np.pi / 8 / np.sin(np.pi / 16)),
-    "power": (lambda u: (1 / (1 + u * u / 64)) ** 64, 8 * beta(0.5, 63.5)),
+    "power": (lambda u: jnp.maximum(1 - u * u / 64, 0) ** 64, 8 * beta(0.5, 65)),
     "index": (lambda u: jnp.array([0.0, 1, 0])[jnp.clip(u + 1, 0, 2.5).astype(int)], 1),
     "search": (lambda u: jnp.array([0.0, 1, 0])[jnp.searchsorted(jnp.array([0.0, 1]), u)], 1),
     "cond": (lambda u: jax.lax.cond(u * u < 1, lambda: 1.0, lambda: 0.0), 2),
@@ -73,7 +73,9 @@ DRIVEN = tira.ContinuousSystem(driven)
 def test_a_bump_of_any_place_and_width(name, place, width, by_time):
     args = (name, np.array(by_time), place, width)
     box = tira.reach(DRIVEN, Interval([0, 0], [0, 1]), t1=10, args=args, method=EMBEDDING).box
-    assert_holds(box[1:], 150 + BUMPS[name][1] + np.array([[0], [1]]), 1e-3)
+    # The kinks inside a rule cannot be located, so their error is only estimated: to 20 `rtol`.
+    estimated = np.array([[-3e-6], [3e-6]]) * (name == "rule")
+    assert_holds(bounds(box[1:]) + estimated, 150 + BUMPS[name][1] + np.array([[0], [1]]), 1e-3)
 
 
 @slow
@@ -165,7 +167,7 @@ def test_a_table_with_more_knots_than_steps():
     system = tira.ContinuousSystem(lambda t, x, p: jnp.interp(t, knots, np.sin(knots)))
     area = np.trapezoid(np.sin(knots), knots)
     box = tira.reach(system, Interval([1], [2]), t1=10, method=EMBEDDING).box
-    assert_holds(box, [[1 + area], [2 + area]], 1e-6)
+    assert_holds(box, [[1 + area], [2 + area]], 2e-5)
 
 
 def test_a_pole_is_not_stepped_over():

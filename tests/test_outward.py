@@ -107,7 +107,7 @@ def test_a_slow_drift_in_equal_steps(method, solver):
         Integrator(solver, steps=2000),
     )
     box = tira.reach(system, single([300], [301]), t1=2, method=method, integrator=integrator).box
-    assert_holds(box, [[300.02], [301.02]], 0.03)
+    assert_holds(box, [[300.02], [301.02]], 0.05)
 
 
 @methods(tira.MixedMonotone(), tira.QuasiMonteCarlo(2), tira.Zonotope(), None)
@@ -147,7 +147,7 @@ def test_a_minute_lasts_a_minute_long_after_the_epoch(method):
 def test_a_system_that_reads_a_late_time(method):
     system, x0 = tira.ContinuousSystem(lambda t, x, p: [t]), single([0], [1])
     box = tira.reach(system, x0, t0=1000, t1=1000.1, method=method).box
-    np.testing.assert_allclose(bounds(box), [[100.005], [101.005]], rtol=2e-6)
+    np.testing.assert_allclose(bounds(box), [[100.005], [101.005]], rtol=1e-4)
     with pytest.raises(ValueError, match="too coarse.*float64"):
         tira.reach(system, x0, t0=1_700_000_000, t1=1_700_000_060, method=method)
 

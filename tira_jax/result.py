@@ -218,7 +218,7 @@ def raise_on_failure(result: Result, explain: Callable[[int], str | None]) -> Re
         index = int(first[0]) if codes.ndim == 1 else tuple(map(int, first))
         where = f" on {np.count_nonzero(codes):,} of {codes.size:,} boxes, first at index {index}"
     reason = explain(int(np.argmax(codes != 0))) if kind == Status.NOT_APPLICABLE else None
-    if "proved_until" in result.details:
+    if "proved_until" in result.details and kind != Status.INCONSISTENT:
         where += f" after t = {np.asarray(result.details['proved_until'])[first]:.9g}"
     message = f"{kind.name}{where}: {reason or ADVICE[kind]}"
     raise (NotApplicableError if kind == Status.NOT_APPLICABLE else ReachError)(message, result)

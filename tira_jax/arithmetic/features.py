@@ -32,8 +32,8 @@ class Kind(enum.Enum):
     WAVE = "it moves by a fraction of a turn"
     TAIL = "it moves by about 1, or by a part of its distance from zero"
     POLE = "it moves by a part of its distance from zero"
-    PEAK = "this value is nowhere far larger than where it is sampled"
-    OPAQUE = "this value, whose making is unknown, stays near the range of its samples"
+    PEAK = "this value is nowhere far larger than at the ends of the step"
+    OPAQUE = "this value, whose making is unknown, stays near the range between its ends"
 
 
 class Feature(NamedTuple):

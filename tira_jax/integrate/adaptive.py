@@ -2,11 +2,12 @@
 
 A set absorbs the error of each step by growing, and the dynamics then carry that error along as
 they carry the set. A point has nothing to absorb it with, and a box around it would wrap. So its
-path is followed a second time, pushed by each step's error, and the gap shows what became of them.
+path is followed again, pushed by each step's error, and the gap shows what became of those errors.
 """
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -37,6 +38,16 @@ _CHECK_EVERY = 8
 """So often, all lanes are checked for errors that no shorter step would mend."""
 _STEPS_PER_SWITCH = 4
 """Each knot of a table gets so many steps beyond `max_steps`."""
+
+
+class _Push(enum.IntEnum):
+    """The way in which a pass is pushed. Pushes that cancel in one way seldom do in the other."""
+
+    NONE = 0
+    AHEAD = 1
+    """As each state moves. These add up where the system rotates."""
+    UP = 2
+    """These add up where a state is driven to and fro."""
 
 
 class _Debt(NamedTuple):
@@ -96,23 +107,25 @@ def adaptively(
     run = partial(_Run(judge, stepper, most, safety).solve, y0, t0, times)
     every_lane = jnp.ones(equation.lane_shape(y0), bool)
     if not with_error:
-        y, rest, _, _, status = run(every_lane, jnp.array(False))
+        y, rest, _, _, status = run(every_lane, jnp.array(_Push.NONE))
         return Solution(y, rest, jnp.zeros_like(y), status)
 
     def each_pass(lanes: Array, pushed: Array) -> tuple[Array, Any]:
         found = run(lanes, pushed)
-        return found[3][-1], found
+        return jnp.where(pushed == _Push.NONE, found[3][-1], lanes), found
 
-    y, rest, spent, exposed, status = lax.scan(each_pass, every_lane, jnp.array([False, True]))[1]
+    y, rest, spent, exposed, status = lax.scan(each_pass, every_lane, jnp.array(list(_Push)))[1]
     exposed, spent = exposed[0, -1], spent[0].reshape(len(times), 1, 1, *every_lane.shape)
-    first, second = lax.stop_gradient(y)
-    gap = jnp.where(exposed, jnp.abs(second - first + (rest[1] - rest[0])), 0)
-    # Signed errors can cancel in one entry by chance, so each gets a share of the largest gap.
+    first, pushed = lax.stop_gradient((y[0], y[1:]))
+    gap = jnp.where(exposed, jnp.abs(pushed - first + (rest[1:] - rest[0])).max(0), 0)
+    # Pushes can cancel in one entry by chance, so each gets a share of the largest gap.
     size = jnp.minimum(jnp.abs(first), 32 * jnp.abs(first - start))
     largest = jnp.where(size > 0, gap / size, 0).max((1, 2), keepdims=True)
     share = jnp.minimum(largest / 2, rtol * spent / 4) + rtol * jnp.minimum(spent, 1) / 4
     error = gap + (share + _ROUNDINGS * jnp.finfo(y0.dtype).eps) * size
-    return Solution(y[0], rest[0], error, first_failure(status[0], code(exposed, status[1])))
+    return Solution(
+        y[0], rest[0], error, first_failure(status[0], code(exposed, first_failure(*status[1:])))
+    )
 
 
 def _safety(options: Integrator, stepper: Stepper, rtol: float) -> float:
@@ -240,9 +253,12 @@ class _Run:
 
     def _covering(self, step: Attempt, errors: Array, pushed: Array) -> tuple[Array, Array]:
         """What to add to the state for a step's errors, and whether some are left exposed."""
-        rounding = _ROUNDINGS * jnp.finfo(step.y.dtype).eps * jnp.abs(step.change)
-        shift, left = self.judge.gauge.absorb(step.y, step.y + step.change, once(errors + rounding))
-        push = jnp.where(pushed, jnp.where(step.estimate.error < 0, -left, left), 0)
+        eps, y1, floor = jnp.finfo(step.y.dtype).eps, step.y + step.change, underflow(step.h)
+        rounding = _ROUNDINGS * eps * jnp.abs(step.change)
+        errors += rounding + jnp.where((step.y != 0) & (eps * jnp.abs(y1) < floor), 8 * floor, 0)
+        shift, left = self.judge.gauge.absorb(step.y, y1, once(errors))
+        push = jnp.where((pushed == _Push.AHEAD) & (step.change < 0), -left, left)
+        push = jnp.where(pushed == _Push.NONE, 0, push)
         # The estimate for a state that moves evenly, as a clock does, is only rounding.
         return shift + push, self.judge.equation.largest(left - 16 * rounding) > 0
 

@@ -54,10 +54,11 @@ class Pace(NamedTuple):
         retry, shorter = blocked & ~good, h * clear * jnp.where(self.across > 0, 63 / 64, 1)
         shorter = jnp.clip(shorter, 0, jnp.maximum(h - 2 * instant, 0))
         across = jnp.where(verdict.across > 0, h * (clear + verdict.across) - shorter, 0)
+        # A switch that has been located is crossed with a bound, so it makes nothing rough.
+        recent = jnp.where(good, jnp.maximum(h, 0.8 * self.recent), self.recent)
         return Pace(
             next=jnp.where(retry, shorter, following),
             usual=jnp.where(retry, jnp.maximum(usual, shorter), usual),
             across=jnp.where(retry, across, 0),
-            recent=jnp.where(good, jnp.maximum(h, 0.8 * self.recent), self.recent)
-            * jnp.where(retry, 0.5, 1),
+            recent=jnp.where(retry & (across > 0), recent / 2, recent),
         )

@@ -106,8 +106,6 @@ class Judge:
             eqxi.unvmap_any(step.needy & active), lenient, lambda: (strict, step.forming)
         )
         errors = jnp.maximum(errors, jnp.minimum(_expected_error(step), tolerance / 2))
-        sinking = (step.y != 0) & (jnp.abs(y1) * jnp.finfo(y1.dtype).eps < floor)
-        errors += jnp.where(sinking, floor, 0)
         needy = (excess < 1) & (strict > 1) | (strict > _FAR_OFF)
         free = jnp.full_like(excess, jnp.inf)
         verdict = Verdict(excess <= 1, excess, errors, forming, needy, free < 0, free, 0 * step.h)

@@ -245,12 +245,14 @@ def _pole(path: _Path, _: Interval) -> tuple[Array, Array]:
 
 
 def _peak(path: _Path, _: Interval) -> tuple[Array, Array]:
-    return _smoothly(jnp.where(jnp.maximum(-path.low, path.high) > 4 * path.size, 0.5, jnp.inf))
+    # Of the control points, only the ends are sure to be stages of the solver.
+    seen = jnp.maximum(jnp.abs(path.points[0]), jnp.abs(path.points[3]))
+    return _smoothly(jnp.where(jnp.maximum(-path.low, path.high) > 4 * seen, 0.5, jnp.inf))
 
 
 def _opaque(path: _Path, _: Interval) -> tuple[Array, Array]:
     # Some overestimation is the enclosure's own, and no shorter step would end it.
-    allowed = 4 * (most(path.points) - least(path.points)) + path.size / 1024
+    allowed = 4 * jnp.abs(path.points[3] - path.points[0]) + jnp.abs(path.points[0]) / 1024
     return _smoothly(jnp.where(path.high - path.low > allowed, 0.5, jnp.inf))
 
 
