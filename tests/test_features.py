@@ -173,3 +173,65 @@ def test_a_table_with_more_knots_than_steps():
 def test_a_pole_is_not_stepped_over():
     system = tira.ContinuousSystem(lambda t, x, p: [1e-12 / (t - 1.3)])
     assert not tira.reach(system, [1.0], t1=2, method=EMBEDDING, throw=False).ok
+
+
+def by_a_while_loop(t, x, p):
+    knots = jnp.array([3.0, 3.5, np.inf])
+    return [jnp.array([0.0, 1, 0])[jax.lax.while_loop(lambda i: t > knots[i], lambda i: i + 1, 0)]]
+
+
+def tent(t, place, width):
+    return [jnp.maximum(0, 1 - abs(t - place) / width) / width]
+
+
+# For each: the field, the dtype, the horizon, what the state gains, and how loose its box may be.
+HARD = {
+    "spikes": (
+        lambda t, x, p: [jnp.sin(t) ** 200],
+        "float64",
+        9 * np.pi,
+        9 * beta(0.5, 100.5),
+        1e-5,
+    ),
+    "index from a loop": (by_a_while_loop, "float64", 10, 0.5, 1e-6),
+    "late tent": (lambda t, x, p: tent(t, 52189, 0.0625), "float32", 86400, 1, 2),
+    "late bell": (
+        lambda t, x, p: [jnp.exp(-(((t - 61586) / 2) ** 2))],
+        "float32",
+        86400,
+        2 * np.pi**0.5,
+        0.1,
+    ),
+    "late box": (
+        lambda t, x, p: [32.0 * ((55509 <= t) & (t < 55509 + 1 / 32))],
+        "float32",
+        86400,
+        1,
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "late tent" else slow) for name in HARD]
+)
+def test_features_that_are_hard_to_see(name):
+    f, dtype, t1, gain, slack = HARD[name]
+    x0 = np.array([[0], [1]], dtype)
+    box = tira.reach(tira.ContinuousSystem(f), Interval(*x0), t1=t1, method=EMBEDDING).box
+    assert_holds(box, x0.astype(float) + gain, slack)
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, x, p: -jnp.sqrt(jnp.maximum(x, 0)),
+        pytest.param(lambda t, x, p: jnp.where(x > 0, -1.0, 0), marks=slow),
+    ],
+)
+def test_a_tank_that_runs_dry_stays_dry(f, dtype):
+    x0, system = Interval(*np.array([[1], [1.1]], dtype)), tira.ContinuousSystem(f)
+    for t1 in (3, 5):
+        box = tira.reach(system, x0, t1=t1, method=EMBEDDING).box
+        assert_holds(box, [[0], [0]], 100 * np.finfo(dtype).eps ** 0.7)

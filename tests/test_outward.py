@@ -209,3 +209,30 @@ def test_a_solver_with_a_memory_is_refused_where_every_step_starts_anew():
     with pytest.raises(tira.NotApplicableError, match="one-step solver"):
         kicked = tira.ImpulsiveSystem(LOGISTIC, lambda t, x, p: x / 2, period=0.5)
         tira.reach(kicked, [0.2], method=EMBEDDING, **options)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, x, p: x * (1 - 1e-8 * p),
+        pytest.param(lambda t, x, p: x * jnp.exp(-1e-8 * p), marks=slow),
+        pytest.param(
+            lambda t, x, p: jax.lax.fori_loop(0, 1000, lambda _, y: y - 3e-9 * p, x), marks=slow
+        ),
+    ],
+)
+def test_a_drift_in_a_factor_or_in_a_loop(f):
+    for x0 in (single([300], [300]), single([300], [301])):
+        box = tira.reach(tira.DiscreteSystem(f), x0, [1.0], t1=100, method=EMBEDDING).box
+        assert_holds(box, bounds(x0) - 3e-4, 5)
+
+
+def test_a_map_that_settles_from_a_point_does_not_wrap():
+    system = tira.DiscreteSystem(lambda t, x, p: x + 0.1 * jnp.array([x[1], 1 - x[0] - x[1]]))
+    assert_holds(tira.reach(system, [0, 0], t1=2000, method=EMBEDDING).box, [[1, 0]] * 2, 1e-13)
+
+
+def test_nor_does_a_point_wrap_between_jumps():
+    system = tira.ImpulsiveSystem(lambda t, x, p: [x[1], -x[0]], lambda t, x, p: 0.99 * x, period=1)
+    end = 0.99**50 * np.array([np.cos(50), -np.sin(50)])
+    assert_holds(tira.reach(system, [1, 0], t1=50, method=EMBEDDING).box, [end, end], 1e-5)

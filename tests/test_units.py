@@ -157,3 +157,25 @@ def test_a_fast_transient_from_rest_keeps_its_accuracy():
     system = tira.ContinuousSystem(lambda t, x, p: [3000 * (p[0] - x[0]), p[0] - x[0]])
     box = tira.reach(system, [0, 0], [1.0], t1=1, method=EMBEDDING).box
     assert_holds(box, [[1, 1 / 3000]] * 2, 1e-4)
+
+
+@pytest.mark.parametrize("order", [0, *(pytest.param(k, marks=slow) for k in (1, 6))])
+def test_a_seed_that_grows_early_in_a_long_horizon(order):
+    def seeded(t, x, p):
+        return [(p[0] * jnp.tanh(t) ** order + x[0]) * (1 - x[0]), 1 - x[0]]
+
+    run = solve_ivp(seeded, (0, 60), [0, 0], "DOP853", args=([1e-9],), rtol=1e-13, atol=1e-40)
+    box = tira.reach(tira.ContinuousSystem(seeded), [0, 0], [1e-9], t1=5000, method=EMBEDDING).box
+    assert_holds(box[1:], [run.y[1:, -1]] * 2, 1e-6 if order < 6 else 1e-2)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_stiff_state_that_has_died_out_does_not_hold_up_an_implicit_solver(dtype):
+    system = tira.ContinuousSystem(lambda t, x, p: [-1e6 * x[0], 1e6 * x[0] - x[1]])
+    x0, integrator = (
+        Interval(*np.array([[1, 0], [2, 0]], dtype)),
+        tira.Integrator(diffrax.Kvaerno5()),
+    )
+    box = tira.reach(system, x0, t1=10, method=EMBEDDING, integrator=integrator).box
+    assert_holds(box[1:], np.array([[1], [2]]) * np.exp(-10) / (1 - 1e-6), 1e-3)

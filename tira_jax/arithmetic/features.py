@@ -19,6 +19,7 @@ from .build import elementwise as op
 from .build import is_float
 from .graph import Node, Program, mark_carries
 from .importer import inline
+from .interval import float_dtype
 from .operations import BILINEAR, LINEAR
 
 
@@ -45,6 +46,8 @@ class Feature(NamedTuple):
     """Whether it is a `min` or `max`, which on boxes compares like bound with like bound."""
     straight: bool = False
     """Whether both are piecewise affine in what moves."""
+    may_tie: bool = False
+    """Whether both move, so that they may stay equal but for rounding."""
 
 
 _STEEP_POWER = 8
@@ -61,10 +64,14 @@ def features(program: Program, moving: frozenset[Node], in_loop: bool = False) -
     found = [f for f in dict.fromkeys(_in_nodes(program, moving, in_loop)) if f.argument.size]
     degrees = _degrees(Program(program.inputs, operands(found)), moving)
 
-    def degree(feature: Feature) -> int:
-        return max(degrees.get(node, _STILL) for node in operands([feature]))
+    def described(feature: Feature) -> Iterator[Feature]:
+        own = [degrees.get(node, _STILL) for node in operands([feature])]
+        if any(own):
+            yield feature._replace(
+                straight=max(own) == _STRAIGHT, may_tie=len(own) > 1 and all(own)
+            )
 
-    return [f._replace(straight=degree(f) == _STRAIGHT) for f in found if degree(f) != _STILL]
+    return [known for feature in found for known in described(feature)]
 
 
 def operands(found: Iterable[Feature]) -> tuple[Node, ...]:
@@ -78,7 +85,7 @@ def _in_nodes(program: Program, moving: frozenset[Node], in_loop: bool) -> Itera
         if node.op == "scan":
             yield from _in_scan(node, [arg in changing for arg in node.args])
         elif node.op == custom.OP or (node.op == "pick" and node.args[0].op == "while"):
-            yield from [Feature(Kind.OPAQUE, node)] * is_float(node)
+            yield from _opaque(node)
         elif node.op in ("interp", "searchsorted") and is_float(node.args[1]):
             x, knots = node.args[:2] if node.op == "interp" else node.args[1::-1]
             if in_loop or knots in changing:
@@ -87,6 +94,14 @@ def _in_nodes(program: Program, moving: frozenset[Node], in_loop: bool) -> Itera
                 yield Feature(Kind.TABLE, x, knots)
         elif node.op in _FINDERS and is_float(node.args[0]):
             yield from _FINDERS[node.op](node, *node.args)
+
+
+def _opaque(node: Node) -> list[Feature]:
+    if is_float(node):
+        return [Feature(Kind.OPAQUE, node)]
+    # Any change of a count or an index is a jump.
+    count = op("add", build.convert(node, float_dtype()), 0.5)
+    return [Feature(Kind.OPAQUE, count), Feature(Kind.STAIRS, count)]
 
 
 def _in_scan(loop: Node, moves: list[bool]) -> Iterator[Feature]:
@@ -112,7 +127,9 @@ def _degrees(program: Program, moving: frozenset[Node]) -> dict[Node, int]:
         if not any(own):
             continue
         scaled = node.op == "mul" or node.op in BILINEAR or (node.op == "div" and not own[1])
-        if node.dtype is not None and not is_float(node):
+        if node.op in ("pick", custom.OP):
+            degrees[node] = _CURVED
+        elif node.dtype is not None and not is_float(node):
             degrees[node] = _STRAIGHT  # Between its jumps it is constant.
         elif node.op in _PIECEWISE_AFFINE:
             degrees[node] = max(own)

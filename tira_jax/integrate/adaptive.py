@@ -12,26 +12,23 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ..result import DEFERRED, Status, code, first_failure
+from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated, once
 from .integrator import Integrator, relative_tolerance
 from .loop import bounded_loop
 from .pacing import Pace
-from .steppers import Stepper, is_explicit
-from .tolerance import Attempt, Judge, Verdict, underflow
+from .steppers import Stepper
+from .tolerance import SUBMERGED, Attempt, Judge, Verdict, underflow
 
 _FIRST_STEP = 1 / 16
 """As a part of the horizon."""
-_LONG_STEP = 2.0**-10
-"""As a part of the horizon: steps so long arrive even if each crosses the same feature again."""
-_SAFETY, _ROUGH_SAFETY = 2, 64
-"""Errors are taken to be so many times their estimates: in general, and at a kink that is no
-feature of `f`, such as a product of bounds has. Across one, an estimate is far too low."""
 _ROUNDINGS = 4
 """In units of `eps`: the rounding of a change, whose weights are large and of both signs."""
 _CHECK_EVERY = 8
@@ -50,26 +47,6 @@ class _Push(enum.IntEnum):
     """These add up where a state is driven to and fro."""
 
 
-class _Debt(NamedTuple):
-    """The errors of steps across features, until a longer step absorbs them.
-
-    At once, they could push an edge that has just crossed a feature back over it, again and again.
-    """
-
-    errors: Array
-    time: Array
-    """The length of those steps."""
-
-    def settled(self, errors: Array, h: Array, blocked: Array, due: Array) -> tuple[Array, _Debt]:
-        """What a step absorbs, and what is owed after it."""
-        owed = _Debt(
-            self.errors + jnp.where(blocked, errors, 0), self.time + jnp.where(blocked, h, 0)
-        )
-        due |= h > 64 * owed.time
-        absorbed = jnp.where(blocked, 0, errors) + jnp.where(due, owed.errors, 0)
-        return absorbed, jax.tree.map(lambda part: jnp.where(due, 0, part), owed)
-
-
 class _Progress(NamedTuple):
     t: Array
     y: Array
@@ -77,7 +54,7 @@ class _Progress(NamedTuple):
     pace: Pace
     forming: Array
     needy: Array
-    debt: _Debt | None
+    debt: Debt | None
     spent: Array
     """The errors of all steps, in tolerances."""
     exposed: Array
@@ -103,7 +80,7 @@ def adaptively(
         equation, gauge, start, lax.stop_gradient(times[-1] - t0), rtol, options.atol or 0
     )
     most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
-    safety = _safety(options, stepper, rtol)
+    safety = _Safety.of(options, stepper, rtol)
     run = partial(_Run(judge, stepper, most, safety).solve, y0, t0, times)
     every_lane = jnp.ones(equation.lane_shape(y0), bool)
     if not with_error:
@@ -128,14 +105,27 @@ def adaptively(
     )
 
 
-def _safety(options: Integrator, stepper: Stepper, rtol: float) -> float:
-    """How many times its estimate the error of a smooth step is taken to be.
+class _Safety(NamedTuple):
+    """How many times its estimate the error of a step is taken to be."""
 
-    An explicit pair estimates the error of its fourth-order formula, and steps with the fifth-order
-    one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
-    """
-    paired = is_explicit(options.solver) and stepper.error_order == 5 and not options.atol
-    return min(max(16 * rtol**0.2, 0.25), _SAFETY) if paired else _SAFETY
+    smooth: float
+    lenient: float
+    """For a step that the tolerance alone would have refused."""
+    rough: float
+    """At a kink that is no feature of `f`, such as a product of bounds has. An estimate is far too
+    low across one."""
+
+    @staticmethod
+    def of(options: Integrator, stepper: Stepper, rtol: float) -> _Safety:
+        # A pair estimates the error of its fourth-order formula, and steps with the fifth-order
+        # one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
+        paired = issubclass(type(options.solver), diffrax.AbstractRungeKutta)
+        paired &= stepper.error_order == 5 and not options.atol
+        smooth = min(max(16 * rtol**0.2, 0.25), 2) if paired else 2
+        if isinstance(options.solver, diffrax.AbstractImplicitSolver):
+            # The next estimate sees most of a push on a stiff state, and would shorten the steps.
+            return _Safety(min(smooth, 1), 1, 1)
+        return _Safety(smooth, 2, 64)
 
 
 @dataclass(frozen=True)
@@ -143,7 +133,7 @@ class _Run:
     judge: Judge
     stepper: Stepper
     most: int
-    safety: float
+    safety: _Safety
 
     def solve(self, y0: Array, t0: Array, times: Array, lanes: Array, pushed: Array) -> Any:
         """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
@@ -181,9 +171,9 @@ class _Run:
             y=y0,
             rest=jnp.zeros_like(y0),
             pace=Pace.starting(zero + h),
-            forming=y0 == 0,
+            forming=jnp.zeros(y0.shape, bool),
             needy=jnp.ones_like(lanes),
-            debt=None if self.judge.gauge.switches is None else _Debt(jnp.zeros_like(y0), zero),
+            debt=None if self.judge.gauge.switches is None else Debt.none(y0, zero),
             spent=zero,
             exposed=jnp.zeros_like(lanes),
             status=code(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
@@ -216,14 +206,16 @@ class _Run:
         moved = active & verdict.good
         errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
         if debt is not None:
-            long = length > _LONG_STEP * self.judge.horizon
-            errors, later_debt = debt.settled(errors, length, verdict.blocked, last | long)
-            debt = jax.tree.map(partial(jnp.where, moved), later_debt, debt)
+            errors, debt = debt.after(
+                errors, length, self.judge.horizon, verdict.blocked & active, moved, last
+            )
         shift, exposed = self._covering(tried, errors, pushed)
         total = once(jnp.where(moved, step.change + shift, 0) + rest)
         y1, rest = compensated(state.y, total)
         # A bound that covers an underflow ends at zero, since beyond it `f` may be undefined.
-        sunk = (jnp.abs(y1) < 256 * underflow(length)) & ((y > 0) & (y1 < 0) | (y < 0) & (y1 > 0))
+        sunk = (jnp.abs(y1) < 4 * SUBMERGED * underflow(length)) & (
+            (y > 0) & (y1 < 0) | (y < 0) & (y1 > 0)
+        )
 
         # A fault explains a failure to go on for as long as steps do not recover from it.
         recovered = (verdict.excess < 1e-4) & ~verdict.blocked
@@ -246,16 +238,21 @@ class _Run:
         )
 
     def _errors(self, verdict: Verdict, pace: Pace) -> Array:
-        safety = jnp.where(pace.is_rough, _ROUGH_SAFETY, self.safety)
+        safety = jnp.where(pace.is_rough, self.safety.rough, self.safety.smooth)
         # The errors of a step across a feature are bounds already.
-        safety = jnp.where(verdict.blocked, 1, jnp.where(verdict.needy, _SAFETY, safety))
+        safety = jnp.where(
+            verdict.blocked, 1, jnp.where(verdict.needy, self.safety.lenient, safety)
+        )
         return verdict.errors * safety
 
     def _covering(self, step: Attempt, errors: Array, pushed: Array) -> tuple[Array, Array]:
         """What to add to the state for a step's errors, and whether some are left exposed."""
         eps, y1, floor = jnp.finfo(step.y.dtype).eps, step.y + step.change, underflow(step.h)
         rounding = _ROUNDINGS * eps * jnp.abs(step.change)
-        errors += rounding + jnp.where((step.y != 0) & (eps * jnp.abs(y1) < floor), 8 * floor, 0)
+        # A state that is no longer followed may come out on the wrong side of zero.
+        flipped = (jnp.sign(y1) != jnp.sign(step.y)) & (jnp.abs(y1) < SUBMERGED * floor)
+        sinking = (step.y != 0) & (eps * jnp.abs(y1) < floor)
+        errors += rounding + jnp.where(sinking, floor + jnp.where(flipped, jnp.abs(y1), 0), 0)
         shift, left = self.judge.gauge.absorb(step.y, y1, once(errors))
         push = jnp.where((pushed == _Push.AHEAD) & (step.change < 0), -left, left)
         push = jnp.where(pushed == _Push.NONE, 0, push)

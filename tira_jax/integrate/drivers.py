@@ -5,6 +5,7 @@ These drivers, and the adaptive one, differentiate in forward and in reverse mod
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..result import Status, code, first_failure
+from ..result import DEFERRED, Status, code, first_failure
 from .equation import Equation, Gauge, Solution, compensated
 from .loop import bounded_loop
 from .steppers import Stepper
@@ -67,26 +68,41 @@ def in_equal_steps(
 def iterate(
     equation: Equation, gauge: Gauge, y0: Array, t0: Array, times: Array, most: int
 ) -> Solution:
-    """Apply a map once at each integer time, and at most `most` times between two of `times`."""
+    """Apply a map once at each integer time, and at most `most` times between two of `times`.
 
-    def advance(state: Any) -> Any:
-        t, y, status = state
+    As with adaptive steps, a set absorbs its errors, and a point is followed again, pushed by them.
+    """
+
+    def advance(state: Any, pushed: Array) -> Any:
+        t, y, exposed, status = state
         # A failed lane waits at the start, because `f` need not return on what it has become.
         y = jnp.where(status == int(Status.OK), y, y0)
         y1 = equation.rate(t, y)
-        verdict = equation.verdict(y1, equation.fault(y, y1))
-        if (shift := gauge.lost(t, *lax.stop_gradient((y, y1)))) is not None:
-            y1 += shift
-        return t + 1, y1, first_failure(status, verdict)
+        status = first_failure(status, equation.verdict(y1, equation.fault(y, y1)))
+        step = lax.stop_gradient((y, y1))
+        if (errors := gauge.lost(t, *step)) is not None:
+            shift, left = gauge.absorb(*step, errors)
+            y1, exposed = y1 + shift + left * pushed, exposed | (equation.largest(left) > 0)
+        return t + 1, y1, exposed, status
 
-    def reach_time(state: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
-        def going(state: Any) -> Array:
-            return (state[0] < target) & (state[2] == int(Status.OK)).any()
+    def each_pass(lanes: Array, pushed: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def reach_time(state: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
+            def going(state: Any) -> Array:
+                return (state[0] < target) & (state[3] == int(Status.OK)).any()
 
-        t, y, status = bounded_loop(going, advance, state, most, keep=len(times) == 1)
-        status = first_failure(status, code(t < target, Status.MAX_STEPS))
-        return (t, y, status), (y, status)
+            t, y, exposed, status = bounded_loop(
+                going, partial(advance, pushed=pushed), state, most, keep=len(times) == 1
+            )
+            status = first_failure(status, code(t < target, Status.MAX_STEPS))
+            return (t, y, exposed, status), (y, status)
 
-    clear = jnp.zeros(equation.lane_shape(y0), jnp.int8)
-    y, status = lax.scan(reach_time, (t0, y0, clear), times)[1]
-    return Solution(y, jnp.zeros_like(y), jnp.zeros_like(y), status)
+        start = t0, y0, jnp.zeros_like(lanes), code(~lanes, DEFERRED)
+        (_, _, exposed, _), (y, status) = lax.scan(reach_time, start, times)
+        return exposed, (y, exposed, status)
+
+    every_lane = jnp.ones(equation.lane_shape(y0), bool)
+    y, (exposed, _), status = lax.scan(each_pass, every_lane, jnp.array([False, True]))[1]
+    gap = jnp.where(exposed, lax.stop_gradient(jnp.abs(y[1] - y[0])), 0)
+    return Solution(
+        y[0], jnp.zeros_like(gap), gap, first_failure(status[0], code(exposed, status[1]))
+    )

@@ -50,7 +50,7 @@ class Gauge(Protocol):
         ...
 
     def lost(self, t: Array, y: Array, after: Array) -> Array | None:
-        """For a map: the shift that makes its result cover motion below the resolution."""
+        """For a map: the errors of its result through motion below the resolution."""
         ...
 
 

@@ -8,9 +8,11 @@ enclosure of `f` over all that it sweeps, which holds however `f` behaves there.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -22,9 +24,14 @@ from .tableau import Estimate
 _DEEP_BELOW_START, _DEEP_FROM_ZERO, _DEEP_RTOL = 2.0**-150, 2.0**-100, 1e-4
 """A state 45 decades below its start, or below 1e-30 if it starts at zero, is followed to this
 `rtol` only. Full accuracy all the way to underflow would take ten thousand steps."""
-_FORMING_STEP = 2.0**-10
-"""As a part of the horizon. A state that leaves zero like `t**6` has the same relative error on a
-step of any length, but its growth soon dwarfs that. So it may not ask for shorter steps."""
+_BIRTH_STEP, _FORMING_STEP, _FORMING_GROWTH = 2.0**-20, 2.0**-10, 1.125
+"""A state that leaves zero like `t**6` has the same relative error on a step of any length, but
+its growth soon dwarfs that. So its error is let pass on a step of the first part of the horizon,
+and on steps that then grow by that factor, up to the second part."""
+_HIGHEST_POWER = 256
+"""Growth that looks like a higher power of time is exponential, and keeps its relative errors."""
+SUBMERGED = 256
+"""Below so many times the `underflow`, a state is widened by that and not followed."""
 _FAR_OFF = 64
 """A step so many tolerances off is suspected of more than being a little too long."""
 _CROSSING = 16
@@ -92,18 +99,22 @@ class Judge:
         largest, floor = self.equation.largest, underflow(step.h)
         y1, errors = step.y + step.change, jnp.abs(step.estimate.error)
         errors = jnp.where(jnp.isfinite(y1) & ~jnp.isnan(errors), errors, jnp.inf)
+        submerged = jnp.maximum(jnp.abs(step.y), jnp.abs(y1)) < SUBMERGED * floor
+        errors = jnp.where(submerged, 0, errors)
         size = self.gauge.sizes(self._relevant_size(step.y, y1))
         tolerance = once(self._tolerance(size) + floor)
         ratios = jnp.where((errors < jnp.inf) & (tolerance > 0), errors / tolerance, jnp.inf)
         strict = largest(ratios)
 
-        def lenient() -> tuple[Array, Array]:
-            excess, forming = self._lenient(step, errors, ratios)
-            forming = jnp.where(step.needy, forming, step.forming)
-            return jnp.where(step.needy, excess, strict), forming
+        plain = strict, errors, step.forming
 
-        excess, forming = lax.cond(
-            eqxi.unvmap_any(step.needy & active), lenient, lambda: (strict, step.forming)
+        def lenient() -> tuple[Array, Array, Array]:
+            return jax.tree.map(
+                partial(jnp.where, step.needy), self._lenient(step, errors, ratios), plain
+            )
+
+        excess, errors, forming = lax.cond(
+            eqxi.unvmap_any(step.needy & active), lenient, lambda: plain
         )
         errors = jnp.maximum(errors, jnp.minimum(_expected_error(step), tolerance / 2))
         needy = (excess < 1) & (strict > 1) | (strict > _FAR_OFF)
@@ -113,20 +124,29 @@ class Judge:
             return verdict
         return self._features(step, verdict, size, active)
 
-    def _lenient(self, step: Attempt, errors: Array, ratios: Array) -> tuple[Array, Array]:
-        """The excess without what a shorter step would not mend, and which entries are forming."""
-        _, first, last = step.estimate
-        unborn = jnp.abs(step.y) < jnp.where(self.y0 == 0, _DEEP_FROM_ZERO, 0)
-        forming = step.forming | unborn | (step.y == 0)
+    def _lenient(self, step: Attempt, errors: Array, ratios: Array) -> tuple[Array, Array, Array]:
+        """The excess without what a shorter step would not mend, the errors, and what forms."""
+        t, h, y, change, (_, first, last) = step[:5]
+        deep = jnp.maximum(jnp.abs(y), jnp.abs(y + change)) < _DEEP_FROM_ZERO
+        born = (y == 0) & ((h <= _BIRTH_STEP * self.horizon) | deep & (first == 0))
+        born |= deep & (y != 0) & (self.y0 == 0)
         # A power speeds up. A fast transient slows down, and a step too long for it turns back.
-        growing = jnp.sign(step.change) * last > jnp.abs(first)
-        growing |= jnp.maximum(jnp.abs(step.y), step.h * jnp.abs(first)) < _DEEP_FROM_ZERO
-        # This makes the next step as long as a forming entry may ask for.
-        length = 0.5 * (step.h / (_FORMING_STEP * self.horizon)) ** 5
-        eased = jnp.where(forming & growing, jnp.minimum(ratios, length), ratios)
-        eased = jnp.where(errors <= step.h * self.gauge.noise(step.t, step.y), 0, eased)
-        eased = jnp.where(ratios < jnp.inf, eased, jnp.inf)
-        return self.equation.largest(eased), forming & (ratios > 1)
+        power = born | step.forming & (jnp.sign(change) * last > jnp.abs(first))
+        # For `t**k`, the state over its slope is `t / k`.
+        before, after = y / first, (y + change) / last
+        power &= ~((before > 0) & (jnp.abs(after - before) < h / _HIGHEST_POWER))
+        # These excesses make the next step as much longer as it may be.
+        pace = jnp.maximum(0.9 / _FORMING_GROWTH, 0.87 * h / (_FORMING_STEP * self.horizon)) ** 5
+        eased = jnp.where(power, jnp.minimum(ratios, pace), ratios)
+
+        noise = self._noise(step)
+        noisy = (errors <= noise) & (ratios < jnp.inf)
+        excess = self.equation.largest(
+            jnp.where(noisy, 0, jnp.where(ratios < jnp.inf, eased, jnp.inf))
+        )
+        # The estimate shows only a part of the noise that the step has taken up.
+        errors = jnp.where(noisy & (ratios > 1), noise, errors)
+        return excess, errors, power & (ratios > 1)
 
     def _features(self, step: Attempt, smooth: Verdict, size: Array, active: Array) -> Verdict:
         t, h, y, change, (_, first, last) = step[:5]
@@ -144,7 +164,7 @@ class Judge:
             # A state that is near zero at the feature counts as being a usual step away.
             speed = jnp.minimum(jnp.abs(first), jnp.abs(last))
             sizes = jnp.maximum(size, self.gauge.sizes(step.usual * speed))
-            allowed = self._tolerance(sizes) + underflow(h) + h * self.gauge.noise(t, y)
+            allowed = self._tolerance(sizes) + underflow(h) + self._noise(step)
             # On the other side an error only loosens the box, so more of it is let pass.
             ratios = jnp.maximum(errors / _CROSSING, h * either * self.rtol**0.5) / allowed
             return errors, self.equation.largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
@@ -160,10 +180,15 @@ class Judge:
             errors=jnp.where(bounded, errors, smooth.errors),
             # A state that a feature of `f` brings to life is not growing like a power.
             forming=smooth.forming & ((clear > 4) | (y == 0)),
-            blocked=blocked,
+            blocked=blocked | bounded,
             clear=jnp.where(blocked, jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1)), clear),
             across=jnp.where(blocked & (beyond > clear), jnp.minimum(beyond - clear, 1), 0),
         )
+
+    def _noise(self, step: Attempt) -> Array:
+        """What rounding in the rate adds over a step. One end alone may lie on a steep flank."""
+        ends = jnp.stack([step.t, step.t + step.h]), jnp.stack([step.y, step.y + step.change])
+        return step.h * jnp.minimum(*jax.vmap(self.gauge.noise)(*ends))
 
     def _relevant_size(self, y: Array, y1: Array) -> Array:
         """What the error of a step from `y` to `y1` is measured against.
@@ -187,4 +212,4 @@ class Judge:
 
 def underflow(h: Array) -> Array:
     """What a step can lose because XLA flushes subnormal states and rates to zero."""
-    return 4 * jnp.finfo(h.dtype).tiny * (1 + h)
+    return 32 * jnp.finfo(h.dtype).tiny * (1 + h)

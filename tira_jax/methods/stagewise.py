@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import replace
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.affine.form import dot
 from ..arithmetic.directed import around, covering_radius, moved
 from ..arithmetic.interval import Interval, between
+from ..arithmetic.rules.bounds import choose
 from ..problem import Problem
-from ..result import Guarantee, NotApplicableError
+from ..result import Guarantee, NotApplicableError, first_failure
 from ..systems.gauges import lost_on
-from .base import AbstractMethod, finite
+from .base import AbstractMethod, Outcome, finite
 from .combinations import FirstApplicable, Intersection
 from .embedding import Embedding
-from .walking import AbstractWalkingMethod
+from .walking import AbstractWalkingMethod, Crossing
+
+
+class _Ends(enum.IntEnum):
+    WHOLE = 0
+    MIDDLE = 1
+    AHEAD = 2
+    """The end towards which each state moves."""
+    UPPER = 3
 
 
 class Stagewise(AbstractWalkingMethod):
@@ -27,6 +39,8 @@ class Stagewise(AbstractWalkingMethod):
     """
 
     method: AbstractMethod
+    end: Array | None = None
+    """For a run from a point: which point of each small box it goes on from, as `_Ends` has it."""
 
     @property
     def name(self) -> str:
@@ -62,6 +76,33 @@ class Stagewise(AbstractWalkingMethod):
         domain = stretch.domain if isinstance(self.method, Embedding) else None
         return replace(stretch, x0=stretch.confine(stretch.x0), domain=domain)
 
+    def solve(self, problem: Problem, cross: Crossing | None = None) -> Outcome:
+        """A box around a point would wrap. So a point goes on from the middle of each stretch's
+        error, and twice more from its ends, and is widened by the gaps between those runs."""
+        point = (lax.stop_gradient(problem.box.width) == 0).all()
+
+        def run(end: Array) -> Outcome:
+            times = jnp.where(point | (end == _Ends.MIDDLE), problem.times, problem.t0)
+            chosen = replace(self, end=jnp.where(point, end, _Ends.WHOLE))
+            return chosen.walk(problem.at_times(times), cross)[1]
+
+        boxes, status, _ = lax.map(run, jnp.array([_Ends.MIDDLE, _Ends.AHEAD, _Ends.UPPER]))
+        gaps = (jnp.abs(bound[1:] - bound[0]).max(0) for bound in jax.tree.leaves(boxes))
+        gap = jnp.where(point, lax.stop_gradient(jnp.maximum(*gaps)), 0)
+        return Outcome(
+            moved(boxes[0], -gap, gap), reduce(first_failure, status[1:] * point, status[0])
+        )
+
+    def _going_on(self, before: Interval, box: Interval) -> Interval:
+        old, (lower, upper) = lax.stop_gradient((before.lower, (box.lower, box.upper)))
+        sinks = (self.end == _Ends.AHEAD) & (old - lower > upper - old)
+        target = jnp.where(
+            self.end == _Ends.MIDDLE, lower + (upper - lower) / 2, jnp.where(sinks, lower, upper)
+        )
+        # The bounds keep their own derivatives, so that a box of no width can grow.
+        point = between(*(target + (b - lax.stop_gradient(b)) for b in (box.lower, box.upper)))
+        return choose(self.end == _Ends.WHOLE, box, point)
+
     def start(self, problem: Problem) -> Interval:
         return problem.with_held(problem.x0)
 
@@ -70,7 +111,7 @@ class Stagewise(AbstractWalkingMethod):
 
     def flow(self, stretch: Problem, states: Interval) -> tuple[Interval, Array]:
         boxes, status, _ = finite(self.method.solve(self._posed(stretch)))
-        return stretch.confine(boxes[0]), status[0]
+        return self._going_on(states, stretch.confine(boxes[0])), status[0]
 
     def jump(self, problem: Problem, states: Interval, t: Array) -> Interval:
         assert problem.jump is not None
@@ -83,7 +124,8 @@ class Stagewise(AbstractWalkingMethod):
         lower, upper = jax.tree.leaves(around(jnp.nan_to_num(value), reach))
         lower, upper = jnp.maximum(lower, plain.lower), jnp.minimum(upper, plain.upper)
         lost = lost_on(problem.jump, t, states, problem.p)
-        return moved(between(jnp.minimum(lower, upper), jnp.maximum(lower, upper)), -lost, lost)
+        box = between(jnp.minimum(lower, upper), jnp.maximum(lower, upper))
+        return self._going_on(states, moved(box, -lost, lost))
 
 
 def across_switches(method: AbstractMethod) -> AbstractMethod:

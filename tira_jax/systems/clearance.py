@@ -30,7 +30,7 @@ _BENDS = 16
 an argument are smooth once they are clear themselves, so it is not taken to stray further from its
 chord than so many times what the control points show."""
 _BLUR = 4
-"""In units of `eps`: so near a level, rounding decides on which side an argument is."""
+"""In units of `eps`: two moving values that are so near are a tie, and not a crossing."""
 _LEAST_GAP = 2.0**-10, 2.0**-14
 """In float32 and float64, as a part of a step: how far before a switch the next try ends, at least.
 A long step must not start or end on it, where rounding may put a stage on the wrong side."""
@@ -44,6 +44,7 @@ class _Group(NamedTuple):
     kind: Kind
     extreme: bool
     straight: bool
+    may_tie: bool
     timed: bool
     """Whether they depend on no state."""
     knots: Node | None
@@ -84,7 +85,7 @@ class Lookout(NamedTuple):
             elif group.kind in (Kind.KINK, Kind.JUMP):
                 level = _Path.of(joined([f.level for f in members]), group)
                 level = level if group.extreme and faces else level.swapped()
-                found.append(_beside_level(path.minus(level, group), group.kind is Kind.JUMP))
+                found.append(_beside_level(path.minus(level, group), group))
             else:
                 found.append(_RULES[group.kind](path, argument))
         clear, beyond = (
@@ -103,7 +104,9 @@ def lookout(program: Program, moving: int) -> Lookout | None:
     of_state, groups = watched.downstream(program.inputs[1:moving]), defaultdict(list)
     for f in found:
         timed, knots = of_state.isdisjoint(operands([f])), f.level if f.kind is Kind.TABLE else None
-        groups[_Group(f.kind, f.extreme, f.straight, timed and not f.straight, knots)].append(f)
+        groups[
+            _Group(f.kind, f.extreme, f.straight, f.may_tie, timed and not f.straight, knots)
+        ].append(f)
     return Lookout(watched, dict(groups)) if found else None
 
 
@@ -131,7 +134,7 @@ class _Path(NamedTuple):
     @staticmethod
     def of(values: Interval, group: _Group) -> _Path:
         points = jnp.concatenate([values.lower[:4], values.upper[:4]], 1)
-        path = _Path(points, least(points), most(points), most(jnp.abs(points)))
+        path = _Path(points, least(points), most(points), least(jnp.abs(points)))
         if group.straight:
             return path
         # A bound that retreats unseen only makes the enclosure of `f` narrower than assumed.
@@ -164,10 +167,6 @@ class _Path(NamedTuple):
         a, b, c, d = self.points
         return jnp.maximum(jnp.abs(b - (2 * a + d) / 3), jnp.abs(c - (a + 2 * d) / 3))
 
-    @property
-    def blur(self) -> Array:
-        return _BLUR * jnp.finfo(self.size.dtype).eps * self.size
-
     def share(self, down: Array | float, up: Array | float) -> Array:
         """The part of the step in which it falls by at most `down` and rises by at most `up`."""
         fall, rise = self.points[0] - self.low, self.high - self.points[0]
@@ -190,9 +189,9 @@ def _switching(path: _Path, crosses: Array, down: Array, up: Array) -> tuple[Arr
     return jnp.where(crosses, before, jnp.inf), jnp.where(crosses, share * (1 + doubt), jnp.inf)
 
 
-def _beside_level(path: _Path, jump: bool) -> tuple[Array, Array]:
-    start, blur = path.points[0], path.blur
-    if jump:
+def _beside_level(path: _Path, group: _Group) -> tuple[Array, Array]:
+    start, blur = path.points[0], _BLUR * jnp.finfo(path.size.dtype).eps * path.size * group.may_tie
+    if group.kind is Kind.JUMP:
         crosses = (path.low <= 0) & (path.high >= 0) & (path.high - path.low > 2 * blur)
     else:
         crosses = (path.low < -blur) & (path.high > blur)
@@ -202,25 +201,21 @@ def _beside_level(path: _Path, jump: bool) -> tuple[Array, Array]:
 
 def _between_steps(path: _Path, _: Interval) -> tuple[Array, Array]:
     start = path.points[0]
-    crosses = (jnp.ceil(path.low) <= path.high) & (path.high - path.low > 2 * path.blur)
+    crosses = (jnp.ceil(path.low) <= path.high) & (path.high > path.low)
     return _switching(path, crosses, start - jnp.floor(start), jnp.ceil(start) - start)
 
 
 def _between_knots(path: _Path, knots: Interval) -> tuple[Array, Array]:
-    start, blur = path.points[0], path.blur
+    start = path.points[0]
 
-    def neighbours(knots: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    def neighbours(knots: Array, x: Array) -> tuple[Array, Array]:
         padded = jnp.pad(knots, 1, constant_values=(-jnp.inf, jnp.inf))
-        return padded[jnp.searchsorted(knots, low)], padded[
-            jnp.searchsorted(knots, high, "right") + 1
-        ]
+        return padded[jnp.searchsorted(knots, x)], padded[jnp.searchsorted(knots, x, "right") + 1]
 
     find = jax.vmap(neighbours, -1, -1) if start.ndim > 1 else neighbours
-    below, above = jax.vmap(find, (0, None, None))(
-        jnp.stack([knots.lower, knots.upper]), start - blur, start + blur
-    )
+    below, above = jax.vmap(find, (0, None))(jnp.stack([knots.lower, knots.upper]), start)
     below, above = jnp.maximum(*below), jnp.minimum(*above)
-    crosses = (path.low < below - blur) | (path.high > above + blur)
+    crosses = (path.low < below) | (path.high > above)
     return _switching(path, crosses, start - below, above - start)
 
 

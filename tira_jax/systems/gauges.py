@@ -165,7 +165,7 @@ class Bounds(_Gauge):
         # A face is not evaluated at a corner, so what either corner loses, both faces may.
         spacing = jnp.where(own.max(0) > 0, jnp.finfo(y.dtype).eps * jnp.abs(after[:2]), 0)
         lost = jnp.nan_to_num(jnp.maximum(own, spacing), posinf=0)
-        return jnp.concatenate([lost] * (len(y) // 2)) * self.signs(y)
+        return jnp.concatenate([lost] * (len(y) // 2))
 
 
 class Ball(_Gauge):
@@ -227,8 +227,4 @@ class Ball(_Gauge):
     def lost(self, t: Array, y: Array, after: Array) -> Array:
         box = self.box(y)
         own = self._at_corners(True, t, jnp.stack([box.lower, box.upper])).max(0)
-        return (
-            jnp.zeros_like(y)
-            .at[1]
-            .set(self.measure(own) + CANCELLATION * jnp.finfo(y.dtype).eps * after[1])
-        )
+        return _first_row(own + CANCELLATION * jnp.finfo(y.dtype).eps * after[1], y)
