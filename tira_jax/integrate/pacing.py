@@ -42,12 +42,13 @@ class Pace(NamedTuple):
         factor = 0.9 * jnp.exp(jnp.log(verdict.excess.astype("float32")) / -order)
         factor = jnp.clip(factor, _SHRINK, _GROW).astype(h.dtype)
         factor = jnp.minimum(factor, jnp.maximum(0.8 * clear, 1))
-        usual = jnp.minimum(h, self.next) * factor
+        usual = jnp.minimum(h, jnp.maximum(self.next, instant)) * factor
         # A step that a feature or an output time cut short says little about longer ones.
         cut = good & (h < 0.9 * self.usual) & (factor >= 1)
         usual = jnp.where(cut, jnp.maximum(self.usual, usual), usual)
         # Where features come thick and fast, long tries are wasted.
         usual = jnp.where(blocked, jnp.where(good, self.usual, self.usual / 2), usual)
+        usual = jnp.maximum(usual, instant)
         following = jnp.where(good & (self.across > 0), self.across, usual)
 
         # The second miss in a row aims shorter, and each try is shorter on the clock too.

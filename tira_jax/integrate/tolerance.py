@@ -32,6 +32,8 @@ _HIGHEST_POWER = 256
 """Growth that looks like a higher power of time is exponential, and keeps its relative errors."""
 SUBMERGED = 256
 """Below so many times the `underflow`, a state is widened by that and not followed."""
+_CREEPING = 2.0**-14
+"""As a part of the horizon: about where a bound starts to do for a step across a kink."""
 _FAR_OFF = 64
 """A step so many tolerances off is suspected of more than being a little too long."""
 _CROSSING = 16
@@ -175,13 +177,15 @@ class Judge:
         bounded = doubtful & ((excess <= 1) | step.shortest & (excess < jnp.inf))
         # Where `f` has no enclosure, the estimate of the shortest step is all that there is.
         good = bounded | smooth.good & (~blocked | step.shortest)
+        # Steps that creep up to a pole are let try for more, so that one can cross it with a bound.
+        room = jnp.where(h < _CREEPING * self.horizon, jnp.inf, clear)
         return smooth._replace(
             good=good,
             errors=jnp.where(bounded, errors, smooth.errors),
             # A state that a feature of `f` brings to life is not growing like a power.
             forming=smooth.forming & ((clear > 4) | (y == 0)),
             blocked=blocked | bounded,
-            clear=jnp.where(blocked, jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1)), clear),
+            clear=jnp.where(blocked, jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1)), room),
             across=jnp.where(blocked & (beyond > clear), jnp.minimum(beyond - clear, 1), 0),
         )
 
