@@ -203,7 +203,7 @@ HARD = {
         0.1,
     ),
     "late box": (
-        lambda t, x, p: [32.0 * ((55509 <= t) & (t < 55509 + 1 / 32))],
+        lambda t, x, p: [32.0 * ((t >= 55509) & (t < 55509 + 1 / 32))],
         "float32",
         86400,
         1,
@@ -235,3 +235,11 @@ def test_a_tank_that_runs_dry_stays_dry(f, dtype):
     for t1 in (3, 5):
         box = tira.reach(system, x0, t1=t1, method=EMBEDDING).box
         assert_holds(box, [[0], [0]], 100 * np.finfo(dtype).eps ** 0.7)
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)])
+def test_a_mass_that_friction_stops(dtype):
+    system = tira.ContinuousSystem(lambda t, x, p: [x[1], -0.5 * jnp.sign(x[1])])
+    for x0, hull in [([[0, 1], [1, 2]], [[1, 0], [5, 0]]), ([[0, 1], [0, 1]], [[1, 0], [1, 0]])]:
+        box = tira.reach(system, Interval(*np.array(x0, dtype)), t1=6, method=EMBEDDING).box
+        assert_holds(box, hull, 0.05)

@@ -236,3 +236,9 @@ def test_nor_does_a_point_wrap_between_jumps():
     system = tira.ImpulsiveSystem(lambda t, x, p: [x[1], -x[0]], lambda t, x, p: 0.99 * x, period=1)
     end = 0.99**50 * np.array([np.cos(50), -np.sin(50)])
     assert_holds(tira.reach(system, [1, 0], t1=50, method=EMBEDDING).box, [end, end], 1e-5)
+
+
+def test_boxes_of_equal_steps_that_nearly_meet_give_their_hull():
+    method = tira.Intersection([EMBEDDING, Claiming(Interval([1.001], [1.002]))])
+    box = tira.reach(CLOCK, [0.0], t1=1, method=method, integrator=Integrator(steps=1)).box
+    np.testing.assert_allclose(bounds(box), [[1], [1.002]])

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..result import DEFERRED, Status, code, first_failure
+from .chatter import Chatter
 from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated, once
 from .integrator import Integrator, relative_tolerance
@@ -55,6 +56,7 @@ class _Progress(NamedTuple):
     forming: Array
     needy: Array
     debt: Debt | None
+    chatter: Chatter | None
     spent: Array
     """The errors of all steps, in tolerances."""
     exposed: Array
@@ -120,11 +122,12 @@ class _Safety(NamedTuple):
         # A pair estimates the error of its fourth-order formula, and steps with the fifth-order
         # one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
         paired = issubclass(type(options.solver), diffrax.AbstractRungeKutta)
-        paired &= stepper.error_order == 5 and not options.atol
-        smooth = min(max(16 * rtol**0.2, 0.25), 2) if paired else 2
+        fifth = paired and stepper.error_order == 5 and not options.atol
+        smooth = min(max(16 * rtol**0.2, 0.25), 2) if fifth else 2
         if isinstance(options.solver, diffrax.AbstractImplicitSolver):
             # The next estimate sees most of a push on a stiff state, and would shorten the steps.
-            return _Safety(min(smooth, 1), 1, 1)
+            most = 0.5 if paired else 1
+            return _Safety(min(smooth, most), most, most)
         return _Safety(smooth, 2, 64)
 
 
@@ -137,7 +140,7 @@ class _Run:
 
     def solve(self, y0: Array, t0: Array, times: Array, lanes: Array, pushed: Array) -> Any:
         """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
-        allowance = self.judge.equation.allowance
+        allowance, gauge = self.judge.equation.allowance, self.judge.gauge
 
         def round_(carry: Any, origin: Array, target: Array) -> tuple[_Progress, Array, Array]:
             state, patience, count = carry
@@ -173,7 +176,8 @@ class _Run:
             pace=Pace.starting(zero + h),
             forming=jnp.zeros(y0.shape, bool),
             needy=jnp.ones_like(lanes),
-            debt=None if self.judge.gauge.switches is None else Debt.none(y0, zero),
+            debt=None if gauge.switches is None else Debt.none(y0, zero),
+            chatter=Chatter.none(zero) if gauge.slides and gauge.switches is not None else None,
             spent=zero,
             exposed=jnp.zeros_like(lanes),
             status=code(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
@@ -191,23 +195,33 @@ class _Run:
         now, eps = t + (origin - lax.stop_gradient(origin)), float(jnp.finfo(t.dtype).eps)
         # A step goes from one float to another, or the state would drift away from the clock.
         instant = jnp.maximum(eps * jnp.abs(t), eps**2 * self.judge.horizon)
-        later = t + jnp.maximum(pace.next, instant)
+        chatter = lax.stop_gradient(state.chatter)
+        least = jnp.zeros_like(t) if chatter is None else chatter.least
+        later = t + jnp.maximum(jnp.maximum(pace.next, 0.9 * least), instant)
         last = later >= target
         h = jnp.where(last, target - now, later - t)
         step = self.stepper.step(now, h, state.y, state.memory)
 
         length, y, change = lax.stop_gradient((h, state.y, step.change))
-        active, shortest = _running(state, target), jnp.minimum(pace.next, length) <= instant
+        active, shortest = (
+            _running(state, target),
+            jnp.minimum(jnp.maximum(pace.next, least), length) <= instant,
+        )
         needy = state.needy | shortest | (count % _CHECK_EVERY == _CHECK_EVERY - 1)
         tried = Attempt(
-            t, length, y, change, step.estimate, pace.usual, shortest, state.forming, needy
+            t, length, y, change, step.estimate, pace.usual, shortest, state.forming, needy, least
         )
         verdict = self.judge(tried, active)
         moved = active & verdict.good
         errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
         if debt is not None:
             errors, debt = debt.after(
-                errors, length, self.judge.horizon, verdict.blocked & active, moved, last
+                errors,
+                length,
+                self.judge.horizon,
+                verdict.blocked & active,
+                moved,
+                last | (least > 0),
             )
         shift, exposed = self._covering(tried, errors, pushed)
         total = once(jnp.where(moved, step.change + shift, 0) + rest)
@@ -230,6 +244,10 @@ class _Run:
             forming=jnp.where(moved, verdict.forming, state.forming),
             needy=jnp.where(active, verdict.needy, state.needy),
             debt=debt,
+            chatter=chatter
+            and chatter.after(
+                t, verdict.blocked & active, lax.stop_gradient(target), count, self.most
+            ),
             spent=state.spent + jnp.where(moved, jnp.minimum(verdict.excess, 1), 0),
             exposed=state.exposed | moved & exposed,
             status=code(stuck, first_failure(fault, Status.DIVERGED), state.status),
@@ -253,7 +271,7 @@ class _Run:
         flipped = (jnp.sign(y1) != jnp.sign(step.y)) & (jnp.abs(y1) < SUBMERGED * floor)
         sinking = (step.y != 0) & (eps * jnp.abs(y1) < floor)
         errors += rounding + jnp.where(sinking, floor + jnp.where(flipped, jnp.abs(y1), 0), 0)
-        shift, left = self.judge.gauge.absorb(step.y, y1, once(errors))
+        shift, left = self.judge.gauge.absorb(step.y, y1, once(errors), step.least > 0)
         push = jnp.where((pushed == _Push.AHEAD) & (step.change < 0), -left, left)
         push = jnp.where(pushed == _Push.NONE, 0, push)
         # The estimate for a state that moves evenly, as a clock does, is only rounding.

@@ -28,6 +28,11 @@ class Gauge(Protocol):
         """How many places `f` is known to switch at. None if it has no feature to step over."""
         ...
 
+    @property
+    def slides(self) -> bool:
+        """Whether `y` can absorb the errors of crossing a feature again and again."""
+        ...
+
     def sizes(self, magnitudes: Array) -> Array:
         """What each entry's error is measured against, from the magnitudes of the entries."""
         ...
@@ -45,8 +50,13 @@ class Gauge(Protocol):
         that would lose a state, and on either side."""
         ...
 
-    def absorb(self, y: Array, after: Array, errors: Array) -> tuple[Array, Array]:
-        """The shift that makes a step's result cover these errors, and those that it cannot."""
+    def absorb(
+        self, y: Array, after: Array, errors: Array, always: Any = False
+    ) -> tuple[Array, Array]:
+        """The shift that makes a step's result cover these errors, and those that it cannot.
+
+        A point stays one, unless they are to be absorbed `always`.
+        """
         ...
 
     def lost(self, t: Array, y: Array, after: Array) -> Array | None:

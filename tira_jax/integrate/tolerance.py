@@ -59,6 +59,8 @@ class Attempt(NamedTuple):
     """The entries that have not been followed to the tolerance since they were zero."""
     needy: Array
     """Whether to look for errors that no shorter step would mend, which takes time."""
+    least: Array
+    """A step so short may cross features with any error that can be bounded."""
 
 
 class Verdict(NamedTuple):
@@ -128,7 +130,7 @@ class Judge:
 
     def _lenient(self, step: Attempt, errors: Array, ratios: Array) -> tuple[Array, Array, Array]:
         """The excess without what a shorter step would not mend, the errors, and what forms."""
-        t, h, y, change, (_, first, last) = step[:5]
+        _, h, y, change, (_, first, last) = step[:5]
         deep = jnp.maximum(jnp.abs(y), jnp.abs(y + change)) < _DEEP_FROM_ZERO
         born = (y == 0) & ((h <= _BIRTH_STEP * self.horizon) | deep & (first == 0))
         born |= deep & (y != 0) & (self.y0 == 0)
@@ -157,7 +159,8 @@ class Judge:
         clear, beyond = self.gauge.clearance(times, path)
         clear = jnp.where((smooth.excess < jnp.inf) & ~jnp.isnan(clear), clear, jnp.inf)
         blocked = clear < 1
-        doubtful = blocked | step.shortest & (smooth.excess > 1) & (smooth.excess < jnp.inf)
+        forced = step.shortest | (h <= step.least)
+        doubtful = blocked | forced & (smooth.excess > 1) & (smooth.excess < jnp.inf)
 
         def crossing() -> tuple[Array, Array]:
             """A bound on the error of each entry, and the largest in tolerances."""
@@ -174,9 +177,10 @@ class Judge:
         errors, excess = lax.cond(
             eqxi.unvmap_any(doubtful & active), crossing, lambda: (smooth.errors, smooth.excess)
         )
-        bounded = doubtful & ((excess <= 1) | step.shortest & (excess < jnp.inf))
+        bounded = doubtful & ((excess <= 1) | forced & (excess < jnp.inf))
         # Where `f` has no enclosure, the estimate of the shortest step is all that there is.
         good = bounded | smooth.good & (~blocked | step.shortest)
+        shorter = jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1))
         # Steps that creep up to a pole are let try for more, so that one can cross it with a bound.
         room = jnp.where(h < _CREEPING * self.horizon, jnp.inf, clear)
         return smooth._replace(
@@ -185,8 +189,10 @@ class Judge:
             # A state that a feature of `f` brings to life is not growing like a power.
             forming=smooth.forming & ((clear > 4) | (y == 0)),
             blocked=blocked | bounded,
-            clear=jnp.where(blocked, jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1)), room),
-            across=jnp.where(blocked & (beyond > clear), jnp.minimum(beyond - clear, 1), 0),
+            clear=jnp.where(blocked, shorter, room),
+            across=jnp.where(
+                blocked & (beyond > clear) & (step.least == 0), jnp.minimum(beyond - clear, 1), 0
+            ),
         )
 
     def _noise(self, step: Attempt) -> Array:

@@ -24,6 +24,8 @@ from .sampled_data import SampledData
 
 _ROUNDINGS = 1024
 """In units of `eps`: what rounding, which most methods neglect, can build up to over many steps."""
+_EQUAL_STEPS = 1e-2
+"""As a part of a state's size: beyond this, equal steps were too long for their boxes to count."""
 
 
 class _AbstractCombination(AbstractSolvingMethod):
@@ -103,9 +105,13 @@ class Intersection(_AbstractCombination):
         status = code(reduce(jnp.logical_or, good), Status.OK, outcomes[0].status)
         # A method that is itself an intersection has found its own members at odds.
         refuted = reduce(jnp.logical_or, (x.status == int(Status.INCONSISTENT) for x in outcomes))
-        # On a point, sound boxes can miss each other by their rounding. Then none is cut off.
+        # On a point, boxes can miss each other by what they neglect. Then none is cut off.
         size = jnp.maximum(magnitude(problem.x0), jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
-        apart = lower - upper > _ROUNDINGS * jnp.finfo(lower.dtype).eps * size
+        unchecked = not problem.discrete and not problem.adapts
+        apart = (
+            lower - upper
+            > (_EQUAL_STEPS if unchecked else _ROUNDINGS * jnp.finfo(lower.dtype).eps) * size
+        )
         near = [choose(ok[:, None], x.boxes, EMPTY) for ok, x in zip(good, outcomes, strict=True)]
         box = choose(lower > upper, reduce(hull, near), between(lower, upper))
         details = {k: v for x in outcomes for k, v in (x.details or {}).items()}

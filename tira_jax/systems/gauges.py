@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..arithmetic.interval import Interval, between
 from ..arithmetic.noise import lost_terms, noise
@@ -26,6 +26,8 @@ CANCELLATION = 4
 
 
 class _Gauge:
+    slides = False
+
     def __init__(self, dynamics: Dynamics, p: Values, views: Sequence[View]) -> None:
         self.dynamics, self.p = dynamics, p
         self.watches: list[Watch] = [watch for view in views if (watch := view.watch())]
@@ -93,7 +95,9 @@ class Trajectory(_Gauge):
         bound = _first_row(_beyond(ranges, slope[0]), slope)
         return bound, bound
 
-    def absorb(self, y: Array, after: Array, errors: Array) -> tuple[Array, Array]:
+    def absorb(
+        self, y: Array, after: Array, errors: Array, always: ArrayLike = False
+    ) -> tuple[Array, Array]:
         return jnp.zeros_like(y), errors
 
     def lost(self, t: Array, y: Array, after: Array) -> None:
@@ -107,6 +111,8 @@ class Bounds(_Gauge):
         outward: for each further row, -1 if it is a lower bound and 1 if it is an upper one.
         per_unit: for each further row, as for `Trajectory`.
     """
+
+    slides = True
 
     def __init__(
         self,
@@ -150,12 +156,14 @@ class Bounds(_Gauge):
         rest = jnp.zeros_like(slope[2:])
         return jnp.concatenate([losing, rest]), jnp.concatenate([ranges.width, rest])
 
-    def absorb(self, y: Array, after: Array, errors: Array) -> tuple[Array, Array]:
+    def absorb(
+        self, y: Array, after: Array, errors: Array, always: ArrayLike = False
+    ) -> tuple[Array, Array]:
         # Bounds that only rounding keeps apart are a point.
         first, last = (
             z[1] - z[0] <= 4 * jnp.finfo(y.dtype).eps * jnp.abs(z[1]) for z in (y, after)
         )
-        thin = first & last
+        thin = first & last & ~jnp.asarray(always)
         thin &= (np.arange(len(y)) < 2).reshape(self.signs(y).shape)
         left = jnp.where(thin, jnp.maximum(errors[0], errors[1]), 0)
         return jnp.where(thin, 0, self.signs(y) * errors), left
@@ -219,7 +227,9 @@ class Ball(_Gauge):
         bound = _first_row(_beyond(ranges, slope[0]), slope)
         return bound, bound
 
-    def absorb(self, y: Array, after: Array, errors: Array) -> tuple[Array, Array]:
+    def absorb(
+        self, y: Array, after: Array, errors: Array, always: ArrayLike = False
+    ) -> tuple[Array, Array]:
         thin = (y[1] == 0) & (after[1] == 0) & self.keeps_points
         total = self.measure(jnp.where(thin, 0, (errors * self.weights).sum(0)))
         return jnp.zeros_like(y).at[1].set(total), _first_row(jnp.where(thin, errors[0], 0), y)
