@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..arithmetic.rows import largest_row
 from ..result import DEFERRED, Status, code, first_failure
 from .chatter import Chatter
 from .debt import Debt
@@ -96,7 +97,7 @@ def adaptively(
     y, rest, spent, exposed, status = lax.scan(each_pass, every_lane, jnp.array(list(_Push)))[1]
     exposed, spent = exposed[0, -1], spent[0].reshape(len(times), 1, 1, *every_lane.shape)
     first, pushed = lax.stop_gradient((y[0], y[1:]))
-    gap = jnp.where(exposed, jnp.abs(pushed - first + (rest[1:] - rest[0])).max(0), 0)
+    gap = jnp.where(exposed, largest_row(jnp.abs(pushed - first + (rest[1:] - rest[0]))), 0)
     # Pushes can cancel in one entry by chance, so each gets a share of the largest gap.
     size = jnp.minimum(jnp.abs(first), 32 * jnp.abs(first - start))
     largest = jnp.where(size > 0, gap / size, 0).max((1, 2), keepdims=True)
