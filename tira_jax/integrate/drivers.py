@@ -27,7 +27,7 @@ def in_equal_steps(
     def advance(state: Any, k: Array, size: Array) -> Any:
         y, rest, fault, memory = state
         step = stepper.step(t0 + k * h, size, y, memory)
-        return *compensated(y, step.change + rest), first_failure(fault, step.fault), step.memory
+        return *compensated(y, step.change, rest), first_failure(fault, step.fault), step.memory
 
     def output(y: Array, rest: Array, fault: Array) -> Solution:
         return Solution(y, rest, jnp.zeros_like(y), equation.verdict(y, fault))

@@ -120,7 +120,7 @@ def once(x: Array) -> Array:
     return x / jnp.where(x == x, 1, 2).astype(x.dtype)
 
 
-def compensated(y: Array, change: Array) -> tuple[Array, Array]:
-    """`y + change`, and the part of `change` that its rounding left out (Kahan's summation)."""
-    total = y + change
-    return total, lax.stop_gradient(change - (total - y))
+def compensated(y: Array, change: Array, rest: Array | float = 0.0) -> tuple[Array, Array]:
+    """`y + change + rest`, and the part that its rounding left out (Kahan's summation)."""
+    total = y + (change + rest)
+    return total, lax.stop_gradient(change - (total - y) + rest)
