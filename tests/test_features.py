@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import beta
@@ -70,12 +70,11 @@ DRIVEN = tira.ContinuousSystem(driven)
 )
 @settings(max_examples=30)
 @given(place=PLACES, width=WIDTHS, by_time=st.booleans())
+@example(place=5.693957629336849, width=10**-3.5, by_time=False)
 def test_a_bump_of_any_place_and_width(name, place, width, by_time):
     args = (name, np.array(by_time), place, width)
     box = tira.reach(DRIVEN, Interval([0, 0], [0, 1]), t1=10, args=args, method=EMBEDDING).box
-    # The kinks inside a rule cannot be located, so their error is only estimated: to 20 `rtol`.
-    estimated = np.array([[-3e-6], [3e-6]]) * (name == "rule")
-    assert_holds(bounds(box[1:]) + estimated, 150 + BUMPS[name][1] + np.array([[0], [1]]), 1e-3)
+    assert_holds(box[1:], 150 + BUMPS[name][1] + np.array([[0], [1]]), 1e-3)
 
 
 @slow

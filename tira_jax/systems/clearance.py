@@ -246,9 +246,14 @@ def _peak(path: _Path, _: Interval) -> tuple[Array, Array]:
 
 
 def _opaque(path: _Path, _: Interval) -> tuple[Array, Array]:
+    a, b, c, d = path.points
     # Some overestimation is the enclosure's own, and no shorter step would end it.
-    allowed = 4 * jnp.abs(path.points[3] - path.points[0]) + jnp.abs(path.points[0]) / 1024
-    return _smoothly(jnp.where(path.high - path.low > allowed, 0.5, jnp.inf))
+    moved, slight = jnp.abs(d - a), jnp.abs(a) / 1024
+    hidden = path.high - path.low > 4 * moved + slight
+    # A solver's estimate can vanish across a kink. One in the middle of the step bends the path,
+    # and one near an end bends it unevenly.
+    kinked = jnp.maximum(8 * path.bend, 64 * jnp.abs(d - a - 3 * (c - b))) > moved + 8 * slight
+    return _smoothly(jnp.where(hidden | kinked, 0.5, jnp.inf))
 
 
 _RULES: dict[Kind, Callable[[_Path, Interval], tuple[Array, Array]]] = {
