@@ -17,8 +17,8 @@ from tests import holders
 from tests.compiles import nothing_compiled
 from tests.holders import HOLDERS, IN_JAX, IN_PYTHON
 from tira_jax import Interval
-from tira_jax.arithmetic import retracing
 from tira_jax.measures import margin_inside
+from tira_jax.program import retracing
 
 slow = pytest.mark.slow
 BOX = Interval([1.0], [2.0])

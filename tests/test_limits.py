@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import binom
 
 import tira_jax as tira
-from tira_jax import Embedding, Grid, Integrator, Interval, SampledData, hub, limits
-from tira_jax.hub import choose_methods, gather
+from tira_jax import Embedding, Grid, Integrator, Interval, SampledData, limits
+from tira_jax.jobs.reach import choose_methods, gather
 from tira_jax.limits import TooLargeError
 
 DECAY = tira.ContinuousSystem(lambda t, x, p: -x)
@@ -69,7 +69,7 @@ def falsified(**options):
 )
 def test_a_method_is_refused_with_its_estimate_and_what_to_change(x0, method, message, monkeypatch):
     for compiling in ("solve_one", "spot_check"):
-        monkeypatch.setattr(hub, compiling, lambda *_: pytest.fail("It was not refused."))
+        monkeypatch.setattr(reach, compiling, lambda *_: pytest.fail("It was not refused."))
     with pytest.raises(tira.NotApplicableError, match=message):
         tira.reach(RING, x0, t1=1, method=method)
 

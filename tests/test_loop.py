@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tira_jax.integrate.loop import bounded_loop
+from tira_jax.autodiff.loop import bounded_loop
 
 MOST = 300
 

@@ -12,7 +12,7 @@ import pytest
 import tira_jax as tira
 from tira_jax.cli import cache
 from tira_jax.cli.methods import METHODS
-from tira_jax.comparison import all_methods
+from tira_jax.jobs.compare import all_methods
 
 ROOT = Path(tira.__file__).parent.parent
 

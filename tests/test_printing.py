@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tira_jax as tira
-from tira_jax.comparison import Comparison, Entry
+from tira_jax.jobs.compare import Comparison, Entry
 
 
 def result_of(lower, upper, **fields):

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import measures, models
     from . import plot as plot
-    from .arithmetic.custom import UnsupportedOperationError, register_rule
     from .arithmetic.enclosure import enclose
-    from .arithmetic.interval import Interval
     from .batch.grid import Grid
-    from .comparison import compare
-    from .hub import reach
-    from .integrate.integrator import Integrator
-    from .learning.loading import load_onnx
+    from .interval import Interval
+    from .jobs.compare import compare
+    from .jobs.reach import reach
+    from .jobs.refine import refine
+    from .jobs.sweep.sweep import load_sweep, sweep
+    from .jobs.tube import tube
+    from .jobs.verify import Verdict, verify
     from .methods.base import AbstractMethod
     from .methods.combinations import FirstApplicable, Intersection
     from .methods.embedding import Embedding
@@ -27,14 +28,16 @@ if TYPE_CHECKING:
     from .methods.sampled_data import SampledData
     from .methods.taylor_model import TaylorModel
     from .methods.zonotope import Zonotope
+    from .onnx.loading import load_onnx
     from .problem import Problem
+    from .program.custom import UnsupportedOperationError, register_rule
     from .result import Guarantee, NotApplicableError, ReachError, Result, Status
     from .sensitivities.base import GivenSensitivity
     from .sensitivities.falsified import FalsifiedSensitivity, falsify
     from .sensitivities.interval import IntervalSensitivity
     from .sensitivities.second_order import SecondOrderSensitivity
     from .sensitivities.variational import sensitivity
-    from .sweeping.sweep import load_sweep, sweep
+    from .stepping.integrator import Integrator
     from .synthesis.abstraction import Abstraction
     from .synthesis.building import abstract
     from .synthesis.controller import Controller
@@ -43,9 +46,6 @@ if TYPE_CHECKING:
     from .systems.impulsive import ImpulsiveSystem
     from .systems.jacobian import jacobian_bounds
     from .systems.system import ContinuousSystem, DiscreteSystem
-    from .verification.refine import refine
-    from .verification.tube import tube
-    from .verification.verify import Verdict, verify
 
 # `plot` is left out, because `import *` must work without matplotlib.
 __all__ = [
@@ -104,14 +104,14 @@ __all__ = [
 
 _MODULES = ("measures", "models", "plot")
 _HOMES = {
-    ".arithmetic.custom": ["UnsupportedOperationError", "register_rule"],
+    ".program.custom": ["UnsupportedOperationError", "register_rule"],
     ".arithmetic.enclosure": ["enclose"],
-    ".arithmetic.interval": ["Interval"],
+    ".interval": ["Interval"],
     ".batch.grid": ["Grid"],
-    ".comparison": ["compare"],
-    ".hub": ["reach"],
-    ".integrate.integrator": ["Integrator"],
-    ".learning.loading": ["load_onnx"],
+    ".jobs.compare": ["compare"],
+    ".jobs.reach": ["reach"],
+    ".stepping.integrator": ["Integrator"],
+    ".onnx.loading": ["load_onnx"],
     ".methods.base": ["AbstractMethod"],
     ".methods.combinations": ["FirstApplicable", "Intersection"],
     ".methods.embedding": ["Embedding"],
@@ -130,7 +130,7 @@ _HOMES = {
     ".sensitivities.interval": ["IntervalSensitivity"],
     ".sensitivities.second_order": ["SecondOrderSensitivity"],
     ".sensitivities.variational": ["sensitivity"],
-    ".sweeping.sweep": ["load_sweep", "sweep"],
+    ".jobs.sweep.sweep": ["load_sweep", "sweep"],
     ".synthesis.abstraction": ["Abstraction"],
     ".synthesis.building": ["abstract"],
     ".synthesis.controller": ["Controller"],
@@ -139,9 +139,9 @@ _HOMES = {
     ".systems.impulsive": ["ImpulsiveSystem"],
     ".systems.jacobian": ["jacobian_bounds"],
     ".systems.system": ["ContinuousSystem", "DiscreteSystem"],
-    ".verification.refine": ["refine"],
-    ".verification.tube": ["tube"],
-    ".verification.verify": ["Verdict", "verify"],
+    ".jobs.refine": ["refine"],
+    ".jobs.tube": ["tube"],
+    ".jobs.verify": ["Verdict", "verify"],
 }
 
 if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.

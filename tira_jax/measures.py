@@ -15,7 +15,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arithmetic.interval import Interval, as_interval, between
+from .interval import Interval, as_interval, between
 from .result import Result
 
 __all__ = ["log_volume", "margin_below", "margin_inside", "margin_outside"]

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arithmetic.interval import Interval
 from .batch.grid import Grid
-from .bounding.sampling import at_fractions, scattered
+from .interval import Interval
 from .posing import DEFAULT_INTEGRATOR, pose
 from .problem import Problem
 from .result import Result, Status
+from .sets.sampling import at_fractions, scattered
 from .synthesis.controller import Controller
 from .systems.system import AbstractSystem
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arithmetic.interval import Interval
-from .integrate.integrator import Integrator
-from .integrate.stretches import Schedule
+from .interval import Interval
 from .problem import Problem
+from .stepping.driver import Schedule
+from .stepping.integrator import Integrator
 from .systems.clock import from_origin, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
 from .systems.inputs import is_traced, state_and_input

@@ -14,17 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arithmetic.interval import Interval, between, lift
-from .arithmetic.rules.bounds import clipped
-from .integrate.adaptive import adaptively
-from .integrate.drivers import in_equal_steps, iterate
-from .integrate.equation import Equation, Gauge, Solution, compensated
-from .integrate.integrator import Integrator
-from .integrate.steppers import has_memory, is_explicit, make_stepper
-from .integrate.stretches import Schedule, Walker, walk
+from .arithmetic.interval.bounds import clipped
+from .fields.dynamics import Dynamics, each_lane
+from .fields.gauges import Bounds, Trajectory
+from .interval import Interval, between, lift
 from .result import NotApplicableError, Status
-from .systems.dynamics import Dynamics, each_lane
-from .systems.gauges import Bounds, Trajectory
+from .stepping.driver import Schedule, Walker, walk
+from .stepping.integrator import Integrator
+from .stepping.solver.adaptive import adaptively
+from .stepping.solver.equation import Equation, Gauge, Solution, compensated
+from .stepping.solver.fixed import in_equal_steps, iterate
+from .stepping.solver.steps import has_memory, is_explicit, make_stepper
 from .systems.inputs import is_traced
 from .systems.jacobian import given_jacobian, side_by_side
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
-from .arithmetic.interval import Interval
+from .interval import Interval
 
 
 class Status(enum.IntEnum):

@@ -7,11 +7,11 @@ import numpy as np
 import tira_jax as tira
 from tests.arithmetic.sampling import boxes, faults, joined, lowered, points, program_of, survey
 from tira_jax.arithmetic.affine.arithmetic import linear_bounds
-from tira_jax.arithmetic.interval import between, lift
-from tira_jax.arithmetic.operations import apply
 from tira_jax.arithmetic.taylor.arithmetic import modelling
 from tira_jax.arithmetic.taylor.model import Model, bound
 from tira_jax.arithmetic.taylor.space import Space
+from tira_jax.interval import between, lift
+from tira_jax.program.operations import apply
 
 
 def _rounded(function, program, box):

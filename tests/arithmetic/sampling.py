@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import tira_jax as tira
-from tira_jax.arithmetic import scalars
-from tira_jax.arithmetic.derivative import tangent_program
 from tira_jax.arithmetic.enclosure import _bound
-from tira_jax.arithmetic.graph import Program
-from tira_jax.arithmetic.interval import lift
-from tira_jax.arithmetic.lanes import in_lanes
-from tira_jax.arithmetic.rules import enclosing
-from tira_jax.arithmetic.tracing import trace
+from tira_jax.arithmetic.interval import enclosing
+from tira_jax.interval import lift
+from tira_jax.program.analysis import scalars
+from tira_jax.program.analysis.derivative import tangent_program
+from tira_jax.program.graph import Program
+from tira_jax.program.lanes import in_lanes
+from tira_jax.program.reading.tracing import trace
 
 
 def boxes(n, count=48, seed=0, dtype=np.float64, snapped=True):

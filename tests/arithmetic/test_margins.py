@@ -6,7 +6,7 @@ import pytest
 
 from tests.arithmetic import accuracy
 from tira_jax import enclose
-from tira_jax.arithmetic.margins import MARGINS, margin
+from tira_jax.arithmetic.rounded.ulps import MARGINS, margin
 
 
 def test_the_code_under_test_is_optimised(monkeypatch):

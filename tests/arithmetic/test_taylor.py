@@ -14,7 +14,7 @@ from tests.arithmetic.accuracy import optimising
 from tira_jax.arithmetic.taylor.arithmetic import modelling, ranges
 from tira_jax.arithmetic.taylor.model import Model, as_model, bound, close_bound
 from tira_jax.arithmetic.taylor.space import Space
-from tira_jax.arithmetic.tracing import trace
+from tira_jax.program.reading.tracing import trace
 
 SPACE = Space(variables=2, order=3, errors=1, times=3)
 slow = pytest.mark.slow

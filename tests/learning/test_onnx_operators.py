@@ -14,7 +14,7 @@ from onnx import TensorProto, helper
 
 import tira_jax as tira
 from tests.learning.test_load_onnx import Graph, assert_agrees, load  # noqa: F401
-from tira_jax.learning import folding
+from tira_jax.onnx import folding
 
 # ruff: noqa: F811
 

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import tira_jax as tira
 from tests.cases import assert_contains, assert_same, simulated_hull
 from tira_jax import Interval, MixedMonotone, Monotone
-from tira_jax.bounding.orthants import Signs, conflict, orient
+from tira_jax.boxes.orthants import Signs, conflict, orient
 from tira_jax.models import Model
 
 INF = np.inf

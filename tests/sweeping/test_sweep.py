@@ -160,7 +160,7 @@ def test_a_flipped_bit_is_found(tmp_path):
 
 
 def test_damage_to_an_unfinished_sweep_is_mended(tmp_path, monkeypatch):
-    from tira_jax.sweeping.store import Store
+    from tira_jax.jobs.sweep.store import Store
 
     sweep(tmp_path / "whole")
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="not finished"):

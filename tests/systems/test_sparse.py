@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import tira_jax as tira
 from tira_jax import Interval
-from tira_jax.systems.colouring import colour_neighbours, colour_rows
+from tira_jax.fields.colouring import colour_neighbours, colour_rows
 from tira_jax.systems.reading import read_dynamics
 
 RNG = np.random.default_rng(0)

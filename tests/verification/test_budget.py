@@ -10,8 +10,8 @@ import pytest
 import tira_jax as tira
 from tests.compiles import nothing_compiled
 from tira_jax import Interval
-from tira_jax.verification import pieces
-from tira_jax.verification.pieces import Budget, OutOfTime
+from tira_jax.search import pieces
+from tira_jax.search.pieces import Budget, OutOfTime
 
 # On [0, 1] its range is [0, 1/4], and an enclosure of any piece around 1/2 exceeds that.
 LOGISTIC = tira.DiscreteSystem(lambda t, x, p: x * (1 - x))

@@ -1,1 +1,1 @@
-"""Interval arithmetic on JAX functions. This layer knows nothing of dynamical systems."""
+"""The kinds of value in which a program is evaluated, each a table of rules."""

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .graph import Program
-from .interval import Interval, lift
-from .outward import normal
-from .rounding import rounded
-from .rules import enclosing
-from .tracing import trace
+from ..interval import Interval, lift
+from ..program.graph import Program
+from ..program.reading.tracing import trace
+from .interval import enclosing
+from .rounded import rounded
+from .rounded.outward import normal
 
 
 def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..arithmetic.jax_internals import is_staging
+from ..jax_internals import is_staging
 from ..limits import cores, require_memory, shown
 from ..methods.base import AbstractMethod
 from ..result import DEFERRED

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval
-from ..arithmetic.rules.bounds import WHOLE, choose, clipped, magnitude
+from ..arithmetic.interval.bounds import WHOLE, choose, clipped, magnitude
+from ..interval import Interval
 from ..methods.attempts import attempt
 from ..methods.base import AbstractMethod, Outcome
 from ..problem import Problem

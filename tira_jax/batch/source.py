@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arithmetic.interval import Interval
+from ..interval import Interval
 from ..problem import Problem
 from ..systems.inputs import is_traced
 from .grid import Grid, cells_at

@@ -15,8 +15,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .. import models
-from ..arithmetic.interval import Interval
 from ..batch.grid import Grid
+from ..interval import Interval
 from ..models.reachability import bare_name
 from ..systems.system import AbstractSystem, ContinuousSystem
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from ..arithmetic.interval import Interval, as_interval
 from ..batch.grid import cells_at
+from ..interval import Interval, as_interval
+from ..jobs.refine import Refinement
+from ..jobs.tube import tube
+from ..jobs.verify import Verification
 from ..result import Result, Status
 from ..synthesis.controller import Controller
-from ..verification.refine import Refinement
-from ..verification.tube import tube
-from ..verification.verify import Verification
 
 _SPANS = 100
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ..arithmetic.rules.gradients import with_finite_slopes
+from ..arithmetic.interval.gradients import with_finite_slopes
 from ..arithmetic.taylor.model import Model, dot, eps
 
 _TURN = 0.25

@@ -11,25 +11,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.graph import Program
-from ..arithmetic.interval import Interval, between
-from ..arithmetic.outward import normal
-from ..arithmetic.rules.bounds import WHOLE, choose
+from ..arithmetic.interval.bounds import WHOLE, choose
+from ..arithmetic.rounded.outward import normal
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import Model, as_model
 from ..arithmetic.taylor.networks import staged_model
 from ..arithmetic.taylor.space import Space
-from ..integrate.isolation import isolated
-from ..integrate.loop import bounded_loop
-from ..integrate.stretches import Walker, walk
+from ..autodiff.isolation import isolated
+from ..autodiff.loop import bounded_loop
+from ..fields import scalar_programs
+from ..fields.dynamics import Dynamics
+from ..interval import Interval, between
 from ..problem import Problem
+from ..program.graph import Program
 from ..result import Status, code, first_failure
-from ..systems import forms
-from ..systems.dynamics import Dynamics
+from ..sets.polynomial import StateSet, initial_set, linear_terms
+from ..stepping.driver import Walker, walk
 from .pacing import longer_by
 from .probes import leaves_domain
-from .sets import StateSet, initial_set, linear_terms
 from .step import Step, clock, picard_step
 
 _POWERS_OF_TIME = 8
@@ -158,7 +158,7 @@ class Flow:
             terms = jnp.pad(terms, ((0, 0), (0, space.errors), (0, space.times - 1)))
             inputs = Model(terms, jnp.zeros(len(p), p.dtype), space)
         parameters = [normal(x) for x in parameters]
-        scalar = forms.strict_values(program)
+        scalar = scalar_programs.strict_values(program)
         if scalar is None:
             whole = staged_model(program.strict, space, [inputs, *parameters])
             return lambda t, x: whole([t, x])

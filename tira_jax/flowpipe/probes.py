@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.interval import lift
-from ..arithmetic.operations import PARTIAL
 from ..arithmetic.taylor.space import Space
+from ..interval import lift
 from ..problem import Problem
-from .sets import StateSet
+from ..program.operations import PARTIAL
+from ..sets.polynomial import StateSet
 
 _RESTRICTED = PARTIAL.union(["scan", "while", "custom"]).difference(
     "div rem mod floor_divide truncated_divide share tan solve".split()

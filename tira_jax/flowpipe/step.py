@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.model import Model, eps, upward
 from ..arithmetic.taylor.space import Space
-from ..integrate.loop import bounded_loop
+from ..autodiff.loop import bounded_loop
 
 _MOST_ROUNDS = 14
 _INFLATION = 1.1

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import jax
 
-from ..arithmetic.products import highest_precision
-from ..integrate.isolation import isolated
+from ..autodiff.isolation import isolated
 from ..problem import Problem
+from ..program.products import highest_precision
 from .base import AbstractMethod, Outcome, finite
 
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, is_interval
-from ..arithmetic.rules.bounds import WHOLE, choose, span
-from ..bounding.claims import Claims, Run
-from ..integrate.isolation import isolated
+from ..arithmetic.interval.bounds import WHOLE, choose, span
+from ..autodiff.isolation import isolated
+from ..interval import Interval, is_interval
 from ..problem import Problem
+from ..requirements.claims import Claims, Run
 from ..result import Guarantee, Status, code, first_failure
 
 

@@ -9,11 +9,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from ..arithmetic.custom import UnsupportedOperationError
-from ..arithmetic.interval import between
-from ..arithmetic.rules.bounds import EMPTY, WHOLE, choose, hull, magnitude
-from ..bounding.claims import Claims, Run
+from ..arithmetic.interval.bounds import EMPTY, WHOLE, choose, hull, magnitude
+from ..interval import between
 from ..problem import Problem
+from ..program.custom import UnsupportedOperationError
+from ..requirements.claims import Claims, Run
 from ..result import Guarantee, NotApplicableError, Status, code
 from ..sensitivities.falsified import FalsifiedSensitivity
 from .attempts import attempt

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..bounding.rates import face_rates, stacked
+from ..boxes.rates import face_rates, stacked
 from ..problem import Problem
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 

@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.directed import covering_radius, moved
-from ..arithmetic.frozen import Frozen, freeze
-from ..arithmetic.interval import Interval, as_interval, between, lift
-from ..arithmetic.rules.bounds import magnitude
-from ..bounding.claims import Claims, Run, jacobian_claims, slopes_along
-from ..bounding.contraction import Blocks, block_norms, blockwise, componentwise
-from ..bounding.corners import times
-from ..bounding.rates import has_sparse_slopes
-from ..bounding.requirements import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
-from ..bounding.spread import sparse_spread
+from ..arithmetic.interval.bounds import magnitude
+from ..arithmetic.interval.directed import covering_radius, moved
+from ..boxes.contraction import Blocks, block_norms, blockwise, componentwise
+from ..boxes.corners import times
+from ..boxes.rates import has_sparse_slopes
+from ..boxes.spread import sparse_spread
+from ..fields.dynamics import each_lane
+from ..fields.gauges import Ball
+from ..interval import Interval, as_interval, between, lift
 from ..problem import Problem
+from ..program.reading.frozen import Frozen, freeze
+from ..requirements.claims import Claims, Run, jacobian_claims, slopes_along
+from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
 from ..result import Status
-from ..systems.dynamics import each_lane
-from ..systems.gauges import Ball
 from ..systems.inputs import is_traced
 from .base import AbstractMethod, AbstractSolvingMethod, Outcome, integrated_bounds
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ..bounding.claims import Claims, Run, jacobian_claims
-from ..bounding.rates import decomposition, stacked
-from ..bounding.requirements import UNBOUNDED_SLOPES, jacobian_assumption
+from ..boxes.rates import decomposition, stacked
 from ..problem import Problem
+from ..requirements.claims import Claims, Run, jacobian_claims
+from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption
 from ..result import Status
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 

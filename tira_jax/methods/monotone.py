@@ -12,16 +12,16 @@ from jax import lax
 from jax.core import eval_context
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between
-from ..arithmetic.rules.bounds import choose
-from ..bounding.claims import Claims, Run, jacobian_claims
-from ..bounding.orthants import Signs, conflict, orient
-from ..bounding.rates import has_sparse_slopes
-from ..bounding.requirements import jacobian_assumption, require_continuous
-from ..bounding.spans import Spans, enclose_spans
+from ..arithmetic.interval.bounds import choose
+from ..boxes.orthants import Signs, conflict, orient
+from ..boxes.rates import has_sparse_slopes
+from ..boxes.spans import Spans, enclose_spans
+from ..fields.coloured import table
+from ..interval import Interval, between
 from ..problem import Problem
+from ..requirements.claims import Claims, Run, jacobian_claims
+from ..requirements.conditions import jacobian_assumption, require_continuous
 from ..result import NotApplicableError, Status, code, first_failure
-from ..systems.coloured import table
 from ..systems.inputs import is_traced
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 

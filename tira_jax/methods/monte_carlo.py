@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from scipy.special import betaincc
 
-from ..arithmetic.interval import between
-from ..bounding.sampling import at_fractions, checked_key
+from ..interval import between
 from ..problem import Problem
 from ..result import Guarantee
+from ..sets.sampling import at_fractions, checked_key
 from .base import AbstractSolvingMethod, Outcome
 
 _ENTRIES_AT_ONCE = 2**17

@@ -8,12 +8,12 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 
-from ..arithmetic.interval import Interval, between
-from ..arithmetic.rules.bounds import WHOLE, choose
-from ..bounding.claims import Claims, Run
-from ..bounding.sampling import Cuts, cell_around, cells, checked_cuts, counts
+from ..arithmetic.interval.bounds import WHOLE, choose
+from ..interval import Interval, between
 from ..problem import Problem
+from ..requirements.claims import Claims, Run
 from ..result import Status
+from ..sets.sampling import Cuts, cell_around, cells, checked_cuts, counts
 from .base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
 from .growth_bound import GrowthBound
 

@@ -6,13 +6,13 @@ from functools import reduce
 
 import jax.numpy as jnp
 
-from ..arithmetic.directed import moved
-from ..arithmetic.interval import between
-from ..arithmetic.rules.bounds import span
-from ..bounding.claims import Claims, Run
-from ..bounding.corners import extreme_corners
-from ..bounding.requirements import input_status, require_continuous, varying_input
+from ..arithmetic.interval.bounds import span
+from ..arithmetic.interval.directed import moved
+from ..boxes.corners import extreme_corners
+from ..interval import between
 from ..problem import Problem
+from ..requirements.claims import Claims, Run
+from ..requirements.conditions import input_status, require_continuous, varying_input
 from ..result import Guarantee, NotApplicableError, Status, code, first_failure
 from ..sensitivities.base import AbstractSensitivity
 from ..sensitivities.interval import IntervalSensitivity

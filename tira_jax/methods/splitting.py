@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between
-from ..arithmetic.rules.bounds import WHOLE, choose, span
+from ..arithmetic.interval.bounds import WHOLE, choose, span
+from ..interval import Interval, between
 from ..problem import Problem
 from ..result import Status, code
 from .base import Outcome, finite

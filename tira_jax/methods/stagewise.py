@@ -12,12 +12,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.affine.form import dot
-from ..arithmetic.directed import around, covering_radius, moved
-from ..arithmetic.interval import Interval, between
-from ..arithmetic.rules.bounds import choose
+from ..arithmetic.interval.bounds import choose
+from ..arithmetic.interval.directed import around, covering_radius, moved
+from ..fields.gauges import lost_on
+from ..interval import Interval, between
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, first_failure
-from ..systems.gauges import lost_on
 from .base import AbstractMethod, Outcome, finite
 from .combinations import FirstApplicable, Intersection
 from .embedding import Embedding

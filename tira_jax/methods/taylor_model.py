@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval
-from ..arithmetic.rules.bounds import WHOLE, choose
+from ..arithmetic.interval.bounds import WHOLE, choose
 from ..arithmetic.taylor.model import bound
 from ..arithmetic.taylor.space import term_count
 from ..flowpipe.pipe import Flow, Pipe, variable_count
-from ..integrate.integrator import positive_integer
+from ..interval import Interval
 from ..limits import number, shown
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, Status, code
+from ..stepping.integrator import positive_integer
 from .base import AbstractSolvingMethod, Outcome
 
 _MOST_ENTRIES = 2**20

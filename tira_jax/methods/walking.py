@@ -9,10 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval
-from ..integrate.stretches import Walker
+from ..interval import Interval
 from ..problem import Problem
 from ..result import Status, code, first_failure
+from ..stepping.driver import Walker
 from .base import AbstractSolvingMethod, Outcome
 
 Crossing = Callable[[Problem], tuple[Interval, Array]]

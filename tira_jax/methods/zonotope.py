@@ -12,16 +12,16 @@ from jaxtyping import Array
 
 from ..arithmetic.affine.arithmetic import LinearBounds
 from ..arithmetic.affine.form import dot
-from ..arithmetic.directed import around, covering_radius
-from ..arithmetic.interval import Interval
+from ..arithmetic.interval.directed import around, covering_radius
 from ..arithmetic.taylor.space import Space
+from ..fields.dynamics import Dynamics
+from ..fields.gauges import CANCELLATION, Ball, lost_on
 from ..flowpipe.probes import leaves_domain
-from ..flowpipe.sets import StateSet, least_useful
-from ..integrate.integrator import positive_integer
+from ..interval import Interval
 from ..problem import Problem
 from ..result import NotApplicableError, Status, code, first_failure
-from ..systems.dynamics import Dynamics
-from ..systems.gauges import CANCELLATION, Ball, lost_on
+from ..sets.polynomial import StateSet, least_useful
+from ..stepping.integrator import positive_integer
 from .base import Outcome
 from .splitting import with_splitting
 from .walking import AbstractWalkingMethod, Crossing

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arithmetic.interval import Interval
 from ..batch.grid import Grid
+from ..interval import Interval
 from ..synthesis.abstraction import Abstraction
 from ..synthesis.building import abstract
 from ..synthesis.controller import Controller

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval
-from ..hub import reach
+from ..interval import Interval
+from ..jobs.reach import reach
 from ..limits import require_memory, shown
 from ..result import Result
 from ..systems.system import AbstractSystem, ContinuousSystem, DiscreteSystem

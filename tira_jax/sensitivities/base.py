@@ -9,12 +9,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, lift
-from ..bounding.claims import Claims, Run, split_claims
-from ..bounding.requirements import UNBOUNDED_SLOPES
-from ..bounding.sampling import just_inside
+from ..interval import Interval, lift
 from ..problem import Problem
+from ..requirements.claims import Claims, Run, split_claims
+from ..requirements.conditions import UNBOUNDED_SLOPES
 from ..result import Guarantee
+from ..sets.sampling import just_inside
 from ..systems.jacobian import side_by_side
 from ..systems.system import interval_pair
 from .variational import variation

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between
-from ..bounding.sampling import checked_key
-from ..estimates import Size, require_few_steps
-from ..integrate.integrator import Integrator
+from ..interval import Interval, between
 from ..limits import require
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
+from ..sets.sampling import checked_key
+from ..sizes import Size, require_few_steps
+from ..stepping.integrator import Integrator
 from ..systems.inputs import is_traced
 from ..systems.jacobian import side_by_side
 from ..systems.system import AbstractSystem, interval_pair

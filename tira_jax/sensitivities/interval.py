@@ -12,17 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between, lift
-from ..arithmetic.rules.algebra import add
-from ..arithmetic.rules.bounds import choose, magnitude, rising
-from ..arithmetic.rules.linear import matmul
-from ..bounding.claims import Claims, Run, jacobian_claims
-from ..bounding.requirements import jacobian_assumption
-from ..bounding.spans import enclose_spans
-from ..integrate.integrator import positive_integer
-from ..integrate.loop import bounded_loop
+from ..arithmetic.interval.algebra import add
+from ..arithmetic.interval.bounds import choose, magnitude, rising
+from ..arithmetic.interval.linear import matmul
+from ..autodiff.loop import bounded_loop
+from ..boxes.spans import enclose_spans
+from ..interval import Interval, between, lift
 from ..problem import Problem
+from ..requirements.claims import Claims, Run, jacobian_claims
+from ..requirements.conditions import jacobian_assumption
 from ..result import Status, code, first_failure
+from ..stepping.integrator import positive_integer
 from .base import AbstractSensitivity, SensitivityBounds
 
 _SMALL = 16

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, between, lift
-from ..arithmetic.rules.algebra import add, multiply
-from ..arithmetic.rules.bounds import choose, magnitude, span
-from ..arithmetic.rules.linear import matmul
-from ..bounding.contraction import componentwise
-from ..bounding.rates import face_rates, stacked
-from ..bounding.sampling import Cuts, cells, checked_cuts, counts
+from ..arithmetic.interval.algebra import add, multiply
+from ..arithmetic.interval.bounds import choose, magnitude, span
+from ..arithmetic.interval.linear import matmul
+from ..boxes.contraction import componentwise
+from ..boxes.rates import face_rates, stacked
+from ..interval import Interval, between, lift
 from ..problem import Problem, joined
 from ..result import Status, first_failure
+from ..sets.sampling import Cuts, cells, checked_cuts, counts
 from .base import AbstractSensitivity, SensitivityBounds
 from .variational import inverse_sizes, variation
 

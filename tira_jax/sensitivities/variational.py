@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval, lift
-from ..arithmetic.rules.bounds import magnitude
-from ..estimates import Size, require_few_steps
-from ..integrate.integrator import Integrator
+from ..arithmetic.interval.bounds import magnitude
+from ..fields.gauges import Trajectory
+from ..interval import Interval, lift
 from ..limits import Job, require
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..result import ADVICE, ReachError, Status
-from ..systems.gauges import Trajectory
+from ..sizes import Size, require_few_steps
+from ..stepping.integrator import Integrator
 from ..systems.inputs import is_traced
 from ..systems.system import AbstractSystem
 

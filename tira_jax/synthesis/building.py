@@ -14,20 +14,20 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from ..arithmetic.directed import moved
-from ..arithmetic.interval import Interval, as_interval
+from ..arithmetic.interval.directed import moved
 from ..batch.grid import Grid, cells_at, unravel
 from ..batch.source import Source
-from ..hub import choose_methods, gather, run_method, stated
-from ..integrate.integrator import Integrator, relative_tolerance
+from ..interval import Interval, as_interval
+from ..jobs.reach import choose_methods, gather, run_method, stated
 from ..limits import MONTH, Job, require_memory
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
-from ..methods.default import require_guarantee
 from ..methods.embedding import Embedding
-from ..methods.estimates import affordable
+from ..planning.costs import affordable
+from ..planning.default import require_guarantee
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
+from ..stepping.integrator import Integrator, relative_tolerance
 from ..systems.calls import accepts
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem

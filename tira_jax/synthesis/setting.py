@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.interval import Interval
 from ..batch.grid import Grid
+from ..interval import Interval
 from ..result import Guarantee, describe_guarantee
 
 

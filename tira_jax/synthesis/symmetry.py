@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from ..arithmetic.build import number
-from ..arithmetic.graph import Node
+from ..fields import scalar_programs
 from ..problem import Problem
-from ..systems import forms
+from ..program.build import number
+from ..program.graph import Node
 
 _MOST_AFFINE_STATES = 10
 
 
 def _slopes(problem: Problem) -> list[list[Node]] | None:
     """The nodes of `Jx`, by column, unless something besides `f` shapes the boxes."""
-    jacobian, n = forms.jacobian(problem.dynamics.program), problem.dynamics.n
+    jacobian, n = scalar_programs.jacobian(problem.dynamics.program), problem.dynamics.n
     if jacobian is None or problem.domain is not None or callable(problem.given_jacobian):
         return None
     width = len(jacobian.outputs) // n
@@ -38,7 +38,7 @@ def is_affine(problem: Problem) -> bool:
     The hull of a cell's successors is then an affine function of where the cell is.
     """
     program = problem.dynamics.program
-    jacobian, columns = forms.jacobian(program), _slopes(problem)
+    jacobian, columns = scalar_programs.jacobian(program), _slopes(problem)
     if jacobian is None or columns is None or len(columns) > _MOST_AFFINE_STATES:
         return False
     uncertain = jacobian.downstream(jacobian.inputs[1 : 1 + len(columns) + len(problem.p)])

@@ -1,1 +1,1 @@
-"""Systems as users state them, and their dynamics as the methods evaluate them."""
+"""Systems as users state them, and how their functions are read."""

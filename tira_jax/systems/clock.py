@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..arithmetic import build
-from ..arithmetic.graph import Program
-from .dynamics import Dynamics
+from ..fields.dynamics import Dynamics
+from ..program import build
+from ..program.graph import Program
 from .inputs import is_traced
 
 _ROUNDINGS = 16

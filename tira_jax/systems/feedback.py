@@ -14,10 +14,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arithmetic.build import constant, variable
-from ..arithmetic.graph import Node, Program
-from ..arithmetic.importer import inline
-from ..arithmetic.tracing import Recording, program_of
+from ..program.build import constant, variable
+from ..program.graph import Node, Program
+from ..program.reading.importer import inline
+from ..program.reading.tracing import Recording, program_of
 
 
 @lru_cache(maxsize=256)

@@ -7,7 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..arithmetic.interval import Interval
+from ..interval import Interval
 from .switched import AbstractSwitchedSystem
 
 

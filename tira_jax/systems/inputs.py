@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from ..arithmetic.interval import Interval, as_interval, between, float_dtype
+from ..interval import Interval, as_interval, between, float_dtype
 
 
 def state_and_input(x: Any, p: Any, name: str = "x0") -> tuple[Interval, Interval, tuple[int, ...]]:

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from ..arithmetic.build import constant, number
-from ..arithmetic.graph import Program
-from ..arithmetic.interval import is_interval
-from ..arithmetic.tracing import Recorded, record, user_line
+from ..fields.dynamics import Dynamics
+from ..fields.structure import with_constants
+from ..interval import is_interval
+from ..program.build import constant, number
+from ..program.graph import Program
+from ..program.reading.tracing import Recorded, record, user_line
 from . import feedback
 from .calls import ShapeError, call_controller, call_dynamics, call_plant
 from .closed_loop import ClosedLoop
-from .dynamics import Dynamics
 from .impulsive import ImpulsiveSystem
-from .structure import with_constants
 from .switched import AbstractSwitchedSystem
 from .system import AbstractSystem
 

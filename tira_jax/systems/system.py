@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from ..arithmetic.interval import Interval, as_interval
+from ..interval import Interval, as_interval
 
 
 class AbstractSystem(eqx.Module):

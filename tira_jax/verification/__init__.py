@@ -1,1 +1,4 @@
-"""Jobs built on `reach`: tubes, boxes to a tolerance, and proofs of safety."""
+"""The import paths of what `refine` and `verify` return. The jobs are in `jobs`."""
+
+from . import refine as refine
+from . import verify as verify

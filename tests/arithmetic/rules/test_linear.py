@@ -11,7 +11,7 @@ from numpy import inf
 
 import tira_jax as tira
 from tests.arithmetic.sampling import check
-from tira_jax.arithmetic.rules import linear
+from tira_jax.arithmetic.interval import linear
 
 RNG = np.random.default_rng(0)
 

@@ -16,15 +16,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import build
-from ..custom import UnsupportedOperationError
-from ..derivative import tangent_program
-from ..graph import Node, Program
-from ..interval import Interval, between, is_interval, lift
-from ..operations import BILINEAR, LINEAR, apply, data_positions
-from ..rewrites import comparison
-from ..rules import enclosing
-from ..rules.bounds import magnitude
+from ...interval import Interval, between, is_interval, lift
+from ...program import build
+from ...program.analysis.derivative import tangent_program
+from ...program.custom import UnsupportedOperationError
+from ...program.graph import Node, Program
+from ...program.operations import BILINEAR, LINEAR, apply, data_positions
+from ...program.reading.rewrites import comparison
+from ..interval import enclosing
+from ..interval.bounds import magnitude
 from . import form, relaxations
 from .form import Form, bound
 from .relaxations import limited

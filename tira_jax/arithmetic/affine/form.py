@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..interval import Interval, between
-from ..rules.bounds import WHOLE, choose
-from ..rules.gradients import with_finite_slopes
+from ...interval import Interval, between
+from ..interval.bounds import WHOLE, choose
+from ..interval.gradients import with_finite_slopes
 
 dot = partial(jnp.matmul, precision="highest")
 

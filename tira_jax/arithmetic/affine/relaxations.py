@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import build
-from ..derivative import tangents
-from ..graph import Node, Program
-from ..interval import Interval, between, lift
-from ..rules import enclosing
-from ..rules.bounds import choose, magnitude, span
-from ..sine import with_fast_sine
+from ...interval import Interval, between, lift
+from ...program import build
+from ...program.analysis.derivative import tangents
+from ...program.graph import Node, Program
+from ..interval import enclosing
+from ..interval.bounds import choose, magnitude, span
+from ..interval.sine import with_fast_sine
 from .form import Form, add, bound, negate, scale, subtract, times, where, widen
 
 _intervals = with_fast_sine(enclosing)

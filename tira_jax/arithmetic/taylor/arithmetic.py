@@ -16,15 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import outward
-from ..build import is_float
+from ...interval import Interval, between, is_interval, lift
+from ...program.build import is_float
+from ...program.graph import Node, Program
+from ...program.operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
 from ..enclosure import enclose
-from ..graph import Node, Program
-from ..interval import Interval, between, is_interval, lift
-from ..operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
-from ..outward import summing_error
-from ..rounding import has_steps, inexact_arguments, rounded, terms_of
-from ..rules.gradients import finite, with_finite_slopes
+from ..interval.gradients import finite, with_finite_slopes
+from ..rounded import has_steps, inexact_arguments, outward, rounded, terms_of
+from ..rounded.outward import summing_error
 from . import elementwise, model
 from .model import Model, as_model, bound, upward
 from .space import Space

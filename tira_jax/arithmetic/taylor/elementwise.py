@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import outward
+from ...interval import Interval, between, lift
 from ..enclosure import enclose
-from ..interval import Interval, between, lift
-from ..rules.algebra import negate as negate_interval
+from ..interval.algebra import negate as negate_interval
+from ..rounded import outward
 from . import model
 from .model import Model, add, as_model, bound, scale, where
 from .series import compose

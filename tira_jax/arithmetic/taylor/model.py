@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..interval import Interval, between, lift
-from ..outward import summing_error, widened
-from ..rules.bounds import magnitude
+from ...interval import Interval, between, lift
+from ..interval.bounds import magnitude
+from ..rounded.outward import summing_error, widened
 from .space import Space
 
 dot = partial(jnp.matmul, precision="highest")

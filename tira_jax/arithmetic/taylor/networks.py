@@ -13,8 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..graph import Node, Program
-from ..layers import hidden_layers
+from ...program.analysis.layers import hidden_layers
+from ...program.graph import Node, Program
 from .arithmetic import is_model, modelling
 from .model import Model, as_model, upward
 from .space import Space

@@ -17,10 +17,10 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import Polynomial
 
-from .. import outward
+from ...interval import Interval, lift
 from ..enclosure import enclose
-from ..interval import Interval, lift
-from ..rules.bounds import choose, hull, magnitude
+from ..interval.bounds import choose, hull, magnitude
+from ..rounded import outward
 from . import model
 from .model import Model
 

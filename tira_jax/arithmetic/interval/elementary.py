@@ -1,0 +1,56 @@
+"""Functions that are monotone, or have one minimum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from ...interval import Interval, between
+from ...program.operations import ELEMENTWISE
+from .algebra import absolute
+from .bounds import EMPTY, choose, clipped, flipped, rising
+
+_SILU_MINIMUM = -1.2784645427610738
+"""Where `x * sigmoid(x)` is least: `-1 - W(1/e)`, with Lambert's W."""
+
+
+def _monotone(
+    op: str, low: float | None = None, high: float | None = None, falling: bool = False
+) -> Callable[[Interval], Interval]:
+    """The rule for a monotone function on `[low, high]`. A box is clipped to that domain."""
+
+    def rule(x: Interval) -> Interval:
+        image = rising(ELEMENTWISE[op])(clipped(x, low, high))
+        image = flipped(image) if falling else image
+        image = image if low is None else choose(x.upper < low, EMPTY, image)
+        return image if high is None else choose(x.lower > high, EMPTY, image)
+
+    return rule
+
+
+def _silu(x: Interval) -> Interval:
+    def silu(v: jax.Array) -> jax.Array:
+        return jnp.where(v == -jnp.inf, 0, jax.nn.silu(v))
+
+    lowest = jnp.clip(_SILU_MINIMUM, x.lower, x.upper)
+    return between(silu(lowest), jnp.maximum(silu(x.lower), silu(x.upper)))
+
+
+_RISING = """exp exp2 expm1 cbrt logistic tanh sinh asinh atan erf logaddexp
+    sign floor ceil round"""
+
+RULES: dict[str, Callable[..., Interval]] = {
+    **{op: rising(ELEMENTWISE[op]) for op in _RISING.split()},
+    **{op: _monotone(op, 0.0) for op in ("log", "log2", "sqrt")},
+    **{op: _monotone(op, -1.0, 1.0) for op in ("asin", "atanh", "erf_inv")},
+    "log1p": _monotone("log1p", -1.0),
+    "acosh": _monotone("acosh", 1.0),
+    "acos": _monotone("acos", -1.0, 1.0, falling=True),
+    "rsqrt": _monotone("rsqrt", 0.0, falling=True),
+    "erfc": _monotone("erfc", falling=True),
+    "cosh": lambda x: rising(jnp.cosh)(absolute(x)),
+    "soft_sign": rising(lambda x: jnp.where(jnp.isinf(x), jnp.sign(x), jax.nn.soft_sign(x))),
+    "silu": _silu,
+}

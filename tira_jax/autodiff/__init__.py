@@ -1,0 +1,1 @@
+"""Loops and calls with derivatives of their own, which a failure cannot spoil."""

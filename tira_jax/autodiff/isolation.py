@@ -1,0 +1,83 @@
+"""Keep a failure out of the gradients of everything else."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer, eval_jaxpr
+
+from ..jax_internals import call_jaxpr, open_jaxpr
+from .adjoints import (
+    Arrays,
+    is_float,
+    linear_map,
+    perturbed,
+    picked,
+    replaced,
+    tangent_of,
+    with_derivative,
+)
+
+T = TypeVar("T")
+
+
+def isolated(function: Callable[[], T]) -> T:
+    """`function()`, whose result adds nothing to a gradient if it is not used.
+
+    Discarding a failed result is not enough: reverse mode multiplies its zero cotangent by the
+    infinities met on the way, and the NaN would spoil every gradient that it is added to.
+    Under `vmap` this holds for each member of the batch.
+    """
+    call, inputs = hoisted(function)
+
+    def derivative(inputs: Arrays, tangents: Arrays) -> tuple[Any, Any]:
+        moving = perturbed(tangents)
+
+        def floats(*values: Any) -> tuple[Arrays, T]:
+            result = call(replaced(inputs, moving, values))
+            return [y for y in jax.tree.leaves(result) if is_float(y)], result
+
+        outputs, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
+        residuals, tree = jax.tree.flatten(linear)
+        shapes = [
+            jax.ShapeDtypeStruct(d.shape, d.dtype) for d in map(jax.typeof, picked(inputs, moving))
+        ]
+
+        def forward(residuals: Arrays, vector: Arrays) -> Arrays:
+            return jax.tree.unflatten(tree, residuals)(*vector)
+
+        def backward(residuals: Arrays, vector: Arrays) -> Arrays:
+            transpose = jax.linear_transpose(jax.tree.unflatten(tree, residuals), *shapes)
+            return cleared(vector, transpose(list(vector)))
+
+        changes = linear_map(forward, backward, residuals, picked(tangents, moving), outputs)
+        return result, tangent_of(result, changes)
+
+    return with_derivative(call, derivative)(inputs)
+
+
+def cleared(given: Arrays, found: Arrays) -> list[Any]:
+    """The cotangents `found` from those `given`, with no NaN if all of those are zero."""
+    used = reduce(jnp.logical_or, ((y != 0).any() for y in given), False)
+    # Zeros are kept as they are, because a second derivative may pass through them.
+    return [jnp.where(used | (x == x), x, 0) for x in found]
+
+
+def hoisted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Any]]:
+    """The function, traced once, with the tracers that it closes over as a first argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, constants = open_jaxpr(closed)
+    traced = [k for k, x in enumerate(constants) if isinstance(x, Tracer)]
+    values, tree = picked(constants, traced), jax.tree.structure(shapes)
+
+    def evaluate(values: Arrays, *args: Any) -> Arrays:
+        return eval_jaxpr(jaxpr, replaced(constants, traced, values), *jax.tree.leaves(args))
+
+    # The first jaxpr may keep those tracers alive. Under `jit`, each transformation is done once.
+    pure = jax.make_jaxpr(evaluate)(values, *args)
+    call = jax.jit(lambda *args: jax.tree.unflatten(tree, call_jaxpr(pure, *jax.tree.leaves(args))))
+    return call, values

@@ -1,0 +1,1 @@
+"""Comparison theorems: how fast the faces of a box, or a radius around a point, must move."""

@@ -1,0 +1,1 @@
+"""What users ask for. Each job makes a plan, and runs it."""

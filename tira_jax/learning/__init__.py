@@ -1,1 +1,0 @@
-"""Neural networks that were trained elsewhere."""

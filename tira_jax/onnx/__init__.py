@@ -1,0 +1,1 @@
+"""Read a neural network from an ONNX file."""

@@ -1,0 +1,95 @@
+"""Which method to use when none is named, and which will not do."""
+
+from __future__ import annotations
+
+from ..arithmetic.taylor.elementwise import NONSMOOTH
+from ..flowpipe.pipe import variable_count
+from ..methods.base import AbstractMethod
+from ..methods.combinations import FirstApplicable, Intersection
+from ..methods.embedding import Embedding
+from ..methods.growth_bound import GrowthBound
+from ..methods.mixed_monotone import MixedMonotone
+from ..methods.sampled_data import SampledData
+from ..methods.taylor_model import TaylorModel
+from ..methods.zonotope import Zonotope
+from ..problem import Problem
+from ..program.analysis.layers import POLYNOMIAL, hidden_layers
+from ..program.graph import Node
+from ..program.operations import LINEAR
+from ..result import Guarantee, NotApplicableError
+
+_MOST_STATES = 128
+_MOST_BOXES = 256
+_FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
+_MOST_LINKED, _MOST_NEURONS = 64, 64
+SLOW_SECONDS = 600
+"""Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
+QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
+
+
+def _varying(problem: Problem, first: int = 1) -> list[Node]:
+    """The operations of `f`, and of a jump, on the state and the input; from 0, on time too."""
+    programs = [f.program for f in (problem.dynamics, problem.jump) if f is not None]
+    found = (p.downstream(p.inputs[first:3]).difference(p.inputs) for p in programs)
+    return [node for nodes in found for node in nodes]
+
+
+def _is_smooth(problem: Problem) -> bool:
+    """Whether `f` is free of kinks and jumps in the state and the input."""
+    return not any(node.op in NONSMOOTH for node in _varying(problem))
+
+
+def _is_one_step(problem: Problem) -> bool:
+    return problem.discrete and problem.most_iterations == 1
+
+
+def neurons(problem: Problem) -> int:
+    """The size of the hidden layers of any networks."""
+    programs = (f.program for f in (problem.dynamics, problem.jump) if f is not None)
+    return sum(node.size for p in programs for node in hidden_layers(p, p.inputs[1:3]))
+
+
+def taylor_model_pays(problem: Problem) -> bool:
+    """Whether it is smooth and compiles in a few seconds, and may beat the other methods."""
+    costs = (0 if n.op in LINEAR else 1 if n.op in POLYNOMIAL else 6 for n in _varying(problem, 0))
+    small = variable_count(problem) <= _MOST_VARIABLES and neurons(problem) <= _MOST_NEURONS
+    return small and sum(costs) <= _MOST_WORK and _is_smooth(problem) and not _is_one_step(problem)
+
+
+def needs_linear_bounds(problem: Problem) -> bool:
+    """Whether plain intervals would lose a link: to a control, or through a network."""
+    linked = problem.closed_loop or problem.schedule is not None or neurons(problem) > 0
+    small = problem.dynamics.n + len(problem.p) <= _MOST_LINKED
+    return linked and small and problem.given_jacobian is None
+
+
+def default_method(problem: Problem, boxes: int) -> AbstractMethod:
+    """Every quick guaranteed method for a small problem, and one that scales for a large one."""
+    n, linked = problem.dynamics.n, needs_linear_bounds(problem)
+    if boxes <= _MOST_BOXES and boxes * n**2 <= _MOST_STATES**2:
+        methods: list[AbstractMethod] = [Embedding()]
+        if not (linked and (problem.schedule or neurons(problem))):
+            methods += [MixedMonotone(), GrowthBound(), SampledData()]
+        few = boxes <= _FEW_BOXES
+        modelled = few and taylor_model_pays(problem)
+        if linked:
+            methods.append(Zonotope(pieces=8 if few else 1))
+        elif few and not modelled and not _is_one_step(problem) and n <= _MOST_VARIABLES:
+            methods.append(Zonotope())
+        if modelled:
+            methods.append(QUICK_TAYLOR_MODEL)
+        return Intersection(tuple(methods))
+    if linked:
+        return Zonotope()
+    if problem.given_jacobian is None:
+        return Embedding()
+    # Given bounds still serve where `f` cannot be enclosed.
+    return FirstApplicable((Embedding(), MixedMonotone())).candidates(problem)[0]
+
+
+def require_guarantee(method: AbstractMethod) -> None:
+    if method.guarantee not in (Guarantee.VALIDATED, Guarantee.NUMERICAL):
+        raise NotApplicableError(
+            f"This needs boxes that hold every state, and {method.name} is only "
+            f"{method.guarantee.name}. Leave method out, or use TaylorModel() or Embedding()."
+        )

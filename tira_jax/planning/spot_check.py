@@ -1,0 +1,93 @@
+"""Try what the user stated against a few simulated trajectories."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..batch.source import Source
+from ..interval import Interval, lift
+from ..jax_internals import is_staging
+from ..methods.base import AbstractMethod
+from ..problem import Problem
+from ..requirements.claims import Run
+from ..result import Status
+from ..sets.sampling import at_fractions
+from ..systems.inputs import is_traced
+
+_RUNS, _TIMES = 8, 9
+
+
+def spot_check(method: AbstractMethod, source: Source) -> None:
+    """Raise `ValueError`, with the point, if a statement is contradicted.
+
+    Traced values cannot be looked at, so under `jit`, `vmap` and `grad` this does nothing.
+    """
+    problem = source.problem
+    if not source.count or is_traced(method, problem) or is_staging():
+        return
+    size = problem.x0.shape[-1] + problem.p.shape[-1]
+    fractions = np.random.default_rng(0).uniform(size=(_RUNS, size))
+    fractions[0], fractions[1], fractions[2:4] = 0, 1, fractions[2:4].round()
+    if source.shape:
+        problem = source.take(np.linspace(0, source.count - 1, _RUNS).astype(int))
+    runs, worst = jax.device_get(_try(method, problem, jnp.asarray(fractions, problem.x0.dtype)))
+    for name, (gaps, indices, values) in worst.items():
+        if gaps.max() > 0:
+            k = gaps.argmax()
+            (time, *entry), (seen, low, high) = indices[k], values[k]
+            when = float(runs.times[k, time]) + problem.origin
+            raise ValueError(
+                f"The given bounds on {name}{[int(i) for i in entry]}, [{low:.6g}, {high:.6g}], "
+                f"are contradicted: it is {seen:.6g} at t = {when:.6g}, "
+                f"x = {_short(runs.states[k, time])}, on the trajectory from "
+                f"x0 = {_short(runs.states[k, 0])} with p = {_short(runs.p[k])}. Correct them, or "
+                "leave them out. Pass check=False to skip this check."
+            )
+
+
+def _short(vector: np.ndarray) -> str:
+    return np.array2string(vector, precision=6, separator=", ", threshold=12)
+
+
+@eqx.filter_jit
+def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> Any:
+    """Some runs, and for each claim on each the worst gap, its index, and the numbers there."""
+    n = problem.x0.shape[-1]
+    times = jnp.linspace(problem.t0, problem.t1, _TIMES, dtype=problem.x0.dtype)
+    times = (times.round() if problem.discrete else times).astype(problem.t0.dtype)
+
+    def one(x0: Interval, p: Interval, fractions: Array) -> Any:
+        own = replace(problem, x0=x0, p=p)
+        point = at_fractions(own.box, fractions)
+        states, status = own.at_times(times).trajectories(point[:n], point[n:])
+        run, known, worst = Run(times, states, point[n:]), status == int(Status.OK), {}
+        if own.domain is not None:
+            # A box that starts outside the domain gets a status of its own.
+            known &= own.domain.contains(x0)
+            worst["the domain of x"] = _worst(lift(states), own.domain, known)
+        # A map is not evaluated at its last state.
+        known &= times < own.t1 if own.discrete else True
+        for name, (seen, stated) in method.claims(own, run).items():
+            if seen.lower.size:
+                worst[name] = _worst(seen, stated, known[: len(seen)])
+        return run, worst
+
+    axes = [0 if box.ndim > 1 else None for box in (problem.x0, problem.p)]
+    return jax.vmap(one, (*axes, 0))(problem.x0, problem.p, fractions)
+
+
+def _worst(seen: Interval, stated: Interval, known: Array) -> tuple[Array, Array, Array]:
+    numbers = jnp.stack(jnp.broadcast_arrays(seen.center, stated.lower, stated.upper))
+    size = jnp.nan_to_num(jnp.abs(numbers[0]), nan=0, posinf=0)
+    allowance = (1e-4 if size.dtype.itemsize > 4 else 1e-3) * (size + size.max(0) / 10)
+    gap = jnp.maximum(seen.lower - stated.upper, stated.lower - seen.upper) - allowance
+    gap = jnp.where(known.reshape(-1, *[1] * (gap.ndim - 1)) & ~jnp.isnan(gap), gap, -jnp.inf)
+    index = jnp.unravel_index(gap.argmax(), gap.shape)
+    return gap.max(), jnp.stack(index), numbers[:, *index]

@@ -1,0 +1,1 @@
+"""What methods need of a problem, and what users state about it."""

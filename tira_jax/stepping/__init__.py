@@ -1,0 +1,1 @@
+"""Go through time: one driver, and the steppers that it drives."""

@@ -1,0 +1,283 @@
+"""Adaptive steps, and an estimate of the error that they build up.
+
+A set absorbs the error of each step by growing, and the dynamics then carry that error along as
+they carry the set. A point has nothing to absorb it with, and a box around it would wrap. So its
+path is followed again, pushed by each step's error, and the gap shows what became of those errors.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ...autodiff.loop import bounded_loop
+from ...autodiff.rows import largest_row
+from ...result import DEFERRED, Status, code, first_failure
+from ..integrator import Integrator, relative_tolerance
+from .chatter import Chatter
+from .debt import Debt
+from .equation import Equation, Gauge, Solution, compensated, once
+from .pacing import Pace
+from .steps import Stepper
+from .tolerance import SUBMERGED, Attempt, Judge, Verdict, underflow
+
+_FIRST_STEP = 1 / 16
+"""As a part of the horizon."""
+_ROUNDINGS = 4
+"""In units of `eps`: the rounding of a change, whose weights are large and of both signs."""
+_CHECK_EVERY = 8
+"""So often, all lanes are checked for errors that no shorter step would mend."""
+_STEPS_PER_SWITCH = 4
+"""Each knot of a table gets so many steps beyond `max_steps`."""
+
+
+class _Push(enum.IntEnum):
+    """The way in which a pass is pushed. Pushes that cancel in one way seldom do in the other."""
+
+    NONE = 0
+    AHEAD = 1
+    """As each state moves. These add up where the system rotates."""
+    UP = 2
+    """These add up where a state is driven to and fro."""
+
+
+class _Progress(NamedTuple):
+    t: Array
+    y: Array
+    rest: Array
+    pace: Pace
+    forming: Array
+    needy: Array
+    debt: Debt | None
+    chatter: Chatter | None
+    spent: Array
+    """The errors of all steps, in tolerances."""
+    exposed: Array
+    """Whether some error was not absorbed."""
+    status: Array
+    fault: Array
+    memory: Any
+
+
+def adaptively(
+    equation: Equation,
+    gauge: Gauge,
+    stepper: Stepper,
+    y0: Array,
+    t0: Array,
+    times: Array,
+    options: Integrator,
+    with_error: bool,
+) -> Solution:
+    """Without `with_error`, no time is spent on the error of points."""
+    rtol, start = relative_tolerance(options, y0.dtype), lax.stop_gradient(y0)
+    judge = Judge(
+        equation, gauge, start, lax.stop_gradient(times[-1] - t0), rtol, options.atol or 0
+    )
+    most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
+    safety = _Safety.of(options, stepper, rtol)
+    run = partial(_Run(judge, stepper, most, safety).solve, y0, t0, times)
+    every_lane = jnp.ones(equation.lane_shape(y0), bool)
+    if not with_error:
+        y, rest, _, _, status = run(every_lane, jnp.array(_Push.NONE))
+        return Solution(y, rest, jnp.zeros_like(y), status)
+
+    def each_pass(lanes: Array, pushed: Array) -> tuple[Array, Any]:
+        found = run(lanes, pushed)
+        return jnp.where(pushed == _Push.NONE, found[3][-1], lanes), found
+
+    y, rest, spent, exposed, status = lax.scan(each_pass, every_lane, jnp.array(list(_Push)))[1]
+    exposed, spent = exposed[0, -1], spent[0].reshape(len(times), 1, 1, *every_lane.shape)
+    first, pushed = lax.stop_gradient((y[0], y[1:]))
+    gap = jnp.where(exposed, largest_row(jnp.abs(pushed - first + (rest[1:] - rest[0]))), 0)
+    # Pushes can cancel in one entry by chance, so each gets a share of the largest gap.
+    size = jnp.minimum(jnp.abs(first), 32 * jnp.abs(first - start))
+    largest = jnp.where(size > 0, gap / size, 0).max((1, 2), keepdims=True)
+    share = jnp.minimum(largest / 2, rtol * spent / 4) + rtol * jnp.minimum(spent, 1) / 4
+    error = gap + (share + _ROUNDINGS * jnp.finfo(y0.dtype).eps) * size
+    return Solution(
+        y[0], rest[0], error, first_failure(status[0], code(exposed, first_failure(*status[1:])))
+    )
+
+
+class _Safety(NamedTuple):
+    """How many times its estimate the error of a step is taken to be."""
+
+    smooth: float
+    lenient: float
+    """For a step that the tolerance alone would have refused."""
+    rough: float
+    """At a kink that is no feature of `f`, such as a product of bounds has. An estimate is far too
+    low across one."""
+
+    @staticmethod
+    def of(options: Integrator, stepper: Stepper, rtol: float) -> _Safety:
+        # A pair estimates the error of its fourth-order formula, and steps with the fifth-order
+        # one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
+        paired = issubclass(type(options.solver), diffrax.AbstractRungeKutta)
+        fifth = paired and stepper.error_order == 5 and not options.atol
+        smooth = min(max(16 * rtol**0.2, 0.25), 2) if fifth else 2
+        if isinstance(options.solver, diffrax.AbstractImplicitSolver):
+            # The next estimate sees most of a push on a stiff state, and would shorten the steps.
+            most = 0.5 if paired else 1
+            return _Safety(min(smooth, most), most, most)
+        return _Safety(smooth, 2, 64)
+
+
+@dataclass(frozen=True)
+class _Run:
+    judge: Judge
+    stepper: Stepper
+    most: int
+    safety: _Safety
+
+    def solve(self, y0: Array, t0: Array, times: Array, lanes: Array, pushed: Array) -> Any:
+        """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
+        allowance, gauge = self.judge.equation.allowance, self.judge.gauge
+
+        def round_(carry: Any, origin: Array, target: Array) -> tuple[_Progress, Array, Array]:
+            state, patience, count = carry
+            state = self._attempt(state, origin, target, pushed, count)
+            if allowance is not None:
+                # The last quarter of the lanes get as long again as the others took.
+                few = _running(state, target).sum() <= lanes.sum() // 4
+                patience = jnp.where(few, patience - 1, patience + 1)
+                patience = jnp.where(count < allowance, patience, 0)
+            return state, patience, count + 1
+
+        def reach_time(carry: Any, target: Array) -> tuple[Any, Any]:
+            state, origin = carry
+            state, patience, _ = bounded_loop(
+                lambda carry: _running(carry[0], target).any() & (carry[1] > 0),
+                lambda carry: round_(carry, origin, target),
+                (state, jnp.int32(8), jnp.int32(0)),
+                self.most,
+                keep=len(times) == 1,
+            )
+            late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)
+            state = state._replace(status=code(_running(state, target), late, state.status))
+            exposed = state.exposed & (state.status != DEFERRED)
+            found = state.y, *lax.stop_gradient((state.rest, state.spent)), exposed, state.status
+            return (state, jnp.where(target > origin, target, origin)), found
+
+        h, clear = _FIRST_STEP * self.judge.horizon, jnp.zeros(lanes.shape, jnp.int8)
+        zero = jnp.zeros(lanes.shape, y0.dtype)
+        start = _Progress(
+            t=jnp.broadcast_to(t0, lanes.shape),
+            y=y0,
+            rest=jnp.zeros_like(y0),
+            pace=Pace.starting(zero + h),
+            forming=jnp.zeros(y0.shape, bool),
+            needy=jnp.ones_like(lanes),
+            debt=None if gauge.switches is None else Debt.none(y0, zero),
+            chatter=Chatter.none(zero) if gauge.slides and gauge.switches is not None else None,
+            spent=zero,
+            exposed=jnp.zeros_like(lanes),
+            status=code(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
+            fault=clear,
+            memory=self.stepper.start(t0, h, y0),
+        )
+        return lax.scan(reach_time, (start, t0), times)[1]
+
+    def _attempt(
+        self, state: _Progress, origin: Array, target: Array, pushed: Array, count: Array
+    ) -> _Progress:
+        # The choice of steps is no part of the solution, so it carries no derivative. They all
+        # move with the time that they start from, and the last one ends at the target.
+        t, pace, rest = lax.stop_gradient((state.t, state.pace, state.rest))
+        now, eps = t + (origin - lax.stop_gradient(origin)), float(jnp.finfo(t.dtype).eps)
+        # A step goes from one float to another, or the state would drift away from the clock.
+        instant = jnp.maximum(eps * jnp.abs(t), eps**2 * self.judge.horizon)
+        chatter = lax.stop_gradient(state.chatter)
+        least = jnp.zeros_like(t) if chatter is None else chatter.least
+        later = t + jnp.maximum(jnp.maximum(pace.next, 0.9 * least), instant)
+        last = later >= target
+        h = jnp.where(last, target - now, later - t)
+        step = self.stepper.step(now, h, state.y, state.memory)
+
+        length, y, change = lax.stop_gradient((h, state.y, step.change))
+        active, shortest = (
+            _running(state, target),
+            jnp.minimum(jnp.maximum(pace.next, least), length) <= instant,
+        )
+        needy = state.needy | shortest | (count % _CHECK_EVERY == _CHECK_EVERY - 1)
+        tried = Attempt(
+            t, length, y, change, step.estimate, pace.usual, shortest, state.forming, needy, least
+        )
+        verdict = self.judge(tried, active)
+        moved = active & verdict.good
+        errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
+        if debt is not None:
+            errors, debt = debt.after(
+                errors,
+                length,
+                self.judge.horizon,
+                verdict.blocked & active,
+                moved,
+                last | (least > 0),
+            )
+        shift, exposed = self._covering(tried, errors, pushed)
+        total = once(jnp.where(moved, step.change + shift, 0) + rest)
+        y1, rest = compensated(state.y, total)
+        # A bound that covers an underflow ends at zero, since beyond it `f` may be undefined.
+        sunk = (jnp.abs(y1) < 4 * SUBMERGED * underflow(length)) & (
+            (y > 0) & (y1 < 0) | (y < 0) & (y1 > 0)
+        )
+
+        # A fault explains a failure to go on for as long as steps do not recover from it.
+        recovered = (verdict.excess < 1e-4) & ~verdict.blocked
+        fault = code(verdict.excess == jnp.inf, step.fault, code(~recovered, state.fault))
+        stuck = active & ~verdict.good & shortest
+        paced = pace.after(length, verdict, self.stepper.error_order, instant)
+        return _Progress(
+            t=jnp.where(moved, jnp.where(last, target, later), t),
+            y=jnp.where(sunk, 0, y1),
+            rest=jnp.where(sunk, 0, rest),
+            pace=jax.tree.map(partial(jnp.where, active), paced, pace),
+            forming=jnp.where(moved, verdict.forming, state.forming),
+            needy=jnp.where(active, verdict.needy, state.needy),
+            debt=debt,
+            chatter=chatter
+            and chatter.after(
+                t, verdict.blocked & active, lax.stop_gradient(target), count, self.most
+            ),
+            spent=state.spent + jnp.where(moved, jnp.minimum(verdict.excess, 1), 0),
+            exposed=state.exposed | moved & exposed,
+            status=code(stuck, first_failure(fault, Status.DIVERGED), state.status),
+            fault=jnp.where(active, fault, state.fault),
+            memory=jax.tree.map(partial(jnp.where, moved), step.memory, state.memory),
+        )
+
+    def _errors(self, verdict: Verdict, pace: Pace) -> Array:
+        safety = jnp.where(pace.is_rough, self.safety.rough, self.safety.smooth)
+        # The errors of a step across a feature are bounds already.
+        safety = jnp.where(
+            verdict.blocked, 1, jnp.where(verdict.needy, self.safety.lenient, safety)
+        )
+        return verdict.errors * safety
+
+    def _covering(self, step: Attempt, errors: Array, pushed: Array) -> tuple[Array, Array]:
+        """What to add to the state for a step's errors, and whether some are left exposed."""
+        eps, y1, floor = jnp.finfo(step.y.dtype).eps, step.y + step.change, underflow(step.h)
+        rounding = _ROUNDINGS * eps * jnp.abs(step.change)
+        # A state that is no longer followed may come out on the wrong side of zero.
+        flipped = (jnp.sign(y1) != jnp.sign(step.y)) & (jnp.abs(y1) < SUBMERGED * floor)
+        sinking = (step.y != 0) & (eps * jnp.abs(y1) < floor)
+        errors += rounding + jnp.where(sinking, floor + jnp.where(flipped, jnp.abs(y1), 0), 0)
+        shift, left = self.judge.gauge.absorb(step.y, y1, once(errors), step.least > 0)
+        push = jnp.where((pushed == _Push.AHEAD) & (step.change < 0), -left, left)
+        push = jnp.where(pushed == _Push.NONE, 0, push)
+        # The estimate for a state that moves evenly, as a clock does, is only rounding.
+        return shift + push, self.judge.equation.largest(left - 16 * rounding) > 0
+
+
+def _running(state: _Progress, target: Array) -> Array:
+    return (state.t < target) & (state.status == int(Status.OK))
