@@ -10,6 +10,7 @@ from scipy.stats import binom
 
 import tira_jax as tira
 from tira_jax import Embedding, Grid, Integrator, Interval, SampledData, limits
+from tira_jax.jobs import reach
 from tira_jax.jobs.reach import choose_methods, gather
 from tira_jax.limits import TooLargeError
 

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .checks import is_traced
 from .interval import Interval
 from .problem import Problem
 from .stepping.driver import Schedule
 from .stepping.integrator import Integrator
 from .systems.clock import from_origin, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
-from .systems.inputs import is_traced, state_and_input
+from .systems.inputs import state_and_input
 from .systems.jacobian import read_given_bounds
 from .systems.reading import read_dynamics, read_switched, time_dtype
 from .systems.switched import AbstractSwitchedSystem

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arithmetic.interval.bounds import clipped
+from .checks import is_traced
 from .fields.dynamics import Dynamics, each_lane
 from .fields.gauges import Bounds, Trajectory
 from .interval import Interval, between, lift
@@ -25,7 +26,6 @@ from .stepping.solver.adaptive import adaptively
 from .stepping.solver.equation import Equation, Gauge, Solution, compensated
 from .stepping.solver.fixed import in_equal_steps, iterate
 from .stepping.solver.steps import has_memory, is_explicit, make_stepper
-from .systems.inputs import is_traced
 from .systems.jacobian import given_jacobian, side_by_side
 
 Rate = Callable[[Any, Array], Array]

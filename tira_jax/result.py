@@ -32,14 +32,14 @@ DEFERRED = -1
 """In place of a status, within a batch: the box was too slow for its tile, and is solved again."""
 
 
-def code(condition: Any, status: Any, otherwise: Any = Status.OK) -> Array:
+def status_where(condition: Any, status: Any, otherwise: Any = Status.OK) -> Array:
     """`status` where the condition holds."""
     return jnp.where(condition, jnp.int8(status), jnp.int8(otherwise))
 
 
 def first_failure(status: Any, later: Any) -> Array:
     """`status`, or `later` where that is `OK`."""
-    return code(status == int(Status.OK), later, status)
+    return status_where(status == int(Status.OK), later, status)
 
 
 _HINT = "Pass throw=False to get a status for each box."

@@ -12,10 +12,10 @@ from functools import lru_cache
 
 import diffrax
 
+from .checks import is_traced
 from .limits import MOST_STEPS, Cost, number, require_count
 from .problem import Problem
 from .program.graph import Node, Program
-from .systems.inputs import is_traced
 
 OPERATION = 5e-10
 """Seconds for one entry of an elementwise operation."""

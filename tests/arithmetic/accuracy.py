@@ -16,7 +16,7 @@ from jax import lax
 from jax._src import compiler
 
 from campaign.compiling import USUAL
-from tira_jax.arithmetic.rounded.ulps import BESIDE_ONE, FLUSHED, margin
+from tira_jax.arithmetic.rounded.ulps import BESIDE_ONE, FLUSHED
 from tira_jax.program.operations import ELEMENTWISE
 
 DTYPES = (np.float32, np.float64)

@@ -8,7 +8,7 @@ import tira_jax as tira
 from tests.arithmetic.sampling import boxes, faults, joined, lowered, points, program_of, survey
 from tira_jax.arithmetic.affine.arithmetic import linear_bounds
 from tira_jax.arithmetic.taylor.arithmetic import modelling
-from tira_jax.arithmetic.taylor.model import Model, bound
+from tira_jax.arithmetic.taylor.model import TaylorArray, bound
 from tira_jax.arithmetic.taylor.space import Space
 from tira_jax.interval import between, lift
 from tira_jax.program.operations import apply
@@ -31,7 +31,7 @@ def _affine(function, program, box):
 def _taylor(function, program, box):
     space = Space(variables=3, order=1, errors=0, times=2)
     terms = jnp.concatenate([box.center[:, None], jnp.diag(box.radius)], 1)
-    x = Model(terms[..., None] * np.array([1, 0]), jnp.zeros(3), space)
+    x = TaylorArray(terms[..., None] * np.array([1, 0]), jnp.zeros(3), space)
     return lift(bound(program.strict.evaluate(modelling, [x])[0]))
 
 

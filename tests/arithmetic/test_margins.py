@@ -6,7 +6,7 @@ import pytest
 
 from tests.arithmetic import accuracy
 from tira_jax import enclose
-from tira_jax.arithmetic.rounded.ulps import MARGINS, margin
+from tira_jax.arithmetic.rounded.ulps import MARGINS, ulp_margin
 
 
 def test_the_code_under_test_is_optimised(monkeypatch):
@@ -24,7 +24,7 @@ def test_every_library_function_is_measured():
 @pytest.mark.parametrize("dtype", accuracy.DTYPES)
 @pytest.mark.parametrize("op", accuracy.REFERENCES)
 def test_margin_is_twice_the_worst_error(op, dtype, count):
-    assert 2 * accuracy.worst_error(op, dtype, count) <= margin(op, dtype)
+    assert 2 * accuracy.worst_error(op, dtype, count) <= ulp_margin(op, dtype)
 
 
 @pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64])

@@ -12,7 +12,7 @@ import pytest
 
 from tests.arithmetic.accuracy import optimising
 from tira_jax.arithmetic.taylor.arithmetic import modelling, ranges
-from tira_jax.arithmetic.taylor.model import Model, as_model, bound, close_bound
+from tira_jax.arithmetic.taylor.model import TaylorArray, as_model, bound, close_bound
 from tira_jax.arithmetic.taylor.space import Space
 from tira_jax.program.reading.tracing import trace
 
@@ -91,7 +91,7 @@ def random_model(rng, center, spread, dtype, space=SPACE):
     terms = rng.normal(size=(2, space.size, space.times)) ** 3
     terms *= spread / np.abs(terms).sum((1, 2), keepdims=True)
     terms[:, 0, 0] += center
-    return Model(terms.astype(dtype), np.full(2, spread / 1000, dtype), space)
+    return TaylorArray(terms.astype(dtype), np.full(2, spread / 1000, dtype), space)
 
 
 def value(terms, space, z, w, s):
@@ -196,7 +196,7 @@ def test_the_range_of_a_kink_is_no_wider_than_its_arguments_allow():
         return jnp.minimum(2 - x[0], x[0] + 2), jnp.abs(x[0]), jnp.maximum(x[0], x[1]) - x[0]
 
     # x[0] is 1.9 z, and x[1] is 0.5 more.
-    x = Model(jnp.array([[[0], [1.9]], [[0.5], [1.9]]]), jnp.zeros(2), Space(1, 1, 0, 1))
+    x = TaylorArray(jnp.array([[[0], [1.9]], [[0.5], [1.9]]]), jnp.zeros(2), Space(1, 1, 0, 1))
     program = trace(lambda data, _: kinks(*data), (jax.ShapeDtypeStruct((2,), float),), None)[0]
     least, size, gap = jax.jit(lambda x: ranges(program.strict, [x]))(x)
     found = [least.lower, size.lower, size.upper, gap.lower, gap.upper]

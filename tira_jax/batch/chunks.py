@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..checks import is_traced
 from ..jax_internals import is_staging
 from ..limits import cores, require_memory, shown
 from ..methods.base import AbstractMethod
 from ..result import DEFERRED
-from ..systems.inputs import is_traced
 from .kernel import Boxes, solve_many, tile_size
 from .source import Source
 

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from ..checks import is_traced, positive_integer
 from ..interval import Interval, between
 from ..limits import require_memory, shown
-from ..stepping.integrator import positive_integer
-from ..systems.inputs import is_traced
 from .memory import require_room_for_boxes
 
 

@@ -16,7 +16,7 @@ from ..interval import Interval
 from ..methods.attempts import attempt
 from ..methods.base import AbstractMethod, Outcome
 from ..problem import Problem
-from ..result import Status, code, first_failure
+from ..result import Status, first_failure, status_where
 
 _TILE_BYTES = 2**16
 """The bounds of one tile on a CPU. With a solver's stages they then stay in a core's own cache."""
@@ -92,15 +92,15 @@ def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:
     boxes, status, details = outcome
     if (domain := problem.domain) is not None:
         status = first_failure(
-            status, code(_beyond(boxes, domain, problem.x0), Status.OUT_OF_DOMAIN)
+            status, status_where(_beyond(boxes, domain, problem.x0), Status.OUT_OF_DOMAIN)
         )
-        status = code(domain.contains(problem.x0), status, Status.OUT_OF_DOMAIN)
+        status = status_where(domain.contains(problem.x0), status, Status.OUT_OF_DOMAIN)
         boxes = clipped(boxes, domain.lower, domain.upper)
     times = jnp.append(problem.t0, problem.times)
     valid = jnp.isfinite(times).all() & (jnp.diff(times) >= 0).all()
     for box in (problem.x0, problem.p):
         valid &= (box.lower <= box.upper).all()
-    status = code(valid, status, Status.INVALID_INPUT)
+    status = status_where(valid, status, Status.INVALID_INPUT)
     boxes = choose((status == int(Status.OK))[:, None], boxes, WHOLE)
     # A box is `OK` only if it is at every time asked for.
     overall = first_failure(status[-1], status.max())

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..checks import is_traced
 from ..interval import Interval
 from ..problem import Problem
-from ..systems.inputs import is_traced
 from .grid import Grid, cells_at
 
 

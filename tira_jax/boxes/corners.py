@@ -18,7 +18,7 @@ from ..arithmetic.interval.gradients import product, with_finite_slopes
 from ..interval import Interval
 
 
-def times(a: Array, b: Array) -> Array:
+def absorbing_product(a: Array, b: Array) -> Array:
     """A product in which zero times anything is zero."""
     value = product(a, b)
     return jnp.where((value != value) & ((a == 0) | (b == 0)), 0, value)
@@ -31,7 +31,7 @@ def lean(slopes: Interval) -> tuple[Array, Array]:
     mixed = (lesser > 0) & (greater < jnp.inf)
     ratio = jnp.where(mixed, with_finite_slopes(jnp.divide, {}, (lesser, greater)), 0)
     rest = 1 / (1 + ratio)
-    return jnp.where(up >= down, 1 - rest, rest), times(lesser, rest)
+    return jnp.where(up >= down, 1 - rest, rest), absorbing_product(lesser, rest)
 
 
 def part_way(share: Array, start: Array, end: Array) -> Array:
@@ -44,7 +44,7 @@ def extreme_corners(box: Interval, slopes: Interval) -> tuple[Array, Array]:
     """Each component's lowest and highest point, and how far it can go beyond its value there."""
     share, price = lean(slopes)
     points = [part_way(share, box.lower, box.upper), part_way(share, box.upper, box.lower)]
-    return jnp.stack(points), times(price, jnp.abs(box.width)[None]).sum(1)
+    return jnp.stack(points), absorbing_product(price, jnp.abs(box.width)[None]).sum(1)
 
 
 def corner_bounds(

@@ -20,7 +20,7 @@ from ..fields.coloured import Coloured, by_colour, table
 from ..fields.dynamics import each_lane
 from ..interval import Interval, between, lift
 from ..problem import Problem, joined
-from .corners import corner_bounds, lean, part_way, times
+from .corners import absorbing_product, corner_bounds, lean, part_way
 
 _ZERO = between(0.0, 0.0)
 
@@ -84,7 +84,7 @@ def _sparse(problem: Problem, t: Any, x: Interval, p: Interval) -> Array:
     if not problem.discrete:
         slopes = choose(columns == jax.lax.iota(columns.dtype, len(x)), _ZERO, slopes)
     share, price = lean(slopes)
-    slack = times(price, jnp.abs(box.width).at[columns].get(mode="clip")).sum(0)
+    slack = absorbing_product(price, jnp.abs(box.width).at[columns].get(mode="clip")).sum(0)
     values = _at_extremes(system, share, box)
     bounds = jnp.stack([values[0] - slack, values[1] + slack])
     if not layout.hub_rows.any():

@@ -12,7 +12,7 @@ from ..arithmetic.interval.bounds import magnitude
 from ..fields.coloured import table
 from ..interval import Interval, between, lift
 from ..problem import Problem
-from .corners import times
+from .corners import absorbing_product
 
 _MOST_EXPLICIT = 4096
 """For more states, forming the Jacobian costs about ten times as much as linearising."""
@@ -32,7 +32,7 @@ def _from_entries(problem: Problem, t: Any, box: Interval, p: Interval, radii: A
     if len(p):
         anywhere = problem.dynamics.coloured(t, box, p).slopes()
         sizes = jnp.where(columns < n, sizes, magnitude(anywhere))
-    return times(sizes, jnp.append(radii, p.radius).at[columns].get(mode="clip")).sum(0)
+    return absorbing_product(sizes, jnp.append(radii, p.radius).at[columns].get(mode="clip")).sum(0)
 
 
 def _from_linearisation(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
-from ..arithmetic.affine.form import Form
+from ..arithmetic.affine.form import AffineArray
 from ..arithmetic.interval import enclosing
 from ..arithmetic.interval.sine import with_fast_sine
 from ..autodiff.rows import rows
@@ -106,7 +106,7 @@ class Dynamics:
     def linear(self, t: Any, center: Array, generators: Array) -> LinearBounds:
         """Linear bounds over a zonotope of states and then inputs. It takes no lanes."""
 
-        def inputs(z: Form) -> list[Any]:
+        def inputs(z: AffineArray) -> list[Any]:
             return [t, part(z, slice(self.n)), part(z, slice(self.n, None)), *self.parameters]
 
         return linear_bounds(self.program, inputs, center, generators)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from ..arithmetic.interval.gradients import with_finite_slopes
-from ..arithmetic.taylor.model import Model, dot, eps
+from ..arithmetic.taylor.model import TaylorArray, dot, eps
 
 _TURN = 0.25
 """How far the linear part of a step may be from the identity."""
@@ -19,7 +19,7 @@ _LINKS = 16
 """Through so many states in a row, one that is still at zero learns how large it will be."""
 
 
-def longer_by(step: Model, pace: ArrayLike, share: Array) -> Array:
+def longer_by(step: TaylorArray, pace: ArrayLike, share: Array) -> Array:
     """By what factor a step could have been longer. It took this `share` of the horizon."""
     n, last = step.shape[0], step.space.times - 1
     sizes = jnp.abs(step.terms)

@@ -15,7 +15,7 @@ from ..arithmetic.interval.bounds import WHOLE, choose
 from ..arithmetic.rounded.outward import normal
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
-from ..arithmetic.taylor.model import Model, as_model
+from ..arithmetic.taylor.model import TaylorArray, as_model
 from ..arithmetic.taylor.networks import staged_model
 from ..arithmetic.taylor.space import Space
 from ..autodiff.isolation import isolated
@@ -25,12 +25,12 @@ from ..fields.dynamics import Dynamics
 from ..interval import Interval, between
 from ..problem import Problem
 from ..program.graph import Program
-from ..result import Status, code, first_failure
+from ..result import Status, first_failure, status_where
 from ..sets.polynomial import StateSet, initial_set, linear_terms
 from ..stepping.driver import Walker, walk
 from .pacing import longer_by
 from .probes import leaves_domain
-from .step import Step, clock, picard_step
+from .step import PicardStep, clock, picard_step
 
 _POWERS_OF_TIME = 8
 _GENERATORS_PER_STATE = 48
@@ -38,7 +38,7 @@ _MOST_GENERATORS = 512
 _SHORTEST = 2.0**-24
 """As a part of the horizon: a step so short is taken whatever error it adds."""
 
-Watch = Callable[[Any, Model], Interval]
+Watch = Callable[[Any, TaylorArray], Interval]
 """Bounds on some quantity, from models of the time and of the state."""
 
 
@@ -117,7 +117,7 @@ class Flow:
                 most,
                 keep=len(problem.times) == 1,
             )
-            status = first_failure(state.status, code(~state.arrived, Status.MAX_STEPS))
+            status = first_failure(state.status, status_where(~state.arrived, Status.MAX_STEPS))
             return state._replace(status=status), status
 
         def jump(state: _State, t: Array) -> tuple[_State, Array]:
@@ -136,7 +136,7 @@ class Flow:
         span = jnp.asarray(problem.t1 - problem.t0, dtype)
         valid = (span >= 0) & jnp.isfinite(start.polynomial).all()
         state = _State(
-            jnp.asarray(problem.t0), start, span / 64, code(~valid, Status.DIVERGED),
+            jnp.asarray(problem.t0), start, span / 64, status_where(~valid, Status.DIVERGED),
             jnp.zeros(space.variables, dtype), None, jnp.array(False),
         )  # fmt: skip
         state, times = begin(state), jnp.asarray(problem.times)
@@ -151,12 +151,12 @@ class Flow:
 
     def _modelled(
         self, program: Program, space: Space, p: Interval, parameters: list[Any]
-    ) -> Callable[[Any, Model], Model]:
+    ) -> Callable[[Any, TaylorArray], TaylorArray]:
         inputs: Any = normal(p)
         if space.variables > len(self.problem.x0):
             terms = linear_terms(p, len(self.problem.x0), space)[..., None]
             terms = jnp.pad(terms, ((0, 0), (0, space.errors), (0, space.times - 1)))
-            inputs = Model(terms, jnp.zeros(len(p), p.dtype), space)
+            inputs = TaylorArray(terms, jnp.zeros(len(p), p.dtype), space)
         parameters = [normal(x) for x in parameters]
         scalar = scalar_programs.strict_values(program)
         if scalar is None:
@@ -164,7 +164,7 @@ class Flow:
             return lambda t, x: whole([t, x])
         finish = scalar.stage(modelling, [*(inputs[k] for k in range(len(p))), *parameters])
 
-        def f(t: Any, x: Model) -> Model:
+        def f(t: Any, x: TaylorArray) -> TaylorArray:
             rows = finish([t, *(x[k] for k in range(x.shape[0]))])
             return jax.tree.map(
                 lambda *parts: jnp.stack(parts), *(as_model(y, space) for y in rows)
@@ -186,7 +186,9 @@ class Flow:
         """One step of a discrete system, or a jump, at the time `t`. It is over at `end`."""
         image, bounded = self._step(f, state.set.as_model(self._space(instant=True)), t, None)
         outside = self._outside(f, t, state.set, ~bounded)
-        status = code(outside, Status.OUT_OF_DOMAIN, code(~bounded, Status.DIVERGED))
+        status = status_where(
+            outside, Status.OUT_OF_DOMAIN, status_where(~bounded, Status.DIVERGED)
+        )
         now = jnp.where(bounded & ~outside, end, state.t)
         watched = watch and _including(state.watched, watch(now, image))
         influence = state.influence + self.problem.discrete * self._influence(image)
@@ -223,26 +225,28 @@ class Flow:
             lambda a, b: jnp.where(good, a, b), advanced, before
         )
         outside = self._outside(problem.dynamics, t, set_, stuck)
-        status = code(outside, Status.OUT_OF_DOMAIN, code(stuck, Status.DIVERGED))
+        status = status_where(outside, Status.OUT_OF_DOMAIN, status_where(stuck, Status.DIVERGED))
         return _State(t, set_, proposal, status, influence, watched, good & last)
 
-    def _step(self, dynamics: Dynamics, start: Model, t: Array, h: Array | None) -> Step:
+    def _step(
+        self, dynamics: Dynamics, start: TaylorArray, t: Array, h: Array | None
+    ) -> PicardStep:
         """A step of length `h`, or without one the image under a map.
 
         A step that fails may overflow, so it gives back `start`, and has no derivative.
         """
 
-        def attempt() -> Step:
+        def attempt() -> PicardStep:
             f = self._modelled(dynamics.program, start.space, self.problem.p, dynamics.parameters)
             if h is not None:
                 return picard_step(f, start, t, h)
             image = f(t, start)
-            return Step(image, jnp.isfinite(image.size + image.radius).all())
+            return PicardStep(image, jnp.isfinite(image.size + image.radius).all())
 
         states, proved = isolated(attempt)
-        return Step(model.where(proved, states, start), proved)
+        return PicardStep(model.where(proved, states, start), proved)
 
-    def _influence(self, x: Model) -> Array:
+    def _influence(self, x: TaylorArray) -> Array:
         sizes = jnp.abs(lax.stop_gradient(x.terms[:, 1 : len(x.space.monomials), 0]))
         shares = (sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(x.dtype).tiny)).sum(0)
         return jnp.nan_to_num(shares @ x.space.exponents[1:].astype(x.dtype))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.taylor import model
-from ..arithmetic.taylor.model import Model, eps, upward
+from ..arithmetic.taylor.model import TaylorArray, eps, upward
 from ..arithmetic.taylor.space import Space
 from ..autodiff.loop import bounded_loop
 
@@ -18,27 +18,29 @@ _MOST_ROUNDS = 14
 _INFLATION = 1.1
 
 
-class Step(NamedTuple):
-    states: Model
+class PicardStep(NamedTuple):
+    states: TaylorArray
     """If the step is proved, every solution stays in this throughout."""
     proved: Array
 
 
-def clock(t: Array, h: Array, space: Space) -> Model:
+def clock(t: Array, h: Array, space: Space) -> TaylorArray:
     """The time within a step. `h` is a computed difference of two times, so it may be rounded."""
     terms = jnp.zeros((space.size, space.times), t.dtype).at[0, :2].set(jnp.stack([t, h]))
-    return Model(terms, upward(eps(h) * h, space), space)
+    return TaylorArray(terms, upward(eps(h) * h, space), space)
 
 
-def _integral(rate: Model, h: Array) -> Model:
+def _integral(rate: TaylorArray, h: Array) -> TaylorArray:
     space, change = rate.space, model.scale(rate, h)
     terms = change.terms / np.arange(1, space.times + 1, dtype=change.dtype)
     error = change.radius + jnp.abs(terms[..., -1]).sum(-1) + 4 * eps(h) * change.size
     shifted = jnp.pad(terms[..., :-1], ((0, 0), (0, 0), (1, 0)))
-    return Model(shifted, upward(error, space), space)
+    return TaylorArray(shifted, upward(error, space), space)
 
 
-def picard_step(f: Callable[[Any, Model], Model], start: Model, t: Array, h: Array) -> Step:
+def picard_step(
+    f: Callable[[Any, TaylorArray], TaylorArray], start: TaylorArray, t: Array, h: Array
+) -> PicardStep:
     """Iterate `x -> start + integral of f(x)` on Taylor models.
 
     Each round fixes one more power of time. The trial set is the polynomial with a margin that
@@ -48,9 +50,9 @@ def picard_step(f: Callable[[Any, Model], Model], start: Model, t: Array, h: Arr
     space, time, n = start.space, clock(t, h, start.space), start.shape[0]
     thickness = upward(jnp.zeros(n, h.dtype), space)
 
-    def iterate(state: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
+    def iterate(state: tuple[PicardStep, Array, Array]) -> tuple[PicardStep, Array, Array]:
         (old, _), margin, count = state
-        trial = Model(old.terms.at[:, -n:, 1].set(jnp.diag(margin)), thickness, space)
+        trial = TaylorArray(old.terms.at[:, -n:, 1].set(jnp.diag(margin)), thickness, space)
         integral = _integral(f(time, trial), h)
         terms = (start.terms + integral.terms).at[:, -n:].set(0)
         error = upward(integral.radius + jnp.abs(integral.terms[:, -n:]).sum((1, 2)), space)
@@ -59,7 +61,7 @@ def picard_step(f: Callable[[Any, Model], Model], start: Model, t: Array, h: Arr
         # While the polynomial still moves, a margin that covered it would only inflate the error.
         moved = jnp.where(count < space.times - 1, jnp.minimum(moved, error / 4), 2 * moved)
         margin = upward(_INFLATION * error + moved, space)
-        return Step(Model(terms, error, space), proved), margin, count + 1
+        return PicardStep(TaylorArray(terms, error, space), proved), margin, count + 1
 
-    first = (Step(start, jnp.array(False)), thickness, jnp.int32(0))
+    first = (PicardStep(start, jnp.array(False)), thickness, jnp.int32(0))
     return bounded_loop(lambda state: ~state[0].proved, iterate, first, _MOST_ROUNDS)[0]

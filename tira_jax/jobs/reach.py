@@ -12,6 +12,7 @@ from ..batch.grid import Grid
 from ..batch.kernel import solve_one, tile_size
 from ..batch.memory import require_room_for_boxes
 from ..batch.source import Source
+from ..checks import is_traced
 from ..jax_internals import is_staging, vmapped_size
 from ..limits import HOUR, MONTH, MOST_TIMES, Job, require_count
 from ..methods.base import AbstractMethod
@@ -26,7 +27,6 @@ from ..posing import DEFAULT_INTEGRATOR, pose
 from ..result import Result, Status, raise_on_failure
 from ..sizes import require_few_steps
 from ..stepping.integrator import Integrator
-from ..systems.inputs import is_traced
 from ..systems.system import AbstractSystem
 
 _CHECKED_POINTS = 72
@@ -135,7 +135,7 @@ def choose_methods(
     return candidates
 
 
-def stated(method: AbstractMethod, source: Source, check: bool) -> tuple[str, ...]:
+def checked_assumptions(method: AbstractMethod, source: Source, check: bool) -> tuple[str, ...]:
     """What the result will rest on, spot-checked if `check`."""
     assumptions = method.assumptions(source.problem.first_box())
     if source.problem.domain is not None:
@@ -148,7 +148,7 @@ def stated(method: AbstractMethod, source: Source, check: bool) -> tuple[str, ..
 
 
 def run_method(method: AbstractMethod, source: Source, with_ts: bool, check: bool) -> Result:
-    assumptions = stated(method, source, check)
+    assumptions = checked_assumptions(method, source, check)
     if source.shape:
         box, boxes, status, details = solve_batch(method, source, with_ts)
     else:

@@ -34,7 +34,7 @@ from ..search.pieces import (
 )
 from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
-from .reach import gather, stated
+from .reach import checked_assumptions, gather
 
 # The `2 n` sides of a box are kept as one vector, `[-lower, upper]`, so that outward is up.
 
@@ -321,7 +321,7 @@ def refine(
     source = gather(system, x0, p, t0, t1, args, integrator)
     problem, chosen = single_problem("refine", source), proving_method(method, source)
     require_affordable_search("refine", problem, 2 * len(problem.x0))
-    assumptions = stated(chosen, source, check)
+    assumptions = checked_assumptions(chosen, source, check)
     search = _Search(chosen, problem, rtol, Budget(max_pieces, max_seconds, progress, started))
     try:
         with search.budget.bar:

@@ -13,14 +13,14 @@ from jaxtyping import Array
 from ..boxes.rates import face_rates, stacked
 from ..boxes.spans import enclose_spans
 from ..interval import Interval, between
-from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
+from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome, diverged_unless_finite
 from ..methods.combinations import FirstApplicable, Intersection, in_one_run
 from ..methods.taylor_model import TaylorModel
 from ..methods.walking import AbstractWalkingMethod
 from ..planning.default import require_guarantee
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
-from ..requirements.claims import Claims, Run
+from ..requirements.claims import Claims, SimulatedRun
 from ..result import Guarantee, Result, first_failure, raise_on_failure
 from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
@@ -54,7 +54,7 @@ class _Throughout(AbstractSolvingMethod):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return self.method.assumptions(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return self.method.claims(problem, run)
 
     def solve(self, problem: Problem) -> Outcome:
@@ -63,7 +63,7 @@ class _Throughout(AbstractSolvingMethod):
         if problem.schedule is not None:
             assert isinstance(self.method, AbstractWalkingMethod)
             return self.method.solve(problem, _cross)
-        boxes, status, details = finite(self.method.solve(problem))
+        boxes, status, details = diverged_unless_finite(self.method.solve(problem))
         starts = jax.tree.map(lambda x0, rows: jnp.vstack([x0, rows[:-1]]), problem.x0, boxes)
 
         def cross(span: tuple[Interval, Array, Array]) -> tuple[Interval, Array]:

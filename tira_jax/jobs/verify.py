@@ -36,7 +36,7 @@ from ..search.pieces import (
 )
 from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
-from .reach import choose_methods, gather, stated
+from .reach import checked_assumptions, choose_methods, gather
 from .tube import throughout
 
 _INSTANTS = 128
@@ -297,7 +297,7 @@ def verify(
     if not isinstance(chosen, TaylorModel):  # Any other gives a box at each of the instants.
         (chosen,) = affordable([chosen], problem, ONE_BOX)
     require_affordable_search("verify", problem, _STARTS)
-    stated(chosen, source, check)
+    checked_assumptions(chosen, source, check)
     search = _Search(
         Margin.read(margin, problem),
         chosen,
@@ -319,5 +319,5 @@ def verify(
     return Verification(
         verdict, found, (search.proved, found.margin if found else search.simulated), stopped,
         search.budget.used, search.method.name, search.prover.guarantee,
-        stated(search.method, source, False),
+        checked_assumptions(search.method, source, False),
     )  # fmt: skip

@@ -7,11 +7,11 @@ import jax
 from ..autodiff.isolation import isolated
 from ..problem import Problem
 from ..program.products import highest_precision
-from .base import AbstractMethod, Outcome, finite
+from .base import AbstractMethod, Outcome, diverged_unless_finite
 
 
 def attempt(method: AbstractMethod, problem: Problem) -> Outcome:
     """The method's outcome, with boxes in the problem's dtype. A failure spoils no gradient."""
     with highest_precision():
-        boxes, status, details = isolated(lambda: finite(method.solve(problem)))
+        boxes, status, details = isolated(lambda: diverged_unless_finite(method.solve(problem)))
     return Outcome(jax.tree.map(lambda b: b.astype(problem.x0.dtype), boxes), status, details)

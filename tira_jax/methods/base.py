@@ -14,8 +14,8 @@ from ..arithmetic.interval.bounds import WHOLE, choose, span
 from ..autodiff.isolation import isolated
 from ..interval import Interval, is_interval
 from ..problem import Problem
-from ..requirements.claims import Claims, Run
-from ..result import Guarantee, Status, code, first_failure
+from ..requirements.claims import Claims, SimulatedRun
+from ..result import Guarantee, Status, first_failure, status_where
 
 
 class Outcome(NamedTuple):
@@ -69,7 +69,7 @@ class AbstractMethod(eqx.Module):
         """What the user stated that the result rests on, the domain aside."""
         return ()
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         """Those statements, beside what a simulated run shows of them."""
         return {}
 
@@ -115,11 +115,13 @@ def at_each_time(until: Any, problem: Problem) -> Outcome:
     return Outcome(boxes, status, jax.tree.map(lambda rows: rows[-1], details))
 
 
-def finite(outcome: Outcome) -> Outcome:
+def diverged_unless_finite(outcome: Outcome) -> Outcome:
     """The outcome with each box that is not finite and in order marked `DIVERGED`."""
     lower, upper = outcome.boxes.lower, outcome.boxes.upper
     proper = (jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)).all(1)
-    return outcome._replace(status=first_failure(outcome.status, code(~proper, Status.DIVERGED)))
+    return outcome._replace(
+        status=first_failure(outcome.status, status_where(~proper, Status.DIVERGED))
+    )
 
 
 def integrated_bounds(problem: Problem, lower: Array, upper: Array, status: Array) -> Outcome:
@@ -131,5 +133,7 @@ def integrated_bounds(problem: Problem, lower: Array, upper: Array, status: Arra
     if problem.integrator.steps is not None and not problem.discrete:
         start = jnp.maximum(jnp.abs(problem.x0.lower), jnp.abs(problem.x0.upper))
         slack = jnp.finfo(lower.dtype).eps ** 0.5 * (start + jnp.abs(lower) + jnp.abs(upper))
-        status = first_failure(status, code((lower - upper > slack).any(1), Status.DIVERGED))
+        status = first_failure(
+            status, status_where((lower - upper > slack).any(1), Status.DIVERGED)
+        )
     return Outcome(span(lower, upper), status)

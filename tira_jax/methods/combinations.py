@@ -13,8 +13,8 @@ from ..arithmetic.interval.bounds import EMPTY, WHOLE, choose, hull, magnitude
 from ..interval import between
 from ..problem import Problem
 from ..program.custom import UnsupportedOperationError
-from ..requirements.claims import Claims, Run
-from ..result import Guarantee, NotApplicableError, Status, code
+from ..requirements.claims import Claims, SimulatedRun
+from ..result import Guarantee, NotApplicableError, Status, status_where
 from ..sensitivities.falsified import FalsifiedSensitivity
 from .attempts import attempt
 from .base import AbstractMethod, AbstractSolvingMethod, Outcome
@@ -71,7 +71,7 @@ class _AbstractCombination(AbstractSolvingMethod):
             dict.fromkeys(a for method in self.methods for a in method.assumptions(problem))
         )
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         claims: Claims = {}
         for number, method in enumerate(self.methods, 1):
             for name, claim in method.claims(problem, run).items():
@@ -102,7 +102,7 @@ class Intersection(_AbstractCombination):
         boxes = [choose(ok[:, None], x.boxes, WHOLE) for ok, x in zip(good, outcomes, strict=True)]
         lower = reduce(jnp.maximum, (box.lower for box in boxes))
         upper = reduce(jnp.minimum, (box.upper for box in boxes))
-        status = code(reduce(jnp.logical_or, good), Status.OK, outcomes[0].status)
+        status = status_where(reduce(jnp.logical_or, good), Status.OK, outcomes[0].status)
         # A method that is itself an intersection has found its own members at odds.
         refuted = reduce(jnp.logical_or, (x.status == int(Status.INCONSISTENT) for x in outcomes))
         # On a point, boxes can miss each other by what they neglect. Then none is cut off.
@@ -115,7 +115,9 @@ class Intersection(_AbstractCombination):
         near = [choose(ok[:, None], x.boxes, EMPTY) for ok, x in zip(good, outcomes, strict=True)]
         box = choose(lower > upper, reduce(hull, near), between(lower, upper))
         details = {k: v for x in outcomes for k, v in (x.details or {}).items()}
-        return Outcome(box, code(apart.any(1) | refuted, Status.INCONSISTENT, status), details)
+        return Outcome(
+            box, status_where(apart.any(1) | refuted, Status.INCONSISTENT, status), details
+        )
 
 
 class FirstApplicable(_AbstractCombination):

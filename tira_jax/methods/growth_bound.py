@@ -15,18 +15,18 @@ from jaxtyping import Array
 from ..arithmetic.interval.bounds import magnitude
 from ..arithmetic.interval.directed import covering_radius, moved
 from ..boxes.contraction import Blocks, block_norms, blockwise, componentwise
-from ..boxes.corners import times
+from ..boxes.corners import absorbing_product
 from ..boxes.rates import has_sparse_slopes
 from ..boxes.spread import sparse_spread
+from ..checks import is_traced
 from ..fields.dynamics import each_lane
 from ..fields.gauges import Ball
 from ..interval import Interval, as_interval, between, lift
 from ..problem import Problem
 from ..program.reading.frozen import Frozen, freeze
-from ..requirements.claims import Claims, Run, jacobian_claims, slopes_along
+from ..requirements.claims import Claims, SimulatedRun, jacobian_claims, slopes_along
 from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
 from ..result import Status
-from ..systems.inputs import is_traced
 from .base import AbstractMethod, AbstractSolvingMethod, Outcome, integrated_bounds
 
 Growth = Callable[[Array, Array, Array], Any]
@@ -155,7 +155,7 @@ class GrowthBound(AbstractSolvingMethod):
         )
         return own + (jacobian_assumption(problem) if self._needs_slopes(problem) else ())
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         claims = jacobian_claims(problem, run) if self._needs_slopes(problem) else {}
         center = problem.p.center
 
@@ -232,8 +232,10 @@ class GrowthBound(AbstractSolvingMethod):
             if self.input_effect is not None:
                 push += laned(self.input_effect, 1)
             elif anywhere is not None:
-                push = times(magnitude(anywhere(t, box)[:, n:]), laned(p.radius, 1)[None]).sum(1)
-            return times(matrix, radii[None]).sum(1) + self._measure(problem, push)
+                push = absorbing_product(
+                    magnitude(anywhere(t, box)[:, n:]), laned(p.radius, 1)[None]
+                ).sum(1)
+            return absorbing_product(matrix, radii[None]).sum(1) + self._measure(problem, push)
 
         return spread
 

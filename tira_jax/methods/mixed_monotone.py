@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..boxes.rates import decomposition, stacked
 from ..problem import Problem
-from ..requirements.claims import Claims, Run, jacobian_claims
+from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
 from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption
 from ..result import Status
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
@@ -40,7 +40,7 @@ class MixedMonotone(AbstractSolvingMethod):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return jacobian_assumption(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return jacobian_claims(problem, run)
 
     def solve(self, problem: Problem) -> Outcome:

@@ -16,13 +16,13 @@ from ..arithmetic.interval.bounds import choose
 from ..boxes.orthants import Signs, conflict, orient
 from ..boxes.rates import has_sparse_slopes
 from ..boxes.spans import Spans, enclose_spans
+from ..checks import is_traced
 from ..fields.coloured import table
 from ..interval import Interval, between
 from ..problem import Problem
-from ..requirements.claims import Claims, Run, jacobian_claims
+from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
 from ..requirements.conditions import jacobian_assumption, require_continuous
-from ..result import NotApplicableError, Status, code, first_failure
-from ..systems.inputs import is_traced
+from ..result import NotApplicableError, Status, first_failure, status_where
 from .base import AbstractSolvingMethod, Outcome, integrated_bounds
 
 
@@ -116,7 +116,7 @@ class Monotone(AbstractSolvingMethod):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return jacobian_assumption(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return jacobian_claims(problem, run)
 
     def solve(self, problem: Problem) -> Outcome:
@@ -132,5 +132,7 @@ class Monotone(AbstractSolvingMethod):
         ends, status = problem.trajectory_boxes(corners[:, :n], corners[:, n:])
         # On a reversed axis, the first corner gives the upper bound.
         ends = choose(reverse[:n], ends[:, ::-1], ends)
-        status = code(monotone, first_failure(status[:, 0], status[:, 1]), Status.NOT_APPLICABLE)
+        status = status_where(
+            monotone, first_failure(status[:, 0], status[:, 1]), Status.NOT_APPLICABLE
+        )
         return integrated_bounds(problem, ends.lower[:, 0], ends.upper[:, 1], status)

@@ -11,10 +11,10 @@ import jax
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..interval import Interval, between
 from ..problem import Problem
-from ..requirements.claims import Claims, Run
+from ..requirements.claims import Claims, SimulatedRun
 from ..result import Status
 from ..sets.sampling import Cuts, cell_around, cells, checked_cuts, counts
-from .base import AbstractMethod, AbstractSolvingMethod, Outcome, finite
+from .base import AbstractMethod, AbstractSolvingMethod, Outcome, diverged_unless_finite
 from .growth_bound import GrowthBound
 
 _ENTRIES_AT_ONCE = 2**16
@@ -65,7 +65,7 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return self.growth.assumptions(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         # A growth function is applied around the centre of the run's own cell.
         cell = cell_around(problem.x0, self._shape(problem)[: len(problem.x0)], run.states[0])
         return self.growth.claims(replace(problem, x0=cell), run)
@@ -74,7 +74,9 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
         n = len(problem.x0)
 
         def spread(cell: Interval) -> Outcome:
-            return finite(self.growth.solve(replace(problem, x0=cell[:n], p=cell[n:])))
+            return diverged_unless_finite(
+                self.growth.solve(replace(problem, x0=cell[:n], p=cell[n:]))
+            )
 
         grid = cells(problem.box, self._shape(problem))
         width = max(1, min(len(grid), _ENTRIES_AT_ONCE // n**2))

@@ -11,9 +11,9 @@ from ..arithmetic.interval.directed import moved
 from ..boxes.corners import extreme_corners
 from ..interval import between
 from ..problem import Problem
-from ..requirements.claims import Claims, Run
+from ..requirements.claims import Claims, SimulatedRun
 from ..requirements.conditions import input_status, require_continuous, varying_input
-from ..result import Guarantee, NotApplicableError, Status, code, first_failure
+from ..result import Guarantee, NotApplicableError, Status, first_failure, status_where
 from ..sensitivities.base import AbstractSensitivity
 from ..sensitivities.interval import IntervalSensitivity
 from .base import AbstractSolvingMethod, Outcome, at_each_time
@@ -66,7 +66,7 @@ class SampledData(AbstractSolvingMethod):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return self.sensitivity.assumptions(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return self.sensitivity.claims(problem, run)
 
     def solve(self, problem: Problem) -> Outcome:
@@ -78,6 +78,6 @@ class SampledData(AbstractSolvingMethod):
         ends, runs = problem.trajectory_boxes(corners[..., :n], corners[..., n:])
         extremes = between(jnp.diag(ends.lower[-1, 0]), jnp.diag(ends.upper[-1, 1]))
         box = moved(extremes, -slack, slack)
-        unbounded = code(jnp.isinf(slack).any(), Status.NOT_APPLICABLE)
+        unbounded = status_where(jnp.isinf(slack).any(), Status.NOT_APPLICABLE)
         status = reduce(first_failure, [input_status(problem), runs.max(), status, unbounded])
         return Outcome(span(box.lower, box.upper), status, details)

@@ -15,8 +15,8 @@ from jaxtyping import Array
 from ..arithmetic.interval.bounds import WHOLE, choose, span
 from ..interval import Interval, between
 from ..problem import Problem
-from ..result import Status, code
-from .base import Outcome, finite
+from ..result import Status, status_where
+from .base import Outcome, diverged_unless_finite
 
 Run = Callable[[Problem], tuple[Outcome, Array, Array]]
 """An outcome, whether it is loose, and how much each state and input is to blame for that."""
@@ -31,7 +31,7 @@ def with_splitting(run: Run, problem: Problem, halvings: int) -> Outcome:
 
     def attempt(piece: Interval) -> Any:
         outcome, loose, blame = run(replace(problem, x0=piece[:n], p=piece[n:]))
-        boxes, status, _ = finite(outcome)
+        boxes, status, _ = diverged_unless_finite(outcome)
         return choose((status == int(Status.OK))[:, None], boxes, WHOLE), status, loose, blame
 
     def round_(first: Any, number: Array) -> tuple[Any, Any]:
@@ -49,7 +49,7 @@ def with_splitting(run: Run, problem: Problem, halvings: int) -> Outcome:
     lower = jnp.maximum(whole.lower, boxes.lower[1:].min(0))
     upper = jnp.minimum(whole.upper, boxes.upper[1:].max(0))
     return Outcome(
-        choose(better[:, None], span(lower, upper), whole), code(better, Status.OK, status)
+        choose(better[:, None], span(lower, upper), whole), status_where(better, Status.OK, status)
     )
 
 

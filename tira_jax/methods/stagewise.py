@@ -18,7 +18,7 @@ from ..fields.gauges import lost_on
 from ..interval import Interval, between
 from ..problem import Problem
 from ..result import Guarantee, NotApplicableError, first_failure
-from .base import AbstractMethod, Outcome, finite
+from .base import AbstractMethod, Outcome, diverged_unless_finite
 from .combinations import FirstApplicable, Intersection
 from .embedding import Embedding
 from .walking import AbstractWalkingMethod, Crossing
@@ -110,7 +110,7 @@ class Stagewise(AbstractWalkingMethod):
         return states
 
     def flow(self, stretch: Problem, states: Interval) -> tuple[Interval, Array]:
-        boxes, status, _ = finite(self.method.solve(self._posed(stretch)))
+        boxes, status, _ = diverged_unless_finite(self.method.solve(self._posed(stretch)))
         return self._going_on(states, stretch.confine(boxes[0])), status[0]
 
     def jump(self, problem: Problem, states: Interval, t: Array) -> Interval:

@@ -14,12 +14,12 @@ from jaxtyping import Array
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..arithmetic.taylor.model import bound
 from ..arithmetic.taylor.space import term_count
+from ..checks import positive_integer
 from ..flowpipe.pipe import Flow, Pipe, variable_count
 from ..interval import Interval
 from ..limits import number, shown
 from ..problem import Problem
-from ..result import Guarantee, NotApplicableError, Status, code
-from ..stepping.integrator import positive_integer
+from ..result import Guarantee, NotApplicableError, Status, status_where
 from .base import AbstractSolvingMethod, Outcome
 
 _MOST_ENTRIES = 2**20
@@ -120,7 +120,7 @@ class TaylorModel(AbstractSolvingMethod):
             retry = loose & (problem.p.width[flow.space.variables - len(problem.x0) :] == 0).all()
             second = lax.cond(eqxi.unvmap_any(retry), lambda flow=flow: run(flow), lambda: found)
             boxes = choose(retry, boxes.intersect(second[0]), boxes)
-            status = code(retry & (second[1] == int(Status.OK)), Status.OK, status)
+            status = status_where(retry & (second[1] == int(Status.OK)), Status.OK, status)
             until = jnp.where(retry, jnp.maximum(until, second[2]), until)
         return Outcome(
             boxes, status, {"proved_until": until + jnp.asarray(problem.origin, until.dtype)}

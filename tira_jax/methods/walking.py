@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..interval import Interval
 from ..problem import Problem
-from ..result import Status, code, first_failure
+from ..result import Status, first_failure, status_where
 from ..stepping.driver import Walker
 from .base import AbstractSolvingMethod, Outcome
 
@@ -66,10 +66,10 @@ class AbstractWalkingMethod(AbstractSolvingMethod):
             states = self.jump(problem, state[0], t)
             box = self.box(problem, states)
             partial = problem.jump is not None and problem.jump.program.partial
-            status = code(
+            status = status_where(
                 jnp.isnan(box.width).any() & partial,
                 Status.OUT_OF_DOMAIN,
-                code(~jnp.isfinite(box.width).all(), Status.DIVERGED),
+                status_where(~jnp.isfinite(box.width).all(), Status.DIVERGED),
             )
             return (states, cross and state[1].hull(box[:n])), status
 

@@ -14,14 +14,14 @@ from ..arithmetic.affine.arithmetic import LinearBounds
 from ..arithmetic.affine.form import dot
 from ..arithmetic.interval.directed import around, covering_radius
 from ..arithmetic.taylor.space import Space
+from ..checks import positive_integer
 from ..fields.dynamics import Dynamics
 from ..fields.gauges import CANCELLATION, Ball, lost_on
 from ..flowpipe.probes import leaves_domain
 from ..interval import Interval
 from ..problem import Problem
-from ..result import NotApplicableError, Status, code, first_failure
+from ..result import NotApplicableError, Status, first_failure, status_where
 from ..sets.polynomial import StateSet, least_useful
-from ..stepping.integrator import positive_integer
 from .base import Outcome
 from .splitting import with_splitting
 from .walking import AbstractWalkingMethod, Crossing
@@ -110,12 +110,12 @@ class Zonotope(AbstractWalkingMethod):
             after, status = _integrated(stretch, states)
         width = self.box(stretch, after).width
         undefined = jnp.isnan(width).any() & stretch.dynamics.program.partial
-        status = first_failure(status, code(undefined, Status.OUT_OF_DOMAIN))
-        status = first_failure(status, code(~jnp.isfinite(width).all(), Status.DIVERGED))
+        status = first_failure(status, status_where(undefined, Status.OUT_OF_DOMAIN))
+        status = first_failure(status, status_where(~jnp.isfinite(width).all(), Status.DIVERGED))
         space = Space(states.polynomial.shape[1] - 1, 1, 0, 1)
         stuck = status != int(Status.OK)
         outside = leaves_domain(stretch, space, stretch.t0, states, stuck, stretch.constant_input)
-        return after, code(outside, Status.OUT_OF_DOMAIN, status)
+        return after, status_where(outside, Status.OUT_OF_DOMAIN, status)
 
 
 def _parts(states: StateSet) -> tuple[Array, Array]:

@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batch.source import Source
+from ..checks import is_traced
 from ..interval import Interval, lift
 from ..jax_internals import is_staging
 from ..methods.base import AbstractMethod
 from ..problem import Problem
-from ..requirements.claims import Run
+from ..requirements.claims import SimulatedRun
 from ..result import Status
 from ..sets.sampling import at_fractions
-from ..systems.inputs import is_traced
 
 _RUNS, _TIMES = 8, 9
 
@@ -67,7 +67,7 @@ def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> Any:
         own = replace(problem, x0=x0, p=p)
         point = at_fractions(own.box, fractions)
         states, status = own.at_times(times).trajectories(point[:n], point[n:])
-        run, known, worst = Run(times, states, point[n:]), status == int(Status.OK), {}
+        run, known, worst = SimulatedRun(times, states, point[n:]), status == int(Status.OK), {}
         if own.domain is not None:
             # A box that starts outside the domain gets a status of its own.
             known &= own.domain.contains(x0)

@@ -20,7 +20,7 @@ from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome
 from ..problem import Problem
 from ..program import retracing
 from ..program.reading.tracing import shared_recording
-from ..requirements.claims import Claims, Run
+from ..requirements.claims import Claims, SimulatedRun
 from ..result import Guarantee
 
 _PACKAGE = __name__.partition(".")[0] + "."
@@ -75,7 +75,7 @@ class UsersMethod(AbstractMethod):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return self.method.assumptions(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return self.method.claims(problem, run)
 
     def propagate(self, problem: Problem) -> Interval:

@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..program.custom import UnsupportedOperationError
 
 
-class Run(NamedTuple):
+class SimulatedRun(NamedTuple):
     """One trajectory under a constant input. Its first state is the initial one."""
 
     times: Array
@@ -29,7 +29,7 @@ Their first axis follows the run's times, or has length 1 for a claim about the 
 """
 
 
-def slopes_along(problem: Problem, run: Run, p: Array | None = None) -> Interval:
+def slopes_along(problem: Problem, run: SimulatedRun, p: Array | None = None) -> Interval:
     """`[Jx Jp]` at each point of the run; at a kink, the slopes on both sides."""
     p = run.p if p is None else p
 
@@ -54,7 +54,7 @@ def split_claims(symbol: str, seen: Interval, stated: Interval) -> Claims:
     return {name: (seen[..., part], stated[..., part]) for name, part in parts.items()}
 
 
-def jacobian_claims(problem: Problem, run: Run) -> Claims:
+def jacobian_claims(problem: Problem, run: SimulatedRun) -> Claims:
     if problem.given_jacobian is None:
         return {}
     stated = jax.vmap(lambda t, x: problem.slopes(problem.p)(t, lift(x)))(run.times, run.states)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Array
 
+from ..checks import is_traced
 from ..problem import Problem
-from ..result import NotApplicableError, Status, code
-from ..systems.inputs import is_traced
+from ..result import NotApplicableError, Status, status_where
 
 GIVEN_JACOBIAN = "the given Jacobian bounds hold"
 
@@ -41,7 +41,9 @@ def varying_input(problem: Problem) -> str | None:
 
 def input_status(problem: Problem) -> Array:
     """The same objection as a status, for inputs known only when the method runs."""
-    return code((problem.p.width > 0).any() & (not problem.constant_input), Status.NOT_APPLICABLE)
+    return status_where(
+        (problem.p.width > 0).any() & (not problem.constant_input), Status.NOT_APPLICABLE
+    )
 
 
 def jacobian_assumption(problem: Problem) -> tuple[str, ...]:

@@ -13,10 +13,11 @@ from jaxtyping import Array
 from ..arithmetic.interval import enclosing
 from ..arithmetic.rounded import normal
 from ..arithmetic.taylor.arithmetic import ranges
-from ..arithmetic.taylor.model import Model
+from ..arithmetic.taylor.model import TaylorArray
+from ..checks import accepts
 from ..fields.dynamics import Dynamics
 from ..interval import Interval, between, lift
-from ..methods.base import AbstractMethod, finite
+from ..methods.base import AbstractMethod, diverged_unless_finite
 from ..methods.taylor_model import TaylorModel
 from ..problem import Problem
 from ..program.analysis.noise import noise
@@ -24,7 +25,6 @@ from ..program.graph import Program
 from ..program.operations import apply
 from ..program.reading.tracing import trace
 from ..result import Status
-from ..systems.calls import accepts
 from ..systems.clock import from_origin
 from ..systems.reading import check_indices
 
@@ -102,7 +102,7 @@ class Margin(eqx.Module):
         weights for splitting. Any other method is one for spans, in continuous time."""
         if isinstance(method, TaylorModel):
 
-            def watch(t: Any, x: Model) -> Interval:
+            def watch(t: Any, x: TaylorArray) -> Interval:
                 inputs = [t, x, *map(normal, self.parameters)]
                 return _least(ranges(self.program.strict, inputs)[0])
 
@@ -111,7 +111,7 @@ class Margin(eqx.Module):
             )
             margins, status, weights = pipe.watched[1:], pipe.status, pipe.influence
         else:
-            boxes, status, _ = finite(method.solve(problem))
+            boxes, status, _ = diverged_unless_finite(method.solve(problem))
             times = jnp.asarray(problem.times)
             spans = times[1:] if problem.discrete else between(times[:-1], times[1:])
 

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from ..batch.chunks import in_threads, with_own_precision
 from ..batch.source import Source
+from ..checks import is_traced, positive_integer
 from ..flowpipe.pipe import variable_count
 from ..interval import between
 from ..jobs.reach import choose_methods
@@ -32,8 +33,6 @@ from ..planning.default import (
 from ..problem import Problem
 from ..requirements.conditions import varying_input
 from ..sizes import Size
-from ..stepping.integrator import positive_integer
-from ..systems.inputs import is_traced
 
 _GRACE = 1.1
 """Work that has begun is waited for until this multiple of `max_seconds`."""

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..interval import Interval, lift
 from ..problem import Problem
-from ..requirements.claims import Claims, Run, split_claims
+from ..requirements.claims import Claims, SimulatedRun, split_claims
 from ..requirements.conditions import UNBOUNDED_SLOPES
 from ..result import Guarantee
 from ..sets.sampling import just_inside
@@ -40,7 +40,7 @@ class AbstractSensitivity(eqx.Module):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return ()
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return {}
 
     @abc.abstractmethod
@@ -75,7 +75,7 @@ class GivenSensitivity(AbstractSensitivity):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return ("the given sensitivity bounds hold",)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         seen, _ = variation(problem, just_inside(problem.box, jnp.append(run.states[0], run.p)))
         return split_claims("S", lift(seen[None]), self.slopes(problem)[None])
 

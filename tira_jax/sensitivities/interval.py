@@ -17,12 +17,12 @@ from ..arithmetic.interval.bounds import choose, magnitude, rising
 from ..arithmetic.interval.linear import matmul
 from ..autodiff.loop import bounded_loop
 from ..boxes.spans import enclose_spans
+from ..checks import positive_integer
 from ..interval import Interval, between, lift
 from ..problem import Problem
-from ..requirements.claims import Claims, Run, jacobian_claims
+from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
 from ..requirements.conditions import jacobian_assumption
-from ..result import Status, code, first_failure
-from ..stepping.integrator import positive_integer
+from ..result import Status, first_failure, status_where
 from .base import AbstractSensitivity, SensitivityBounds
 
 _SMALL = 16
@@ -59,7 +59,7 @@ class IntervalSensitivity(AbstractSensitivity):
     def assumptions(self, problem: Problem) -> tuple[str, ...]:
         return jacobian_assumption(problem)
 
-    def claims(self, problem: Problem, run: Run) -> Claims:
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return jacobian_claims(problem, run)
 
     def bounds(self, problem: Problem) -> SensitivityBounds:
@@ -80,8 +80,12 @@ class IntervalSensitivity(AbstractSensitivity):
 
         transitions, bounded = lax.map(jax.checkpoint(across), (spans.times, spans.boxes))
         total, bounded = _chained(transitions), bounded.all()
-        status = code(bounded, Status.OK, first_failure(spans.status, Status.NOT_APPLICABLE))
-        status = first_failure(status, code(~jnp.isfinite(total.width).all(), Status.DIVERGED))
+        status = status_where(
+            bounded, Status.OK, first_failure(spans.status, Status.NOT_APPLICABLE)
+        )
+        status = first_failure(
+            status, status_where(~jnp.isfinite(total.width).all(), Status.DIVERGED)
+        )
         return SensitivityBounds(total[:n], status)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import magnitude
+from ..checks import is_traced
 from ..fields.gauges import Trajectory
 from ..interval import Interval, lift
 from ..limits import Job, require
@@ -20,7 +21,6 @@ from ..problem import Problem
 from ..result import ADVICE, ReachError, Status
 from ..sizes import Size, require_few_steps
 from ..stepping.integrator import Integrator
-from ..systems.inputs import is_traced
 from ..systems.system import AbstractSystem
 
 

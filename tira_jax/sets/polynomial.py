@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.rounded.outward import normal, summing_error
-from ..arithmetic.taylor.model import Model, close_bound, dot, eps, ratio, split, tiny, upward
+from ..arithmetic.taylor.model import TaylorArray, close_bound, dot, eps, ratio, split, tiny, upward
 from ..arithmetic.taylor.space import Space
 from ..interval import Interval
 
@@ -31,17 +31,17 @@ class StateSet(NamedTuple):
         total = upward(jnp.abs(self.generators).sum(1), space, self.generators.shape[1])
         return jnp.where(total * tiny(total) > 0.5, jnp.inf, total + tiny(total) ** 0.75)
 
-    def as_model(self, space: Space) -> Model:
+    def as_model(self, space: Space) -> TaylorArray:
         """The set with its error boxed, one variable `w` for each state, constant in time."""
         terms = jnp.hstack([self.polynomial, jnp.diag(self.error(space))])[..., None]
         terms = jnp.pad(terms, ((0, 0), (0, space.size - terms.shape[1]), (0, space.times - 1)))
-        return Model(terms, jnp.zeros(len(terms), terms.dtype), space)
+        return TaylorArray(terms, jnp.zeros(len(terms), terms.dtype), space)
 
     def box(self, space: Space) -> Interval:
         still = replace(space, errors=0, times=1)
-        return close_bound(Model(self.polynomial[..., None], self.error(space), still))
+        return close_bound(TaylorArray(self.polynomial[..., None], self.error(space), still))
 
-    def after(self, step: Model) -> StateSet:
+    def after(self, step: TaylorArray) -> StateSet:
         """The set at the end of a step that began with `as_model`."""
         space, (n, count) = step.space, self.polynomial.shape
         terms, scale = step.terms.sum(-1), self.error(space)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..checks import positive_integer
 from ..interval import Interval, between
-from ..stepping.integrator import positive_integer
 
 _USUAL_CELLS = 256
 _MOST_CELLS = 2**24

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..autodiff.loop import bounded_loop
-from ..result import Status, code, first_failure
+from ..result import Status, first_failure, status_where
 
 
 @jax.tree_util.register_dataclass
@@ -139,12 +139,12 @@ def walk(
         at = bounded_loop(
             lambda a: going(a, target), lambda a: stretch(a, target), at, most, keep=len(times) == 1
         )
-        status = first_failure(at.status, code(going(at, target), Status.MAX_STEPS))
+        status = first_failure(at.status, status_where(going(at, target), Status.MAX_STEPS))
         state, output = walker.read(at.state, at.t)
         return at._replace(state=state, status=status), (output, status)
 
     zero = jnp.zeros((), jnp.int32)
     if schedule is not None:
-        start = start[0], code(schedule.is_valid, start[1], Status.INVALID_INPUT)
+        start = start[0], status_where(schedule.is_valid, start[1], Status.INVALID_INPUT)
     last, (outputs, status) = lax.scan(reach_time, _Place(t0, zero, zero, *start), times)
     return last.state, outputs, status

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+
+from ..checks import positive_integer
 
 
 class Integrator(eqx.Module):
@@ -63,12 +64,6 @@ class Integrator(eqx.Module):
         self.rtol = None if rtol is None else float(rtol)
         self.atol = None if atol is None else float(atol)
         self.max_steps = positive_integer(max_steps, "max_steps")
-
-
-def positive_integer(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value < 1 or value % 1:
-        raise ValueError(f"{name} must be a positive integer, but it is {value!r}.")
-    return int(value)  # pyright: ignore[reportArgumentType]
 
 
 def relative_tolerance(integrator: Integrator, dtype: Any) -> float:

@@ -17,8 +17,9 @@ from tqdm import tqdm
 from ..arithmetic.interval.directed import moved
 from ..batch.grid import Grid, cells_at, unravel
 from ..batch.source import Source
+from ..checks import accepts
 from ..interval import Interval, as_interval
-from ..jobs.reach import choose_methods, gather, run_method, stated
+from ..jobs.reach import checked_assumptions, choose_methods, gather, run_method
 from ..limits import MONTH, Job, require_memory
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
@@ -28,7 +29,6 @@ from ..planning.default import require_guarantee
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
 from ..stepping.integrator import Integrator, relative_tolerance
-from ..systems.calls import accepts
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
 from .abstraction import Abstraction, corners, stored_shape
@@ -127,7 +127,8 @@ def abstract(
         codes = _fill(layout, inputs, affine, successors, encode, bar)
     return Abstraction(
         grid, jnp.asarray(inputs), float(period), periodic, tuple(error.tolist()),
-        method.name, method.guarantee, stated(method, source, False), layout.translated, codes,
+        method.name, method.guarantee, checked_assumptions(method, source, False),
+        layout.translated, codes,
     )  # fmt: skip
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..checks import is_traced, positive_integer
 from ..interval import lift
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..sets.sampling import at_fractions, checked_key
-from ..stepping.integrator import positive_integer
-from ..systems.inputs import is_traced, state_and_input
+from ..systems.inputs import state_and_input
 from ..systems.system import AbstractSystem
 from . import files
 from .setting import Setting, packed_length, setting_from

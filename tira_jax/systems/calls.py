@@ -9,22 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..checks import accepts
+
 
 class ShapeError(ValueError):
     """A function does not fit the shapes of `x` and `p`."""
-
-
-def accepts(function: Any, count: int) -> bool:
-    """Whether a function takes so many positional arguments, or has no signature to tell."""
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*[None] * count)
-    except TypeError:
-        return False
-    return True
 
 
 def as_state(output: Any, x: Array, name: str) -> Array:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ..checks import is_traced
 from ..fields.dynamics import Dynamics
 from ..program import build
 from ..program.graph import Program
-from .inputs import is_traced
 
 _ROUNDINGS = 16
 """A time may move by so many `eps` of the horizon, as it would if `t0` were zero."""

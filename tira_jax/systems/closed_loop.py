@@ -7,8 +7,8 @@ from typing import Any
 
 import equinox as eqx
 
+from ..checks import accepts
 from ..interval import Interval
-from .calls import accepts
 from .switched import AbstractSwitchedSystem
 
 

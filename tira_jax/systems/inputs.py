@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
 
+from ..checks import is_traced
 from ..interval import Interval, as_interval, between, float_dtype
 
 
@@ -41,7 +41,3 @@ def _vector(bound: Any, dtype: Any) -> Any:
         bound = jax.sharding.reshard(bound, sharding.update(spec=jax.sharding.PartitionSpec()))
     bound = bound if bound.dtype == dtype else bound.astype(dtype)
     return bound if bound.ndim else bound[None]
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))

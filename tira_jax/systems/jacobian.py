@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..checks import accepts
 from ..fields.dynamics import Dynamics
 from ..interval import Interval, as_interval, between, lift
 from ..limits import require_memory
 from ..program.reading.frozen import freeze
-from .calls import accepts
 from .inputs import state_and_input
 from .reading import read_dynamics, time_dtype
 from .system import AbstractSystem, interval_pair

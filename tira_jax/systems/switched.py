@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .inputs import is_traced
+from ..checks import is_traced
 from .system import AbstractPlainSystem, AbstractSystem, ContinuousSystem
 
 

@@ -26,7 +26,7 @@ from ...program.reading.rewrites import comparison
 from ..interval import enclosing
 from ..interval.bounds import magnitude
 from . import form, relaxations
-from .form import Form, bound
+from .form import AffineArray, bound
 from .relaxations import limited
 
 _MOST_SLOPES = 2**22
@@ -35,7 +35,7 @@ _MOST_SLOPES = 2**22
 _SMOOTH = """square integer_pow real_pow exp exp2 expm1 log log2 log1p sqrt rsqrt cbrt sin cos tan
     sinh cosh asin acos atan asinh acosh atanh erf erfc erf_inv silu sinc""".split()
 _SIGMOIDS = {"tanh": relaxations.tanh, "logistic": relaxations.logistic}
-_PLAIN: dict[str, Callable[..., Form]] = {
+_PLAIN: dict[str, Callable[..., AffineArray]] = {
     "add": form.add,
     "sub": form.subtract,
     "neg": form.negate,
@@ -55,28 +55,31 @@ class LinearBounds(NamedTuple):
 
 
 def linear_bounds(
-    program: Program, inputs: Callable[[Form], Sequence[Any]], center: Array, generators: Array
+    program: Program,
+    inputs: Callable[[AffineArray], Sequence[Any]],
+    center: Array,
+    generators: Array,
 ) -> LinearBounds:
     """Bounds on a program's one output, over the vectors `center + generators @ [-1, 1]^k`.
 
     `inputs` gives the program's inputs from the form of that vector.
     """
     count = len(center)
-    z = Form(center, jnp.eye(count, dtype=center.dtype), jnp.zeros_like(center), generators)
+    z = AffineArray(center, jnp.eye(count, dtype=center.dtype), jnp.zeros_like(center), generators)
     y = z.like(program.evaluate(_Linearising(count), inputs(z))[0])
     error = y.radius + jnp.abs(y.slopes[..., count:]).sum(-1)
     return LinearBounds(y.center, y.slopes[..., :count], error)
 
 
-def part(x: Form, entries: slice) -> Form:
-    return Form(x.center[entries], x.slopes[entries], x.radius[entries], x.generators)
+def part(x: AffineArray, entries: slice) -> AffineArray:
+    return AffineArray(x.center[entries], x.slopes[entries], x.radius[entries], x.generators)
 
 
 def _is_form(x: Any) -> bool:
-    return isinstance(x, Form)
+    return isinstance(x, AffineArray)
 
 
-def _some_form(args: Sequence[Any]) -> Form:
+def _some_form(args: Sequence[Any]) -> AffineArray:
     return next(filter(_is_form, args))
 
 
@@ -85,7 +88,7 @@ class _Linearising:
 
     def __init__(self, symbols: int) -> None:
         self.symbols = symbols
-        self.sides: dict[Node, Form] = {}
+        self.sides: dict[Node, AffineArray] = {}
 
     def __call__(self, node: Node, *args: Any) -> Any:
         if not any(map(_is_form, args)):
@@ -134,7 +137,7 @@ class _Linearising:
         self.sides[node] = form.subtract(*((a, b) if node.op in ("gt", "ge") else (b, a)))
         return truth
 
-    def _layer(self, node: Node, a: Any, b: Any) -> Form:
+    def _layer(self, node: Node, a: Any, b: Any) -> AffineArray:
         """A product of exact weights and a form."""
         (x, weights), order = ((a, b), 1) if _is_form(a) else ((b, a), -1)
         weights, size = jnp.asarray(weights, node.dtype), math.prod(x.shape)
@@ -146,15 +149,15 @@ class _Linearising:
             x = self._named(x)
         slopes = jax.vmap(partial(product, weights), -1, -1)(x.slopes)
         radius = product(jnp.abs(weights), x.radius)
-        return Form(product(weights, x.center), slopes, radius, x.generators)
+        return AffineArray(product(weights, x.center), slopes, radius, x.generators)
 
-    def _named(self, x: Form) -> Form:
+    def _named(self, x: AffineArray) -> AffineArray:
         """The form with a new symbol for the error of each entry, where that is finite."""
         finite, size = jnp.isfinite(x.radius), math.prod(x.shape)
         own = jnp.diag(jnp.where(finite, x.radius, 0).ravel()).reshape(*x.shape, size)
         slopes = jnp.concatenate([x.padded(self.symbols), own], -1)
         self.symbols += size
-        return Form(x.center, slopes, jnp.where(finite, 0, x.radius), x.generators)
+        return AffineArray(x.center, slopes, jnp.where(finite, 0, x.radius), x.generators)
 
 
 def _plain(node: Node, *args: Any) -> Any:
@@ -162,7 +165,7 @@ def _plain(node: Node, *args: Any) -> Any:
     return enclosing(node, *(limited(v, bound(x)) if _is_form(x) else x for v, x in pairs))
 
 
-def _divide(node: Node, a: Any, b: Any) -> Form:
+def _divide(node: Node, a: Any, b: Any) -> AffineArray:
     if _is_form(b):
         inverse = relaxations.smooth("integer_pow", {"y": -1}, b, limited(node.args[1], bound(b)))
     else:
@@ -171,7 +174,7 @@ def _divide(node: Node, a: Any, b: Any) -> Form:
     return relaxations.multiply(a, inverse)
 
 
-def _linear(node: Node, *args: Any) -> Form | None:
+def _linear(node: Node, *args: Any) -> AffineArray | None:
     data, some = data_positions(node), _some_form(args)
     if any(is_interval(x) for k, x in enumerate(args) if k not in data):
         return None
@@ -186,7 +189,7 @@ def _linear(node: Node, *args: Any) -> Form | None:
     symbols = max(x.symbols for x in forms)
     slopes = jax.vmap(partial(move, bare), -1, -1)(*(x.padded(symbols) for x in forms))
     center, radius = move(node, *(x.center for x in forms)), move(bare, *(x.radius for x in forms))
-    return Form(center, slopes, radius, some.generators)
+    return AffineArray(center, slopes, radius, some.generators)
 
 
 @lru_cache(maxsize=256)
@@ -218,7 +221,7 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     middles, doubts = form.split(jax.vmap(slope, -1, -1)(*(x.padded(symbols) for x in forms)))
     sizes = jnp.abs(some.generators).sum(1)
     sizes = jnp.pad(sizes, (0, symbols - len(sizes)), constant_values=1).astype(node.dtype)
-    error = jnp.where(sizes > 0, form.times(doubts, sizes), 0).sum(-1)
+    error = jnp.where(sizes > 0, form.radius_product(doubts, sizes), 0).sum(-1)
     center, doubt = form.split(enclosing(node, *(x.center if _is_form(x) else x for x in args)))
     # A form that has overflowed may be anywhere, even if its radius is zero or NaN.
     radii = [jnp.where(jnp.isfinite(bound(x).width), x.radius, jnp.inf) for x in forms]
@@ -226,5 +229,5 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     if node.op == "convert_element_type":
         # A narrower float may overflow, which its slope of 1 does not show.
         error = jnp.where(jnp.isfinite(plain.width), error, jnp.inf)
-    line = Form(center, middles, error + doubt + carried, some.generators)
+    line = AffineArray(center, middles, error + doubt + carried, some.generators)
     return relaxations.or_interval(line, line.radius, plain)

@@ -17,7 +17,7 @@ dot = partial(jnp.matmul, precision="highest")
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class AffineArray:
     """The values within `radius` of `center + slopes @ symbols`, for each entry of an array.
 
     The first symbols are the deviations of the inputs from their centre, which lie in the
@@ -49,15 +49,15 @@ class Form:
         """The slopes along so many symbols."""
         return jnp.pad(self.slopes, [(0, 0)] * len(self.shape) + [(0, symbols - self.symbols)])
 
-    def like(self, value: Any) -> Form:
+    def like(self, value: Any) -> AffineArray:
         """A form, an interval or an exact array as a form over the same inputs."""
-        if isinstance(value, Form):
+        if isinstance(value, AffineArray):
             return value
         center, radius = split(value)
         slopes = jnp.zeros((*center.shape, len(self.generators)), center.dtype)
-        return Form(center, slopes, radius, self.generators)
+        return AffineArray(center, slopes, radius, self.generators)
 
-    def linear_part(self) -> Form:
+    def linear_part(self) -> AffineArray:
         return replace(self, radius=jnp.zeros_like(self.radius))
 
 
@@ -72,7 +72,7 @@ def split(x: Any) -> tuple[Array, Array]:
 
 def bound(x: Any) -> Any:
     """The range of a form. Anything else is returned as it is."""
-    if not isinstance(x, Form):
+    if not isinstance(x, AffineArray):
         return x
     reach = jnp.abs(x.spread).sum(-1) + x.radius
     # A NaN may come from an overflow, so it must not be taken for the empty set.
@@ -81,22 +81,24 @@ def bound(x: Any) -> Any:
     )
 
 
-def times(a: Any, b: Any) -> Array:
+def radius_product(a: Any, b: Any) -> Array:
     """A product of radii, whose derivative is finite even if one of them is not."""
     return with_finite_slopes(jnp.multiply, {}, (a, b))
 
 
-def shaped(center: Array, slopes: Array, radius: Array, generators: Array) -> Form:
+def shaped(center: Array, slopes: Array, radius: Array, generators: Array) -> AffineArray:
     """The form whose parts broadcast to one shape."""
     shape = jnp.broadcast_shapes(center.shape, slopes.shape[:-1], radius.shape)
     center, radius = (jnp.broadcast_to(part, shape) for part in (center, radius))
-    return Form(center, jnp.broadcast_to(slopes, (*shape, slopes.shape[-1])), radius, generators)
+    return AffineArray(
+        center, jnp.broadcast_to(slopes, (*shape, slopes.shape[-1])), radius, generators
+    )
 
 
-def add(a: Any, b: Any) -> Form:
+def add(a: Any, b: Any) -> AffineArray:
     """A sum, of which one term may be an interval or exact."""
-    a, b = (a, b) if isinstance(a, Form) else (b, a)
-    if not isinstance(b, Form):
+    a, b = (a, b) if isinstance(a, AffineArray) else (b, a)
+    if not isinstance(b, AffineArray):
         center, radius = split(b)
         return shaped(a.center + center, a.slopes, a.radius + radius, a.generators)
     symbols = max(a.symbols, b.symbols)
@@ -105,27 +107,27 @@ def add(a: Any, b: Any) -> Form:
 
 
 def negate(x: Any) -> Any:
-    if isinstance(x, Form):
+    if isinstance(x, AffineArray):
         return replace(x, center=-x.center, slopes=-x.slopes)
     return between(-x.upper, -x.lower) if isinstance(x, Interval) else -x
 
 
-def subtract(a: Any, b: Any) -> Form:
+def subtract(a: Any, b: Any) -> AffineArray:
     return add(a, negate(b))
 
 
-def scale(x: Form, factor: Any) -> Form:
+def scale(x: AffineArray, factor: Any) -> AffineArray:
     """A product with finite, exact numbers."""
     factor = jnp.asarray(factor, x.center.dtype)
-    radius = jnp.where(factor == 0, 0, times(jnp.abs(factor), x.radius))
+    radius = jnp.where(factor == 0, 0, radius_product(jnp.abs(factor), x.radius))
     return shaped(x.center * factor, x.slopes * factor[..., None], radius, x.generators)
 
 
-def widen(x: Form, error: Array) -> Form:
+def widen(x: AffineArray, error: Array) -> AffineArray:
     return shaped(x.center, x.slopes, x.radius + error, x.generators)
 
 
-def where(condition: Any, yes: Form, no: Form) -> Form:
+def where(condition: Any, yes: AffineArray, no: AffineArray) -> AffineArray:
     symbols = max(yes.symbols, no.symbols)
     return shaped(
         jnp.where(condition, yes.center, no.center),

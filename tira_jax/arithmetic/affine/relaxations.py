@@ -20,21 +20,21 @@ from ...program.graph import Node, Program
 from ..interval import enclosing
 from ..interval.bounds import choose, magnitude, span
 from ..interval.sine import with_fast_sine
-from .form import Form, add, bound, negate, scale, subtract, times, where, widen
+from .form import AffineArray, add, bound, negate, radius_product, scale, subtract, where, widen
 
 _intervals = with_fast_sine(enclosing)
 
 
-def multiply(a: Any, b: Any) -> Form:
+def multiply(a: Any, b: Any) -> AffineArray:
     """Linear in each factor around the other's centre."""
-    a, b = (a, b) if isinstance(a, Form) else (b, a)
+    a, b = (a, b) if isinstance(a, AffineArray) else (b, a)
     other = a.like(b)
     rest_a, rest_b = (replace(x, center=jnp.zeros_like(x.center)) for x in (a, other))
-    if isinstance(b, Form):
+    if isinstance(b, AffineArray):
         linear = add(scale(a, b.center), scale(rest_b, a.center))
-        return widen(linear, times(bound(rest_a).upper, bound(rest_b).upper))
+        return widen(linear, radius_product(bound(rest_a).upper, bound(rest_b).upper))
     if isinstance(b, Interval):
-        return widen(scale(a, other.center), times(magnitude(bound(a)), other.radius))
+        return widen(scale(a, other.center), radius_product(magnitude(bound(a)), other.radius))
     return widen(scale(a, other.center), other.radius)
 
 
@@ -44,7 +44,7 @@ def _finite(box: Interval) -> tuple[Interval, Array]:
     return choose(bounded, box, between(-1.0, 1.0)), bounded
 
 
-def _line(x: Form, slope: Array, gap: Interval) -> Form:
+def _line(x: AffineArray, slope: Array, gap: Interval) -> AffineArray:
     return add(scale(x, slope), gap)
 
 
@@ -58,9 +58,9 @@ def _band(box: Interval) -> tuple[Array, Interval]:
     return jnp.where(box.lower >= 0, 1, chord), between(jnp.zeros_like(gap), gap)
 
 
-def maximum(a: Any, b: Any) -> Form:
-    a, b = (a, b) if isinstance(a, Form) else (b, a)
-    if isinstance(b, Form):
+def maximum(a: Any, b: Any) -> AffineArray:
+    a, b = (a, b) if isinstance(a, AffineArray) else (b, a)
+    if isinstance(b, AffineArray):
         difference = bound(subtract(a, b))
     else:
         # An infinite limit has no form, but it does decide the difference.
@@ -70,11 +70,11 @@ def maximum(a: Any, b: Any) -> Form:
     return add(_line(a, slope, gap), scale(a.like(b), 1 - slope))
 
 
-def minimum(a: Any, b: Any) -> Form:
+def minimum(a: Any, b: Any) -> AffineArray:
     return negate(maximum(negate(a), negate(b)))
 
 
-def absolute(x: Form) -> Form:
+def absolute(x: AffineArray) -> AffineArray:
     slope, gap = _band(bound(x))
     return _line(x, 2 * slope - 1, between(gap.lower, 2 * gap.upper))
 
@@ -87,7 +87,7 @@ def _chord(box: Interval, values: tuple[Array, Array], tangent: Array) -> Array:
     return jnp.where(wide, rise / jnp.where(wide, box.width, 1), tangent)
 
 
-def tanh(x: Form, box: Interval) -> Form:
+def tanh(x: AffineArray, box: Interval) -> AffineArray:
     """The gap to the chord is extreme at an end, or where the slopes are equal."""
     box, bounded = _finite(box)
     values = jnp.tanh(box.lower), jnp.tanh(box.upper)
@@ -103,7 +103,7 @@ def tanh(x: Form, box: Interval) -> Form:
     return _line(x, jnp.where(bounded, slope, 0), gap)
 
 
-def logistic(x: Form, box: Interval) -> Form:
+def logistic(x: AffineArray, box: Interval) -> AffineArray:
     halved = tanh(scale(x, 0.5), between(box.lower / 2, box.upper / 2))
     return add(scale(halved, 0.5), jnp.asarray(0.5, x.center.dtype))
 
@@ -117,7 +117,7 @@ def _derivatives(op: str, params: Any, shape: tuple[int, ...], dtype: Any) -> li
     return [Program((x,), (node,)) for node in nodes]
 
 
-def smooth(op: str, params: Any, x: Form, box: Interval) -> Form:
+def smooth(op: str, params: Any, x: AffineArray, box: Interval) -> AffineArray:
     """A curve leaves its chord by at most an eighth of its curvature times the width squared."""
     programs = _derivatives(op, tuple(params.items()), x.shape, x.center.dtype)
 
@@ -137,7 +137,7 @@ def smooth(op: str, params: Any, x: Form, box: Interval) -> Form:
     return or_interval(line, jnp.where(usable, gap.radius, jnp.inf), plain)
 
 
-def or_interval(line: Form, error: Array, plain: Interval) -> Form:
+def or_interval(line: AffineArray, error: Array, plain: Interval) -> AffineArray:
     """The line where the error that it adds is small beside the plain interval, or else that.
 
     A blend of two valid forms is valid, so one gives way to the other without a jump.
@@ -151,7 +151,9 @@ def or_interval(line: Form, error: Array, plain: Interval) -> Form:
     return add(scale(where(share > 0, line, flat), share), scale(flat, 1 - share))
 
 
-def either(which: Interval, side: Form | None, no: Form, yes: Form) -> Form:
+def either(
+    which: Interval, side: AffineArray | None, no: AffineArray, yes: AffineArray
+) -> AffineArray:
     """`where(which, yes, no)`. If `side` is given, `which` says that it is positive.
 
     The part of `yes - no` that follows `side` makes a kink, and only the rest a jump.

@@ -23,7 +23,7 @@ from .bounds import (
     is_empty,
     rising,
 )
-from .gradients import finite
+from .gradients import finite_or_zero
 
 add = rising(jnp.add)
 
@@ -75,7 +75,7 @@ def _corner_tangents(values: Any, tangents: Any) -> tuple[Interval, Interval]:
             upper = wants_more(jnp.where(straddles, a.upper * right - a.lower * left, inner))
         u = end(a, upper)
         side = wants_more(u)
-        return end(da, upper) * finite(end(b, side)) + finite(u) * end(db, side)
+        return end(da, upper) * finite_or_zero(end(b, side)) + finite_or_zero(u) * end(db, side)
 
     return _corner_products(a, b), between(change(lambda s: s < 0), change(lambda s: s >= 0))
 

@@ -18,7 +18,7 @@ from ...autodiff.adjoints import Arrays, is_float, perturbed, picked, replaced, 
 from ...interval import lift
 
 
-def finite(x: Any) -> Any:
+def finite_or_zero(x: Any) -> Any:
     """A slope, or zero if it is not finite."""
     return jnp.where(jnp.isfinite(x), x, 0)
 
@@ -31,7 +31,7 @@ def product(a: Any, b: Any) -> Any:
 
 def _product_tangent(args: Any, tangents: Any) -> tuple[Any, Any]:
     result = product(*args)
-    terms = (tangents[k] * finite(args[1 - k]) for k in perturbed(tangents))
+    terms = (tangents[k] * finite_or_zero(args[1 - k]) for k in perturbed(tangents))
     return result, sum(terms, jnp.zeros_like(result))
 
 
@@ -95,7 +95,9 @@ def _guarded(function: Callable[..., Any], params: Any, lifted: bool) -> Callabl
             def along(leaf: Any) -> Any:
                 return plain(*jax.tree.unflatten(tree, replaced(leaves, [k], [leaf])))
 
-            return jax.tree.map(finite, jax.jvp(along, [leaves[k]], [jnp.ones_like(leaves[k])])[1])
+            return jax.tree.map(
+                finite_or_zero, jax.jvp(along, [leaves[k]], [jnp.ones_like(leaves[k])])[1]
+            )
 
         # A method that works with slopes is differentiated once more.
         return _guarded(slopes, (), False)

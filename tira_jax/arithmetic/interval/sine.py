@@ -18,7 +18,7 @@ import numpy as np
 from ...interval import Interval, between, is_interval
 from ...program.graph import Arithmetic, Node
 from .bounds import span
-from .gradients import finite
+from .gradients import finite_or_zero
 
 # Pi in three parts. The first two have 25 bits, so their multiples are exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
@@ -49,7 +49,7 @@ def _wave(shift: float, x: Any) -> tuple[Any, Any, Any]:
 def _wave_tangent(shift: float, values: Any, tangents: Any) -> Any:
     """The slope is the other wave, which a system often computes anyway."""
     result, other = _wave(shift, *values), _wave(0.5 - shift, *values)[0]
-    change = finite(-other if shift else other) * tangents[0]
+    change = finite_or_zero(-other if shift else other) * tangents[0]
     return result, (change, jnp.zeros_like(change), np.zeros(change.shape, jax.dtypes.float0))
 
 

@@ -26,7 +26,7 @@ from ..interval import algebra, enclosing, loops
 from ..interval.bounds import EMPTY, choose, clipped, ends, holds_zero, is_empty, magnitude
 from . import outward
 from .outward import normal, widened
-from .ulps import BESIDE_ONE, FLUSHED, MARGINS, margin
+from .ulps import BESIDE_ONE, FLUSHED, MARGINS, ulp_margin
 
 _EXACT = EXACT.union("pick at_least at_most signed_zero open_ended iota sort top_k".split())
 
@@ -87,7 +87,7 @@ def _nearest(node: Node, *args: Any) -> Interval:
 
 
 def _elementwise(node: Node, *args: Any) -> Interval:
-    limits, units = jnp.finfo(node.dtype), margin(node.op, node.dtype)
+    limits, units = jnp.finfo(node.dtype), ulp_margin(node.op, node.dtype)
     extra = None if units <= 2 else FLUSHED * limits.tiny
     extra = units * limits.eps if node.op in BESIDE_ONE else extra
     box = widened(_nearest(node, *args), units, extra, extra)
@@ -119,7 +119,7 @@ def _share(node: Node, a: Any, b: Any) -> Interval:
     positive = (lift(a).lower >= 0) & (lift(b).lower >= 0)
     general = choose(positive, clipped(general, 0.0, 1.0), general)
     regular = ~holds_zero(total) & (magnitude(total) < jnp.finfo(node.dtype).max / 8)
-    return choose(regular, widened(_nearest(node, a, b), margin("share", node.dtype)), general)
+    return choose(regular, widened(_nearest(node, a, b), ulp_margin("share", node.dtype)), general)
 
 
 def _power(node: Node, base: Any, exponent: Any) -> Interval:

@@ -20,7 +20,7 @@ from ...interval import Interval, between, is_interval, lift
 from ..interval import algebra, linear
 from ..interval.bounds import WHOLE, choose, ends, is_empty, magnitude
 from ..interval.gradients import with_finite_slopes
-from .ulps import margin
+from .ulps import ulp_margin
 
 _CONTRACTIONS = 16
 
@@ -74,9 +74,9 @@ def quotient(box: Interval, op: str, top: Any, bottom: Any) -> Interval:
     sizes = [abs(end) for end in ends(lift(bottom))]
     huge = [(size > 1 / tiny) & (size < np.inf) for size in sizes]
     if isinstance(bottom, np.ndarray) and not huge[0].any():
-        return widened(box, margin(op, box.dtype))
+        return widened(box, ulp_margin(op, box.dtype))
     lost = jnp.where(huge[0] | huge[-1], lax.stop_gradient(magnitude(lift(top))) * (2 * tiny), 0)
-    return widened(box, margin(op, box.dtype), lost, lost)
+    return widened(box, ulp_margin(op, box.dtype), lost, lost)
 
 
 def divide(a: Any, b: Any) -> Interval:

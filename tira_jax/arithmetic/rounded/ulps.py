@@ -32,5 +32,5 @@ FLUSHED = 4096
 """The absolute margin of a library function, in units of the least normal number."""
 
 
-def margin(op: str, dtype: Any) -> int:
+def ulp_margin(op: str, dtype: Any) -> int:
     return MARGINS[op][np.dtype(dtype).itemsize > 4]

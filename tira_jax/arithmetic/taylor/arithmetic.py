@@ -21,11 +21,11 @@ from ...program.build import is_float
 from ...program.graph import Node, Program
 from ...program.operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
 from ..enclosure import enclose
-from ..interval.gradients import finite, with_finite_slopes
+from ..interval.gradients import finite_or_zero, with_finite_slopes
 from ..rounded import has_steps, inexact_arguments, outward, rounded, terms_of
 from ..rounded.outward import summing_error
 from . import elementwise, model
-from .model import Model, as_model, bound, upward
+from .model import TaylorArray, as_model, bound, upward
 from .space import Space
 
 _LIMITS = ("at_least", "at_most")
@@ -33,7 +33,7 @@ _KINKS = ("min", "max", "abs")
 
 
 def is_model(x: Any) -> bool:
-    return isinstance(x, Model)
+    return isinstance(x, TaylorArray)
 
 
 def modelling(node: Node, *args: Any) -> Any:
@@ -101,16 +101,16 @@ def _space(args: Any) -> Space:
     return next(x.space for x in args if is_model(x))
 
 
-def _broadcast(x: Model, shape: tuple[int, ...]) -> Model:
+def _broadcast(x: TaylorArray, shape: tuple[int, ...]) -> TaylorArray:
     terms = jnp.broadcast_to(x.terms, (*shape, *x.terms.shape[-2:]))
-    return Model(terms, jnp.broadcast_to(x.radius, shape), x.space)
+    return TaylorArray(terms, jnp.broadcast_to(x.radius, shape), x.space)
 
 
 def _termwise(function: Callable[..., Any], *terms: Any) -> Any:
     return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(*terms)
 
 
-def _linear(node: Node, *args: Any) -> Model | None:
+def _linear(node: Node, *args: Any) -> TaylorArray | None:
     data, space = data_positions(node), _space(args)
     if any(is_interval(x) for k, x in enumerate(args) if k not in data):
         return None
@@ -122,7 +122,7 @@ def _linear(node: Node, *args: Any) -> Model | None:
     return _applied(node, space, *args)
 
 
-def _applied(node: Node, space: Space, *args: Any) -> Model:
+def _applied(node: Node, space: Space, *args: Any) -> TaylorArray:
     data = data_positions(node)
     models = [as_model(args[k], space) for k in data]
 
@@ -132,13 +132,13 @@ def _applied(node: Node, space: Space, *args: Any) -> Model:
 
     terms = _termwise(function, *(x.terms for x in models))
     if node.op not in SUMS:
-        return Model(terms, function(*(x.radius for x in models)), space)
+        return TaylorArray(terms, function(*(x.radius for x in models)), space)
     error = summing_error(terms_of(node), node.dtype)
     radius = function(*(x.radius + error * x.size for x in models))
-    return Model(terms, upward(radius, space, terms_of(node)), space)
+    return TaylorArray(terms, upward(radius, space, terms_of(node)), space)
 
 
-def _bilinear(node: Node, a: Any, b: Any) -> Model:
+def _bilinear(node: Node, a: Any, b: Any) -> TaylorArray:
     product = partial(apply, node)
     if not is_model(b):
         return _times_fixed(lambda u, v: product(v, u), terms_of(node), b, a)
@@ -152,13 +152,15 @@ def _bilinear(node: Node, a: Any, b: Any) -> Model:
     return model.add(model.add(first, second), between(-error, error))
 
 
-def _times_fixed(product: Callable[[Any, Any], Any], count: int, fixed: Any, x: Model) -> Model:
+def _times_fixed(
+    product: Callable[[Any, Any], Any], count: int, fixed: Any, x: TaylorArray
+) -> TaylorArray:
     center, radius = model.split(fixed)
     terms = _termwise(partial(product, center), x.terms)
-    return Model(terms, model.product_error(product, count, center, radius, x), x.space)
+    return TaylorArray(terms, model.product_error(product, count, center, radius, x), x.space)
 
 
-def _solve(node: Node, a: Any, b: Any) -> Model | None:
+def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
     """Refine a polynomial against the residual, and bound what is left by an interval solve."""
     if len(node.shape) > 2:
         return None
@@ -166,13 +168,13 @@ def _solve(node: Node, a: Any, b: Any) -> Model | None:
     a, b = as_model(a, space), as_model(b, space)
     inverse = jnp.nan_to_num(jnp.linalg.inv(a.constant), nan=0, posinf=0, neginf=0)
 
-    def residual(x: Model) -> Model:
+    def residual(x: TaylorArray) -> TaylorArray:
         total = b
         for k in range(len(inverse)):
             total = elementwise.subtract(total, model.multiply(a[:, k, None], x[None, k]))
         return total
 
-    def refine(_: Any, carry: tuple[Model, Model]) -> tuple[Model, Model]:
+    def refine(_: Any, carry: tuple[TaylorArray, TaylorArray]) -> tuple[TaylorArray, TaylorArray]:
         x, rest = carry
         x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1, precision="highest"))
         return x, residual(x)
@@ -188,7 +190,7 @@ def _departure(x: Any, slope: Any, knots: Any, values: Any) -> Any:
     return jnp.interp(x, knots, values - slope * knots)
 
 
-def _interp(node: Node, x: Any, knots: Any, values: Any) -> Model | None:
+def _interp(node: Node, x: Any, knots: Any, values: Any) -> TaylorArray | None:
     """The chord over the range of `x`, and the polyline's departure from it."""
     if not is_model(x) or is_model(knots) or is_model(values):
         return None
@@ -196,7 +198,7 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> Model | None:
     inside = minimum(maximum(x, knots[0]), knots[-1])
     box, table = bound(inside), (lift(knots).center, lift(values).center)
     rise = jnp.interp(box.upper, *table) - jnp.interp(box.lower, *table)
-    slope = finite(with_finite_slopes(jnp.divide, {}, (rise, box.width)))
+    slope = finite_or_zero(with_finite_slopes(jnp.divide, {}, (rise, box.width)))
     slope = jnp.where(has_steps(lift(knots).lower), 0, slope)
     each = jax.vmap(lambda v, s: enclose(_departure, rounding=True)(v, s, knots, values))
     rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
@@ -220,7 +222,7 @@ def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
     return scan(node, modelling, args, uniform)
 
 
-_RULES: dict[str, Callable[..., Model | None]] = {
+_RULES: dict[str, Callable[..., TaylorArray | None]] = {
     **dict.fromkeys(LINEAR, _linear),
     **dict.fromkeys(BILINEAR, _bilinear),
     "solve": _solve,

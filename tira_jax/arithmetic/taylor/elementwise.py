@@ -15,7 +15,7 @@ from ..enclosure import enclose
 from ..interval.algebra import negate as negate_interval
 from ..rounded import outward
 from . import model
-from .model import Model, add, as_model, bound, scale, where
+from .model import TaylorArray, add, as_model, bound, scale, where
 from .series import compose
 
 
@@ -24,39 +24,39 @@ def _rounded(function: Callable[..., Any], *args: Any) -> Interval:
 
 
 def negate(x: Any) -> Any:
-    if isinstance(x, Model):
+    if isinstance(x, TaylorArray):
         return model.negate(x)
     return negate_interval(x) if isinstance(x, Interval) else -x
 
 
-def subtract(a: Any, b: Any) -> Model:
+def subtract(a: Any, b: Any) -> TaylorArray:
     return add(a, negate(b))
 
 
-def multiply(a: Any, b: Any) -> Model:
-    a, b = (a, b) if isinstance(a, Model) else (b, a)
-    return model.multiply(a, b) if isinstance(b, Model) else scale(a, b)
+def multiply(a: Any, b: Any) -> TaylorArray:
+    a, b = (a, b) if isinstance(a, TaylorArray) else (b, a)
+    return model.multiply(a, b) if isinstance(b, TaylorArray) else scale(a, b)
 
 
 def _number(value: float, x: Any) -> Any:
     return jnp.full((), value, x.dtype)
 
 
-def _plus(value: float, x: Model) -> Model:
+def _plus(value: float, x: TaylorArray) -> TaylorArray:
     return add(x, _number(value, x))
 
 
-def _times(value: float, x: Model) -> Model:
+def _times(value: float, x: TaylorArray) -> TaylorArray:
     return scale(x, _number(value, x))
 
 
-def _divide(a: Any, b: Any) -> Model:
-    if isinstance(b, Model):
+def _divide(a: Any, b: Any) -> TaylorArray:
+    if isinstance(b, TaylorArray):
         return multiply(a, compose("reciprocal", b))
     return scale(a, outward.divide(np.ones((), b.dtype), b))
 
 
-def _integer_power(x: Model, y: int) -> Model:
+def _integer_power(x: TaylorArray, y: int) -> TaylorArray:
     if y < 0:
         return _integer_power(compose("reciprocal", x), -y)
     if y == 1:
@@ -65,53 +65,53 @@ def _integer_power(x: Model, y: int) -> Model:
     return multiply(multiply(half, half), x) if y % 2 else multiply(half, half)
 
 
-def _sqrt(x: Model) -> Model:
+def _sqrt(x: TaylorArray) -> TaylorArray:
     return compose("real_pow", x, 0.5)
 
 
-def _exp(x: Model) -> Model:
+def _exp(x: TaylorArray) -> TaylorArray:
     return compose("exp", x)
 
 
 def _log(x: Any) -> Any:
-    return compose("log", x) if isinstance(x, Model) else _rounded(jnp.log, x)
+    return compose("log", x) if isinstance(x, TaylorArray) else _rounded(jnp.log, x)
 
 
-def _power(base: Any, exponent: Any) -> Model:
+def _power(base: Any, exponent: Any) -> TaylorArray:
     """Through the logarithm. Where the base may be negative, the interval takes over."""
     power = _exp(multiply(exponent, _log(base)))
     return replace(power, radius=jnp.where(lift(bound(base)).lower > 0, power.radius, jnp.inf))
 
 
-def _logistic(x: Model) -> Model:
+def _logistic(x: TaylorArray) -> TaylorArray:
     return _times(0.5, _plus(1, compose("tanh", _times(0.5, x))))
 
 
-def _asin(x: Model) -> Model:
+def _asin(x: TaylorArray) -> TaylorArray:
     cosine = _sqrt(_plus(1, negate(multiply(x, x))))
     return _times(2, compose("atan", _divide(x, _plus(1, cosine))))
 
 
-def _area(shift: int, x: Model) -> Model:
+def _area(shift: int, x: TaylorArray) -> TaylorArray:
     return _log(add(x, _sqrt(_plus(shift, multiply(x, x)))))
 
 
-def _atan2(y: Any, x: Any) -> Model:
+def _atan2(y: Any, x: Any) -> TaylorArray:
     y, x = _both(y, x)
     radius = _sqrt(add(multiply(x, x), multiply(y, y)))
     return _times(2, compose("atan", _divide(y, add(radius, x))))
 
 
-def _both(a: Any, b: Any) -> tuple[Model, Model]:
-    space = (a if isinstance(a, Model) else b).space
+def _both(a: Any, b: Any) -> tuple[TaylorArray, TaylorArray]:
+    space = (a if isinstance(a, TaylorArray) else b).space
     return as_model(a, space), as_model(b, space)
 
 
-def _within(x: Model, error: Any) -> Model:
+def _within(x: TaylorArray, error: Any) -> TaylorArray:
     return replace(x, radius=model.upward(x.radius + error, x.space))
 
 
-def _bent(x: Model, left: int) -> tuple[Model, Any, Any]:
+def _bent(x: TaylorArray, left: int) -> tuple[TaylorArray, Any, Any]:
     """The chord across the kink of `max(x, left * x)`, and whether `x` is above it, or below."""
     box = bound(x)
     crosses = (box.lower < 0) & (box.upper > 0) & jnp.isfinite(box.width)
@@ -123,22 +123,22 @@ def _bent(x: Model, left: int) -> tuple[Model, Any, Any]:
     return add(scale(x, slope), between(jnp.zeros_like(gap), gap)), box.lower >= 0, box.upper <= 0
 
 
-def _maximum(a: Any, b: Any) -> Model:
+def _maximum(a: Any, b: Any) -> TaylorArray:
     # An infinite limit leaves no difference to judge by.
-    no_a, no_b = (False if isinstance(x, Model) else lift(x).upper == -np.inf for x in (a, b))
+    no_a, no_b = (False if isinstance(x, TaylorArray) else lift(x).upper == -np.inf for x in (a, b))
     a, b = _both(a, b)
     chord, above, below = _bent(subtract(a, b), 0)
     return where(above | no_b, a, where(below | no_a, b, add(b, chord)))
 
 
-def _absolute(x: Model) -> Model:
+def _absolute(x: TaylorArray) -> TaylorArray:
     chord, above, below = _bent(x, -1)
     return where(above, x, where(below, negate(x), chord))
 
 
-def _select(which: Any, *cases: Any) -> Model:
+def _select(which: Any, *cases: Any) -> TaylorArray:
     """The case that is taken, or the middle of two with half their difference as the error."""
-    space = next(case.space for case in cases if isinstance(case, Model))
+    space = next(case.space for case in cases if isinstance(case, TaylorArray))
     which, last = lift(which), len(cases) - 1
     first, final = (jnp.clip(k.astype("int32"), 0, last) for k in (which.lower, which.upper))
     result = as_model(cases[0], space)
@@ -149,7 +149,7 @@ def _select(which: Any, *cases: Any) -> Model:
     return result
 
 
-def _remainder(quotient: Callable[..., Any], a: Any, b: Any) -> Model:
+def _remainder(quotient: Callable[..., Any], a: Any, b: Any) -> TaylorArray:
     a, b = _both(a, b)
     return subtract(a, scale(b, _rounded(quotient, bound(a), bound(b))))
 
@@ -158,13 +158,13 @@ def _ln2(x: Any) -> Interval:
     return _log(_number(2, x))
 
 
-def _convert(x: Model, new_dtype: Any) -> Model:
+def _convert(x: TaylorArray, new_dtype: Any) -> TaylorArray:
     terms = x.terms.astype(new_dtype)
     error = x.radius.astype(new_dtype) + model.eps(terms) * x.size.astype(new_dtype)
-    return Model(terms, model.upward(error, x.space), x.space)
+    return TaylorArray(terms, model.upward(error, x.space), x.space)
 
 
-POLYNOMIAL: dict[str, Callable[..., Model]] = {
+POLYNOMIAL: dict[str, Callable[..., TaylorArray]] = {
     "add": add,
     "sub": subtract,
     "neg": negate,
@@ -178,7 +178,7 @@ POLYNOMIAL: dict[str, Callable[..., Model]] = {
 }
 """Rules that need no help from the plain interval."""
 
-COMPOUND: dict[str, Callable[..., Model]] = {
+COMPOUND: dict[str, Callable[..., TaylorArray]] = {
     "div": _divide,
     "integer_pow": _integer_power,
     "pow": _power,

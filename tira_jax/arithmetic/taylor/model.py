@@ -25,7 +25,7 @@ dot = partial(jnp.matmul, precision="highest")
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Model:
+class TaylorArray:
     """The functions that stay within `radius` of a polynomial, for each entry of an array.
 
     They need not be continuous. `terms` has two more axes than the array: the terms of the
@@ -55,8 +55,8 @@ class Model:
         total = jnp.abs(self.terms).sum((-2, -1))
         return jnp.where(jnp.isnan(total), jnp.inf, total + tiny(total))
 
-    def __getitem__(self, index: Any) -> Model:
-        return Model(self.terms[index], self.radius[index], self.space)
+    def __getitem__(self, index: Any) -> TaylorArray:
+        return TaylorArray(self.terms[index], self.radius[index], self.space)
 
 
 def upward(radius: Any, space: Space, terms: int = 0) -> Array:
@@ -99,52 +99,52 @@ def _unit(space: Space) -> np.ndarray:
     return np.arange(space.size * space.times).reshape(space.size, space.times) == 0
 
 
-def as_model(x: Any, space: Space) -> Model:
-    if isinstance(x, Model):
+def as_model(x: Any, space: Space) -> TaylorArray:
+    if isinstance(x, TaylorArray):
         return x
     center, radius = split(x)
-    return Model(jnp.where(_unit(space), center[..., None, None], 0), radius, space)
+    return TaylorArray(jnp.where(_unit(space), center[..., None, None], 0), radius, space)
 
 
-def without_constant(x: Model) -> Model:
+def without_constant(x: TaylorArray) -> TaylorArray:
     return replace(x, terms=jnp.where(_unit(x.space), 0, x.terms))
 
 
-def where(condition: Any, yes: Model, no: Model) -> Model:
+def where(condition: Any, yes: TaylorArray, no: TaylorArray) -> TaylorArray:
     terms = jnp.where(condition[..., None, None], yes.terms, no.terms)
-    return Model(terms, jnp.where(condition, yes.radius, no.radius), yes.space)
+    return TaylorArray(terms, jnp.where(condition, yes.radius, no.radius), yes.space)
 
 
-def negate(x: Model) -> Model:
+def negate(x: TaylorArray) -> TaylorArray:
     return replace(x, terms=-x.terms)
 
 
 @jax.jit
-def add(a: Any, b: Any) -> Model:
+def add(a: Any, b: Any) -> TaylorArray:
     """A sum, of which one term may be an interval or exact."""
-    a, b = (a, b) if isinstance(a, Model) else (b, a)
-    if isinstance(b, Model):
+    a, b = (a, b) if isinstance(a, TaylorArray) else (b, a)
+    if isinstance(b, TaylorArray):
         terms, radius = a.terms + b.terms, b.radius
         moved = a.size + b.size
     else:
         center, radius = split(b)
         terms = a.terms + jnp.where(_unit(a.space), center[..., None, None], 0)
         moved = jnp.where(jnp.isnan(a.constant), jnp.inf, jnp.abs(a.constant)) + jnp.abs(center)
-    return Model(terms, upward(a.radius + radius + 2 * eps(a) * moved, a.space), a.space)
+    return TaylorArray(terms, upward(a.radius + radius + 2 * eps(a) * moved, a.space), a.space)
 
 
 @jax.jit
-def scale(x: Model, factor: Any) -> Model:
+def scale(x: TaylorArray, factor: Any) -> TaylorArray:
     """A product with an interval or an exact array."""
     center, radius = split(factor)
     error = product_error(jnp.multiply, 0, center, radius, x)
     # XLA would merge two constant factors, whose product may underflow, so this one is hidden.
     center = jnp.where(x.radius < 0, 0, center)
-    return Model(x.terms * center[..., None, None], error, x.space)
+    return TaylorArray(x.terms * center[..., None, None], error, x.space)
 
 
 def product_error(
-    product: Callable[[Any, Any], Any], count: int, center: Array, radius: Array, x: Model
+    product: Callable[[Any, Any], Any], count: int, center: Array, radius: Array, x: TaylorArray
 ) -> Array:
     """The radius of sums of `count` products of a model with `center`, give or take `radius`."""
     # No factor is zero, so none was flushed, and none makes NaN of an infinite one.
@@ -155,10 +155,10 @@ def product_error(
 
 
 @jax.jit
-def multiply(a: Model, b: Model) -> Model:
+def multiply(a: TaylorArray, b: TaylorArray) -> TaylorArray:
     one = jnp.vectorize(partial(_product, a.space), signature="(k,t),(),(k,t),()->(k,t),()")
     terms, radius = one(a.terms, a.radius, b.terms, b.radius)
-    return Model(terms, radius, a.space)
+    return TaylorArray(terms, radius, a.space)
 
 
 def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> Any:
@@ -195,7 +195,7 @@ def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array)
 @jax.jit
 def bound(x: Any) -> Any:
     """An interval around all the values of a model. Anything else is returned as it is."""
-    if not isinstance(x, Model):
+    if not isinstance(x, TaylorArray):
         return x
     space = x.space
     points = dot(x.terms, space.bernstein.astype(x.dtype)) if space.times > 1 else x.terms
@@ -206,7 +206,7 @@ def bound(x: Any) -> Any:
     return _padded(box, x)
 
 
-def _padded(box: Interval, x: Model) -> Interval:
+def _padded(box: Interval, x: TaylorArray) -> Interval:
     # The constant is added last, so only the other terms pay for the length of the sum.
     varying = without_constant(x).size * summing_error(x.space.size + x.space.times, x.dtype)
     error = upward(x.radius + 4 * varying + x.space.times * eps(x) * x.size, x.space)
@@ -215,7 +215,7 @@ def _padded(box: Interval, x: Model) -> Interval:
     return widened(box, 1, error, error)
 
 
-def close_bound(x: Model) -> Interval:
+def close_bound(x: TaylorArray) -> Interval:
     """A tighter `bound` for a model with no time in it, exact where it is monotone.
 
     It is the value at the corner that the linear terms point to, plus what each variable
@@ -238,12 +238,12 @@ def close_bound(x: Model) -> Interval:
     return between(jnp.fmax(corners.lower, plain.lower), jnp.fmin(corners.upper, plain.upper))
 
 
-def tighter(model: Model, box: Any) -> Model:
+def tighter(model: TaylorArray, box: Any) -> TaylorArray:
     """The model, or the interval as a model where that errs less."""
     flat = as_model(lift(box), model.space)
     return where((model.radius < flat.radius) & jnp.isfinite(model.size), model, flat)
 
 
-def reach_of(x: Model) -> Array:
+def reach_of(x: TaylorArray) -> Array:
     """A bound on the absolute value."""
     return magnitude(bound(x))

@@ -16,7 +16,7 @@ import numpy as np
 from ...program.analysis.layers import hidden_layers
 from ...program.graph import Node, Program
 from .arithmetic import is_model, modelling
-from .model import Model, as_model, upward
+from .model import TaylorArray, as_model, upward
 from .space import Space
 
 _MOST_NEURONS = 512
@@ -24,7 +24,7 @@ _MOST_NEURONS = 512
 
 def staged_model(
     program: Program, space: Space, last: Sequence[Any]
-) -> Callable[[Sequence[Any]], Model]:
+) -> Callable[[Sequence[Any]], TaylorArray]:
     """`program.stage` on models, for a program of `(t, x, p, ...)` with one output."""
     # The error of the last hidden layer meets one matrix only, so it gains nothing.
     places, size = {}, space.size
@@ -37,7 +37,7 @@ def staged_model(
         if not is_model(x) or not places:
             return x
         pads = [(0, 0)] * len(x.shape) + [(0, size - space.size), (0, 0)]
-        return Model(jnp.pad(x.terms, pads), x.radius, wide)
+        return TaylorArray(jnp.pad(x.terms, pads), x.radius, wide)
 
     def naming(node: Node, *args: Any) -> Any:
         x = modelling(node, *args)
@@ -48,16 +48,16 @@ def staged_model(
         finite = jnp.isfinite(x.radius)
         moved = jnp.where(finite, x.radius, 0)[..., None, None]
         terms = jnp.where(own.reshape(x.terms.shape), moved, x.terms)
-        return Model(terms, jnp.where(finite, 0, x.radius), wide)
+        return TaylorArray(terms, jnp.where(finite, 0, x.radius), wide)
 
     finish = program.stage(naming, list(map(widened, last)))
 
-    def evaluate(first: Sequence[Any]) -> Model:
+    def evaluate(first: Sequence[Any]) -> TaylorArray:
         y = as_model(finish(list(map(widened, first)))[0], wide)
         if not places:
             return y
         # These errors vary in time, so they must be a radius again before they are integrated.
         named = jnp.abs(y.terms[..., space.size :, :]).sum((-2, -1))
-        return Model(y.terms[..., : space.size, :], upward(y.radius + named, wide), space)
+        return TaylorArray(y.terms[..., : space.size, :], upward(y.radius + named, wide), space)
 
     return evaluate

@@ -22,7 +22,7 @@ from ..enclosure import enclose
 from ..interval.bounds import choose, hull, magnitude
 from ..rounded import outward
 from . import model
-from .model import Model
+from .model import TaylorArray
 
 LAST = 8
 """The order of the last coefficient. The integers in the formulas are exact in float32."""
@@ -104,7 +104,7 @@ SERIES: dict[str, Callable[..., Any]] = {
 
 
 @partial(jax.jit, static_argnums=(0, 2))
-def compose(name: str, x: Model, parameter: float | None = None) -> Model:
+def compose(name: str, x: TaylorArray, parameter: float | None = None) -> TaylorArray:
     """A function of a model, by the Taylor polynomial at its constant that errs least.
 
     On a wide range that may be a short one, or the plain interval.
@@ -132,7 +132,7 @@ def compose(name: str, x: Model, parameter: float | None = None) -> Model:
     finite = jnp.isfinite(at_center.width)
     kept = choose(finite, at_center, lift(0.0))
 
-    def horner(total: Model, row: tuple[Interval, Any]) -> tuple[Model, None]:
+    def horner(total: TaylorArray, row: tuple[Interval, Any]) -> tuple[TaylorArray, None]:
         coefficient, within = row
         product = model.multiply(total, deviation)
         return model.add(model.where(within, product, zero), coefficient), None
@@ -141,5 +141,5 @@ def compose(name: str, x: Model, parameter: float | None = None) -> Model:
     rows = kept[:-1], (orders < degree)[:-1]
     total, _ = lax.scan(horner, model.as_model(kept[-1], x.space), rows, reverse=True)
     error = jnp.where((finite | (orders > degree)).all(0), errors.min(0), jnp.inf)
-    total = Model(total.terms, model.upward(total.radius + error, x.space), x.space)
+    total = TaylorArray(total.terms, model.upward(total.radius + error, x.space), x.space)
     return model.tighter(total, coefficients[0, 2])

@@ -18,16 +18,16 @@ from ...batch.chunks import Runner
 from ...batch.grid import Grid
 from ...batch.kernel import Boxes
 from ...batch.source import Source
+from ...checks import is_traced, positive_integer
 from ...interval import between
 from ...jax_internals import is_staging
 from ...methods.base import AbstractMethod
 from ...methods.combinations import in_one_run
 from ...posing import DEFAULT_INTEGRATOR
 from ...result import Guarantee, Result
-from ...stepping.integrator import Integrator, positive_integer
-from ...systems.inputs import is_traced
+from ...stepping.integrator import Integrator
 from ...systems.system import AbstractSystem
-from ..reach import choose_methods, gather, stated
+from ..reach import checked_assumptions, choose_methods, gather
 from .fingerprint import callback_values, digest
 from .store import FORMAT, VERSION, Store, StoreError, open_arrays, read_manifest, verify
 
@@ -77,7 +77,7 @@ def sweep(
     if is_traced(source.problem) or is_staging():
         raise TypeError("sweep writes files, so it cannot run under jit, vmap or grad. Use reach.")
     method = in_one_run(choose_methods(method, source))
-    assumptions = stated(method, source, check)
+    assumptions = checked_assumptions(method, source, check)
     row_bytes = 2 * len(grid.shape) * len(source.problem.times) * source.problem.x0.dtype.itemsize
     usual = 2 ** max((_CHUNK_BYTES // row_bytes).bit_length() - 1, 0)
     length: int = usual if chunk is None else positive_integer(chunk, "chunk")

@@ -20,7 +20,7 @@ from ..graph import Node, Program, ancestors, mark_carries
 from ..operations import BILINEAR, ELEMENTWISE, LINEAR, data_positions, native
 from ..reading import signed_zeros
 from ..reading.importer import inline
-from .slopes import Tangent, elementwise_tangent, jumps, times, total
+from .slopes import Tangent, elementwise_tangent, jumps, scaled, total
 
 
 def tangents(outputs: Sequence[Node], seeds: dict[Node, Node]) -> list[Tangent]:
@@ -104,7 +104,7 @@ def _norm(root: Node, term: Node, known: dict[Node, Any], weight: float = 1) -> 
         return None if (term.params["value"] >= 0).all() else False
     if term.op == "square":
         (x,), scale = term.args, math.sqrt(weight)
-        return times(op("mul", scale, op("direction", op("mul", scale, x), root)), known.get(x))
+        return scaled(op("mul", scale, op("direction", op("mul", scale, x), root)), known.get(x))
     if term.op == "add":
         parts = [_norm(root, arg, known, weight) for arg in term.args]
         return False if any(part is False for part in parts) else total(*parts)
@@ -167,7 +167,7 @@ def _interp(node: Node, dx: Tangent, d_knots: Tangent, d_values: Tangent) -> Tan
     dtype = _dtype([dx, d_knots, d_values])
     x, knots, values = (build.convert(arg, dtype) for arg in node.args)
     shift = d_knots and op("neg", inline(native("interp"), x, knots, d_knots))
-    sideways = times(inline(_segment_slope, x, knots, values), total(dx, shift))
+    sideways = scaled(inline(_segment_slope, x, knots, values), total(dx, shift))
     return total(sideways, d_values and inline(native("interp"), x, knots, d_values))
 
 
@@ -181,7 +181,7 @@ def _custom(node: Node, *ds: Tangent) -> Tangent:
         raise custom.unsupported(node, "has no elementwise rule for its slopes (slopes=...)")
     return total(
         *(
-            times(inline(_user_slope(rule, tuple(keywords.items()), k), node, *node.args), d)
+            scaled(inline(_user_slope(rule, tuple(keywords.items()), k), node, *node.args), d)
             for k, d in enumerate(ds)
             if d is not None
         )

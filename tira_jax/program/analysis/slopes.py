@@ -27,7 +27,7 @@ def total(*terms: Tangent) -> Tangent:
     return reduce(lambda a, b: op("add", a, b), present) if present else None
 
 
-def times(factor: Node, tangent: Tangent) -> Tangent:
+def scaled(factor: Node, tangent: Tangent) -> Tangent:
     return None if tangent is None else op("mul", convert(factor, tangent.dtype), tangent)
 
 
@@ -96,7 +96,7 @@ _SLOPES: dict[str, Callable[..., Node]] = {
 
 
 def _smooth(node: Node, d: Node) -> Tangent:
-    return times(_SLOPES[node.op](node.args[0], node), d)
+    return scaled(_SLOPES[node.op](node.args[0], node), d)
 
 
 def _step(node: Node, *tangents: Tangent) -> Tangent:
@@ -116,55 +116,55 @@ def _divide(node: Node, da: Tangent, db: Tangent) -> Tangent:
     a, b = node.args
     if db is None:
         return None if da is None else op("div", da, convert(b, da.dtype))
-    across = times(op("neg", op("div", a, op("square", b))), db)
-    return total(times(_inverse(b), da), across, jumps(op("eq", b, 0), db))
+    across = scaled(op("neg", op("div", a, op("square", b))), db)
+    return total(scaled(_inverse(b), da), across, jumps(op("eq", b, 0), db))
 
 
 def _share(node: Node, da: Tangent, db: Tangent) -> Tangent:
     a, b = node.args
     whole = op("add", a, b)
-    along_a = times(op("div", op("share", b, a), whole), da)
-    along_b = times(op("neg", op("div", node, whole)), db)
+    along_a = scaled(op("div", op("share", b, a), whole), da)
+    along_b = scaled(op("neg", op("div", node, whole)), db)
     return total(along_a, along_b, jumps(op("eq", whole, 0), da, db))
 
 
 def _integer_power(node: Node, d: Node) -> Tangent:
     (x,), y = node.args, node.params["y"]
-    smooth = times(op("mul", y, op("integer_pow", x, y=y - 1)), d)
+    smooth = scaled(op("mul", y, op("integer_pow", x, y=y - 1)), d)
     return total(smooth, jumps(op("eq", x, 0), d) if y < 0 else None)
 
 
 def _real_power(node: Node, d: Node) -> Tangent:
     (x,), y = node.args, node.params["y"]
-    return times(op("mul", y, op("real_pow", x, y=y - 1)), d)
+    return scaled(op("mul", y, op("real_pow", x, y=y - 1)), d)
 
 
 def _power(node: Node, da: Tangent, db: Tangent) -> Tangent:
     a, b = node.args
-    along_a = times(op("mul", b, op("pow", a, op("sub", b, 1))), da)
+    along_a = scaled(op("mul", b, op("pow", a, op("sub", b, 1))), da)
     # A negative base has powers only at whole exponents, and 0**b jumps at b = 0.
     wild = op("or", op("lt", a, 0), op("and", op("eq", a, 0), op("le", b, 0)))
-    along_b = times(op("mul", op("log", op("abs", a)), node), db)
+    along_b = scaled(op("mul", op("log", op("abs", a)), node), db)
     pole = op("and", op("eq", a, 0), op("lt", b, 0))
     return total(along_a, along_b, jumps(wild, db), jumps(pole, da))
 
 
 def _remainder(node: Node, da: Tangent, db: Tangent) -> Tangent:
     quotient = op("floor_divide" if node.op == "mod" else "truncated_divide", *node.args)
-    return total(da, _minus(times(quotient, db)), jumps(op("varies", quotient), da, db))
+    return total(da, _minus(scaled(quotient, db)), jumps(op("varies", quotient), da, db))
 
 
 def _atan2(node: Node, dy: Tangent, dx: Tangent) -> Tangent:
     y, x = node.args
     radius = op("add", op("square", x), op("square", y))
     cut = op("and", op("le", x, 0), op("eq", y, 0))
-    smooth = total(times(op("div", x, radius), dy), _minus(times(op("div", y, radius), dx)))
+    smooth = total(scaled(op("div", x, radius), dy), _minus(scaled(op("div", y, radius), dx)))
     return total(smooth, jumps(cut, dy), jumps(op("eq", radius, 0), dx))
 
 
 def _logaddexp(node: Node, da: Tangent, db: Tangent) -> Tangent:
     gap = op("sub", *node.args)
-    return total(times(op("logistic", gap), da), times(op("logistic", op("neg", gap)), db))
+    return total(scaled(op("logistic", gap), da), scaled(op("logistic", op("neg", gap)), db))
 
 
 def _extreme(node: Node, da: Tangent, db: Tangent) -> Tangent:
@@ -174,7 +174,7 @@ def _extreme(node: Node, da: Tangent, db: Tangent) -> Tangent:
 
 def _kink(node: Node, d_side: Tangent, d_above: Tangent, d_below: Tangent) -> Tangent:
     side, above, below = node.args
-    step = jumps(op("eq", side, 0), times(op("sub", above, below), d_side))
+    step = jumps(op("eq", side, 0), scaled(op("sub", above, below), d_side))
     if d_above is None and d_below is None:
         return step
     return total(op("kink", side, *filled(d_above, d_below)), step)
@@ -205,7 +205,7 @@ def _agree(a: Node, b: Node) -> bool:
 
 def _direction(node: Node, dx: Tangent, d_norm: Tangent) -> Tangent:
     norm = node.args[1]
-    smooth = times(_inverse(norm), total(dx, _minus(times(node, d_norm))))
+    smooth = scaled(_inverse(norm), total(dx, _minus(scaled(node, d_norm))))
     return total(smooth, jumps(op("eq", norm, 0), dx, d_norm))
 
 
@@ -218,7 +218,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys("sign floor ceil round floor_divide truncated_divide".split(), _step),
     "add": lambda node, da, db: total(da, db),
     "sub": lambda node, da, db: total(da, _minus(db)),
-    "mul": lambda node, da, db: total(times(node.args[1], da), times(node.args[0], db)),
+    "mul": lambda node, da, db: total(scaled(node.args[1], da), scaled(node.args[0], db)),
     "div": _divide,
     "share": _share,
     "integer_pow": _integer_power,
@@ -226,8 +226,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "pow": _power,
     "mod": _remainder,
     "rem": _remainder,
-    "tan": lambda node, d: total(times(op("add", 1, op("square", node)), d), _pole(node, d)),
-    "sinc": lambda node, d: times(op("sinc", *node.args, order=node.params["order"] + 1), d),
+    "tan": lambda node, d: total(scaled(op("add", 1, op("square", node)), d), _pole(node, d)),
+    "sinc": lambda node, d: scaled(op("sinc", *node.args, order=node.params["order"] + 1), d),
     "atan2": _atan2,
     "logaddexp": _logaddexp,
     "abs": lambda node, d: op("kink", node.args[0], d, op("neg", d)),

@@ -20,13 +20,13 @@ from jaxtyping import Array
 
 from ...autodiff.loop import bounded_loop
 from ...autodiff.rows import largest_row
-from ...result import DEFERRED, Status, code, first_failure
+from ...result import DEFERRED, Status, first_failure, status_where
 from ..integrator import Integrator, relative_tolerance
 from .chatter import Chatter
 from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated, once
 from .pacing import Pace
-from .steps import Stepper
+from .steps import SolverSteps
 from .tolerance import SUBMERGED, Attempt, Judge, Verdict, underflow
 
 _FIRST_STEP = 1 / 16
@@ -70,7 +70,7 @@ class _Progress(NamedTuple):
 def adaptively(
     equation: Equation,
     gauge: Gauge,
-    stepper: Stepper,
+    stepper: SolverSteps,
     y0: Array,
     t0: Array,
     times: Array,
@@ -104,7 +104,10 @@ def adaptively(
     share = jnp.minimum(largest / 2, rtol * spent / 4) + rtol * jnp.minimum(spent, 1) / 4
     error = gap + (share + _ROUNDINGS * jnp.finfo(y0.dtype).eps) * size
     return Solution(
-        y[0], rest[0], error, first_failure(status[0], code(exposed, first_failure(*status[1:])))
+        y[0],
+        rest[0],
+        error,
+        first_failure(status[0], status_where(exposed, first_failure(*status[1:]))),
     )
 
 
@@ -119,7 +122,7 @@ class _Safety(NamedTuple):
     low across one."""
 
     @staticmethod
-    def of(options: Integrator, stepper: Stepper, rtol: float) -> _Safety:
+    def of(options: Integrator, stepper: SolverSteps, rtol: float) -> _Safety:
         # A pair estimates the error of its fourth-order formula, and steps with the fifth-order
         # one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
         paired = issubclass(type(options.solver), diffrax.AbstractRungeKutta)
@@ -135,7 +138,7 @@ class _Safety(NamedTuple):
 @dataclass(frozen=True)
 class _Run:
     judge: Judge
-    stepper: Stepper
+    stepper: SolverSteps
     most: int
     safety: _Safety
 
@@ -162,8 +165,10 @@ class _Run:
                 self.most,
                 keep=len(times) == 1,
             )
-            late = code(patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED)
-            state = state._replace(status=code(_running(state, target), late, state.status))
+            late = status_where(
+                patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED
+            )
+            state = state._replace(status=status_where(_running(state, target), late, state.status))
             exposed = state.exposed & (state.status != DEFERRED)
             found = state.y, *lax.stop_gradient((state.rest, state.spent)), exposed, state.status
             return (state, jnp.where(target > origin, target, origin)), found
@@ -181,7 +186,7 @@ class _Run:
             chatter=Chatter.none(zero) if gauge.slides and gauge.switches is not None else None,
             spent=zero,
             exposed=jnp.zeros_like(lanes),
-            status=code(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
+            status=status_where(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
             fault=clear,
             memory=self.stepper.start(t0, h, y0),
         )
@@ -234,7 +239,9 @@ class _Run:
 
         # A fault explains a failure to go on for as long as steps do not recover from it.
         recovered = (verdict.excess < 1e-4) & ~verdict.blocked
-        fault = code(verdict.excess == jnp.inf, step.fault, code(~recovered, state.fault))
+        fault = status_where(
+            verdict.excess == jnp.inf, step.fault, status_where(~recovered, state.fault)
+        )
         stuck = active & ~verdict.good & shortest
         paced = pace.after(length, verdict, self.stepper.error_order, instant)
         return _Progress(
@@ -251,7 +258,7 @@ class _Run:
             ),
             spent=state.spent + jnp.where(moved, jnp.minimum(verdict.excess, 1), 0),
             exposed=state.exposed | moved & exposed,
-            status=code(stuck, first_failure(fault, Status.DIVERGED), state.status),
+            status=status_where(stuck, first_failure(fault, Status.DIVERGED), state.status),
             fault=jnp.where(active, fault, state.fault),
             memory=jax.tree.map(partial(jnp.where, moved), step.memory, state.memory),
         )

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ...arithmetic.interval.directed import moved
 from ...autodiff.rows import largest_row
 from ...interval import Interval, lift
-from ...result import Status, code, first_failure
+from ...result import Status, first_failure, status_where
 
 
 class Gauge(Protocol):
@@ -90,13 +90,17 @@ class Equation(NamedTuple):
         moderate = jnp.abs(y) < float(jnp.finfo(y.dtype).max) ** 0.25
         # Ranked, so that one reduction finds the cause that takes precedence.
         worst = self.largest(
-            code(moderate, code(jnp.isnan(value) & self.partial, 2, jnp.isinf(value)), 3)
+            status_where(
+                moderate, status_where(jnp.isnan(value) & self.partial, 2, jnp.isinf(value)), 3
+            )
         )
-        return code(worst == 2, Status.OUT_OF_DOMAIN, code(worst == 1, self.unbounded))
+        return status_where(
+            worst == 2, Status.OUT_OF_DOMAIN, status_where(worst == 1, self.unbounded)
+        )
 
     def verdict(self, y: Array, fault: Array) -> Array:
         """`OK` if `y` is finite, and otherwise the `fault` that explains it, if there is one."""
-        return code(self.largest(~jnp.isfinite(y)), first_failure(fault, Status.DIVERGED))
+        return status_where(self.largest(~jnp.isfinite(y)), first_failure(fault, Status.DIVERGED))
 
 
 class Solution(NamedTuple):

@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array
 
 from ...autodiff.loop import bounded_loop
-from ...result import DEFERRED, Status, code, first_failure
+from ...result import DEFERRED, Status, first_failure, status_where
 from .equation import Equation, Gauge, Solution, compensated
-from .steps import Stepper
+from .steps import SolverSteps
 
 
 def in_equal_steps(
-    equation: Equation, stepper: Stepper, y0: Array, t0: Array, times: Array, count: int
+    equation: Equation, stepper: SolverSteps, y0: Array, t0: Array, times: Array, count: int
 ) -> Solution:
     h = (times[-1] - t0) / count
 
@@ -93,10 +93,10 @@ def iterate(
             t, y, exposed, status = bounded_loop(
                 going, partial(advance, pushed=pushed), state, most, keep=len(times) == 1
             )
-            status = first_failure(status, code(t < target, Status.MAX_STEPS))
+            status = first_failure(status, status_where(t < target, Status.MAX_STEPS))
             return (t, y, exposed, status), (y, status)
 
-        start = t0, y0, jnp.zeros_like(lanes), code(~lanes, DEFERRED)
+        start = t0, y0, jnp.zeros_like(lanes), status_where(~lanes, DEFERRED)
         (_, _, exposed, _), (y, status) = lax.scan(reach_time, start, times)
         return exposed, (y, exposed, status)
 
@@ -104,5 +104,5 @@ def iterate(
     y, (exposed, _), status = lax.scan(each_pass, every_lane, jnp.array([False, True]))[1]
     gap = jnp.where(exposed, lax.stop_gradient(jnp.abs(y[1] - y[0])), 0)
     return Solution(
-        y[0], jnp.zeros_like(gap), gap, first_failure(status[0], code(exposed, status[1]))
+        y[0], jnp.zeros_like(gap), gap, first_failure(status[0], status_where(exposed, status[1]))
     )

@@ -19,7 +19,7 @@ from .one_step import one_step
 from .tableau import Estimate, explicit_step
 
 
-class Step(NamedTuple):
+class SolverStep(NamedTuple):
     change: Array
     estimate: Any
     """With adaptive steps, an `Estimate`. It has no derivative."""
@@ -27,10 +27,10 @@ class Step(NamedTuple):
     memory: Any
 
 
-class Stepper(NamedTuple):
+class SolverSteps(NamedTuple):
     start: Callable[[Array, Array, Array], Any]
     """The solver's memory, from `(t, h, y)`."""
-    step: Callable[[Array, Array, Array, Any], Step]
+    step: Callable[[Array, Array, Array, Any], SolverStep]
     """From `(t, h, y, memory)`. It is `isolated`: a step that is not used may have overflowed."""
     error_order: float
 
@@ -52,11 +52,11 @@ def has_memory(solver: diffrax.AbstractSolver) -> bool:
     )
 
 
-def make_stepper(equation: Equation, gauge: Gauge, integrator: Integrator) -> Stepper:
+def make_stepper(equation: Equation, gauge: Gauge, integrator: Integrator) -> SolverSteps:
     solver = integrator.solver
     order = float(solver.error_order(diffrax.ODETerm(lambda t, y, _: y)) or 1)
     if is_explicit(solver):
-        return Stepper(lambda *_: None, partial(_explicit, equation, integrator), order)
+        return SolverSteps(lambda *_: None, partial(_explicit, equation, integrator), order)
 
     def start(t: Array, h: Array, y: Array) -> Any:
         if not has_memory(solver):
@@ -65,12 +65,12 @@ def make_stepper(equation: Equation, gauge: Gauge, integrator: Integrator) -> St
         return jnp.zeros_like(y), solver.init(term, t, t + h, jnp.zeros_like(y), None)
 
     step = partial(_by_diffrax, equation, gauge, integrator)
-    return Stepper(start, lambda *args: isolated(lambda: step(*args)), order)
+    return SolverSteps(start, lambda *args: isolated(lambda: step(*args)), order)
 
 
 def _explicit(
     equation: Equation, integrator: Integrator, t: Array, h: Array, y: Array, _: None
-) -> Step:
+) -> SolverStep:
     # A derivative that is traced later holds on to this, so it must not hold the rate's tracers.
     judge = equation._replace(rate=None, allowance=None)
 
@@ -80,12 +80,14 @@ def _explicit(
         return jnp.zeros(judge.lane_shape(z), jnp.int8)
 
     adaptive = integrator.steps is None
-    return Step(*explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y), None)
+    return SolverStep(
+        *explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y), None
+    )
 
 
 def _by_diffrax(
     equation: Equation, gauge: Gauge, options: Integrator, t: Array, h: Array, y: Array, memory: Any
-) -> Step:
+) -> SolverStep:
     """A step through `diffeqsolve`. It solves for the change, so none of that is rounded away."""
     first = lax.stop_gradient(equation.rate(t, y))
     rtol = max(relative_tolerance(options, y.dtype), 16 * float(jnp.finfo(y.dtype).eps))
@@ -114,4 +116,4 @@ def _by_diffrax(
         change, error, memory = solved.y - memory[0], solved.error, (solved.y, solved.state)
     last = lax.stop_gradient(equation.rate(t + h, y + change))
     fault = first_failure(equation.fault(y, first), equation.fault(y, last))
-    return Step(change, Estimate(lax.stop_gradient(error), first, last), fault, memory)
+    return SolverStep(change, Estimate(lax.stop_gradient(error), first, last), fault, memory)
