@@ -10,11 +10,12 @@ if TYPE_CHECKING:
     from . import plot as plot
     from .arithmetic.enclosure import enclose
     from .batch.grid import Grid
+    from .integrator import Integrator
     from .interval import Interval
     from .jobs.compare import compare
     from .jobs.reach import reach
     from .jobs.refine import refine
-    from .jobs.sweep.sweep import load_sweep, sweep
+    from .jobs.sweep.running import load_sweep, sweep
     from .jobs.tube import tube
     from .jobs.verify import Verdict, verify
     from .methods.base import AbstractMethod
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from .sensitivities.interval import IntervalSensitivity
     from .sensitivities.second_order import SecondOrderSensitivity
     from .sensitivities.variational import sensitivity
-    from .stepping.integrator import Integrator
     from .synthesis.abstraction import Abstraction
     from .synthesis.building import abstract
     from .synthesis.controller import Controller
@@ -110,7 +110,7 @@ _HOMES = {
     ".batch.grid": ["Grid"],
     ".jobs.compare": ["compare"],
     ".jobs.reach": ["reach"],
-    ".stepping.integrator": ["Integrator"],
+    ".integrator": ["Integrator"],
     ".onnx.loading": ["load_onnx"],
     ".methods.base": ["AbstractMethod"],
     ".methods.combinations": ["FirstApplicable", "Intersection"],
@@ -130,7 +130,7 @@ _HOMES = {
     ".sensitivities.interval": ["IntervalSensitivity"],
     ".sensitivities.second_order": ["SecondOrderSensitivity"],
     ".sensitivities.variational": ["sensitivity"],
-    ".jobs.sweep.sweep": ["load_sweep", "sweep"],
+    ".jobs.sweep.running": ["load_sweep", "sweep"],
     ".synthesis.abstraction": ["Abstraction"],
     ".synthesis.building": ["abstract"],
     ".synthesis.controller": ["Controller"],

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .checks import is_traced
+from .integrator import Integrator
 from .interval import Interval
 from .problem import Problem
 from .stepping.driver import Schedule
-from .stepping.integrator import Integrator
 from .systems.clock import from_origin, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
 from .systems.inputs import state_and_input

@@ -18,10 +18,10 @@ from .arithmetic.interval.bounds import clipped
 from .checks import is_traced
 from .fields.dynamics import Dynamics, each_lane
 from .fields.gauges import Bounds, Trajectory
+from .integrator import Integrator
 from .interval import Interval, between, lift
 from .result import NotApplicableError, Status
 from .stepping.driver import Schedule, Walker, walk
-from .stepping.integrator import Integrator
 from .stepping.solver.adaptive import adaptively
 from .stepping.solver.equation import Equation, Gauge, Solution, compensated
 from .stepping.solver.fixed import in_equal_steps, iterate

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import jax
 
 from .. import models
+from ..integrator import Integrator
 from ..jobs.compare import compare
 from ..jobs.refine import refine
 from ..jobs.verify import Verdict, verify
 from ..methods.base import AbstractMethod
 from ..program.reading.tracing import user_line
 from ..result import ReachError
-from ..stepping.integrator import Integrator
 from .loading import load, load_control, load_margin
 from .methods import METHODS
 from .output import as_json, check_outputs, draw

@@ -29,8 +29,8 @@ from ..result import Status, first_failure, status_where
 from ..sets.polynomial import StateSet, initial_set, linear_terms
 from ..stepping.driver import Walker, walk
 from .pacing import longer_by
+from .picard import PicardStep, clock, picard_step
 from .probes import leaves_domain
-from .step import PicardStep, clock, picard_step
 
 _POWERS_OF_TIME = 8
 _GENERATORS_PER_STATE = 48

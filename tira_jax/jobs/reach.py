@@ -13,6 +13,7 @@ from ..batch.kernel import solve_one, tile_size
 from ..batch.memory import require_room_for_boxes
 from ..batch.source import Source
 from ..checks import is_traced
+from ..integrator import Integrator
 from ..jax_internals import is_staging, vmapped_size
 from ..limits import HOUR, MONTH, MOST_TIMES, Job, require_count
 from ..methods.base import AbstractMethod
@@ -26,7 +27,6 @@ from ..planning.users import following_changes
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..result import Result, Status, raise_on_failure
 from ..sizes import require_few_steps
-from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
 
 _CHECKED_POINTS = 72

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..batch.kernel import solve_one
+from ..integrator import Integrator
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod
 from ..methods.taylor_model import TaylorModel
@@ -32,7 +33,6 @@ from ..search.pieces import (
     require_affordable_search,
     single_problem,
 )
-from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
 from .reach import checked_assumptions, gather
 

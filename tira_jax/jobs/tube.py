@@ -12,17 +12,17 @@ from jaxtyping import Array
 
 from ..boxes.rates import face_rates, stacked
 from ..boxes.spans import enclose_spans
+from ..integrator import Integrator
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome, diverged_unless_finite
 from ..methods.combinations import FirstApplicable, Intersection, in_one_run
+from ..methods.stepping import AbstractWalkingMethod
 from ..methods.taylor_model import TaylorModel
-from ..methods.walking import AbstractWalkingMethod
 from ..planning.default import require_guarantee
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
 from ..requirements.claims import Claims, SimulatedRun
 from ..result import Guarantee, Result, first_failure, raise_on_failure
-from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
 from .reach import choose_methods, gather, run_method
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batch.source import Source
+from ..integrator import Integrator
 from ..interval import Interval
 from ..limits import MOST_TIMES, ONE_BOX, require_count
 from ..methods.base import AbstractMethod
@@ -34,7 +35,6 @@ from ..search.pieces import (
     require_affordable_search,
     single_problem,
 )
-from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
 from .reach import checked_assumptions, choose_methods, gather
 from .tube import throughout

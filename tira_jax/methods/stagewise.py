@@ -21,7 +21,7 @@ from ..result import Guarantee, NotApplicableError, first_failure
 from .base import AbstractMethod, Outcome, diverged_unless_finite
 from .combinations import FirstApplicable, Intersection
 from .embedding import Embedding
-from .walking import AbstractWalkingMethod, Crossing
+from .stepping import AbstractWalkingMethod, Crossing
 
 
 class _Ends(enum.IntEnum):

@@ -24,7 +24,7 @@ from ..result import NotApplicableError, Status, first_failure, status_where
 from ..sets.polynomial import StateSet, least_useful
 from .base import Outcome
 from .splitting import with_splitting
-from .walking import AbstractWalkingMethod, Crossing
+from .stepping import AbstractWalkingMethod, Crossing
 
 _MOST_STATES = 512
 _MOST_GENERATORS = 1024

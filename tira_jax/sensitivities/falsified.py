@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..checks import is_traced
+from ..integrator import Integrator
 from ..interval import Interval, between
 from ..limits import require
 from ..posing import DEFAULT_INTEGRATOR, pose
@@ -18,7 +19,6 @@ from ..problem import Problem
 from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
 from ..sets.sampling import checked_key
 from ..sizes import Size, require_few_steps
-from ..stepping.integrator import Integrator
 from ..systems.jacobian import side_by_side
 from ..systems.system import AbstractSystem, interval_pair
 from .base import AbstractSensitivity, GivenSensitivity, SensitivityBounds

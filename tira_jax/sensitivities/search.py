@@ -13,12 +13,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..checks import positive_integer
+from ..integrator import Integrator
 from ..interval import Interval
 from ..limits import Cost, number
 from ..problem import Problem
 from ..sets.sampling import just_inside, scattered
 from ..sizes import Size
-from ..stepping.integrator import Integrator
 from .optimisers import on_unit_cube
 from .variational import variation
 

@@ -14,13 +14,13 @@ from jaxtyping import Array
 from ..arithmetic.interval.bounds import magnitude
 from ..checks import is_traced
 from ..fields.gauges import Trajectory
+from ..integrator import Integrator
 from ..interval import Interval, lift
 from ..limits import Job, require
 from ..posing import DEFAULT_INTEGRATOR, pose
 from ..problem import Problem
 from ..result import ADVICE, ReachError, Status
 from ..sizes import Size, require_few_steps
-from ..stepping.integrator import Integrator
 from ..systems.system import AbstractSystem
 
 

@@ -18,6 +18,7 @@ from ..arithmetic.interval.directed import moved
 from ..batch.grid import Grid, cells_at, unravel
 from ..batch.source import Source
 from ..checks import accepts
+from ..integrator import Integrator, relative_tolerance
 from ..interval import Interval, as_interval
 from ..jobs.reach import checked_assumptions, choose_methods, gather, run_method
 from ..limits import MONTH, Job, require_memory
@@ -28,7 +29,6 @@ from ..planning.costs import affordable
 from ..planning.default import require_guarantee
 from ..posing import DEFAULT_INTEGRATOR
 from ..problem import Problem
-from ..stepping.integrator import Integrator, relative_tolerance
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
 from .abstraction import Abstraction, corners, stored_shape

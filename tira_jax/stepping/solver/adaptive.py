@@ -20,8 +20,8 @@ from jaxtyping import Array
 
 from ...autodiff.loop import bounded_loop
 from ...autodiff.rows import largest_row
+from ...integrator import Integrator, relative_tolerance
 from ...result import DEFERRED, Status, first_failure, status_where
-from ..integrator import Integrator, relative_tolerance
 from .chatter import Chatter
 from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated, once

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ...autodiff.isolation import isolated
+from ...integrator import Integrator, relative_tolerance
 from ...result import first_failure
-from ..integrator import Integrator, relative_tolerance
 from .equation import Equation, Gauge
 from .one_step import one_step
 from .tableau import Estimate, explicit_step

@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..checks import positive_integer
+from .checks import positive_integer
 
 
 class Integrator(eqx.Module):

@@ -19,13 +19,13 @@ from ...batch.grid import Grid
 from ...batch.kernel import Boxes
 from ...batch.source import Source
 from ...checks import is_traced, positive_integer
+from ...integrator import Integrator
 from ...interval import between
 from ...jax_internals import is_staging
 from ...methods.base import AbstractMethod
 from ...methods.combinations import in_one_run
 from ...posing import DEFAULT_INTEGRATOR
 from ...result import Guarantee, Result
-from ...stepping.integrator import Integrator
 from ...systems.system import AbstractSystem
 from ..reach import checked_assumptions, choose_methods, gather
 from .fingerprint import callback_values, digest
