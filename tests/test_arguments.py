@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tira_jax as tira
 from tests.test_changed_functions import BOX, step
 from tira_jax import Interval
-from tira_jax.jobs.reach import gather
+from tira_jax.batch.source import gather
 
 
 @pytest.mark.parametrize(

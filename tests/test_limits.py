@@ -10,9 +10,9 @@ from scipy.stats import binom
 
 import tira_jax as tira
 from tira_jax import Embedding, Grid, Integrator, Interval, SampledData, limits
-from tira_jax.jobs import reach
-from tira_jax.jobs.reach import choose_methods, gather
+from tira_jax.batch.source import gather
 from tira_jax.limits import TooLargeError
+from tira_jax.planning import plan
 
 DECAY = tira.ContinuousSystem(lambda t, x, p: -x)
 RING = tira.ContinuousSystem(lambda t, x, p: 0.1 * x * jnp.roll(x, 1) - x)
@@ -36,7 +36,7 @@ def a_usual_machine(monkeypatch):
 
 def chosen(system, x0, p=None, t1=1, method=None, steps=None, ts=None, in_memory=True):
     source = gather(system, x0, p, 0, t1, (), Integrator(steps=steps), ts)
-    return choose_methods(method, source, in_memory=in_memory)[0]
+    return plan.make_plan(source, method, in_memory=in_memory).candidates[0]
 
 
 def falsified(**options):
@@ -70,7 +70,7 @@ def falsified(**options):
 )
 def test_a_method_is_refused_with_its_estimate_and_what_to_change(x0, method, message, monkeypatch):
     for compiling in ("solve_one", "spot_check"):
-        monkeypatch.setattr(reach, compiling, lambda *_: pytest.fail("It was not refused."))
+        monkeypatch.setattr(plan, compiling, lambda *_: pytest.fail("It was not refused."))
     with pytest.raises(tira.NotApplicableError, match=message):
         tira.reach(RING, x0, t1=1, method=method)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 # Names load on first use, so that the command can answer without waiting for JAX. Editors and the
 # manual read the imports below, Python reads `_HOMES`, and a test checks that the two agree.
 if TYPE_CHECKING:
-    from . import measures, models
+    from . import measures, models, sets
     from . import plot as plot
     from .arithmetic.enclosure import enclose
     from .batch.grid import Grid
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .methods.monte_carlo import MonteCarlo
     from .methods.quasi_monte_carlo import QuasiMonteCarlo
     from .methods.sampled_data import SampledData
+    from .methods.stepping import AbstractSteppingMethod, Step
     from .methods.taylor_model import TaylorModel
     from .methods.zonotope import Zonotope
     from .onnx.loading import load_onnx
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
 # `plot` is left out, because `import *` must work without matplotlib.
 __all__ = [
     "AbstractMethod",
+    "AbstractSteppingMethod",
     "Abstraction",
     "ClosedLoop",
     "ContinuousSystem",
@@ -78,6 +80,7 @@ __all__ = [
     "SampledData",
     "SecondOrderSensitivity",
     "Status",
+    "Step",
     "TaylorModel",
     "UnsupportedOperationError",
     "Verdict",
@@ -95,6 +98,7 @@ __all__ = [
     "refine",
     "register_rule",
     "sensitivity",
+    "sets",
     "solve_reach_avoid",
     "solve_safety",
     "sweep",
@@ -102,7 +106,7 @@ __all__ = [
     "verify",
 ]
 
-_MODULES = ("measures", "models", "plot")
+_MODULES = ("measures", "models", "plot", "sets", "comparison", "verification")
 _HOMES = {
     ".program.custom": ["UnsupportedOperationError", "register_rule"],
     ".arithmetic.enclosure": ["enclose"],
@@ -121,6 +125,7 @@ _HOMES = {
     ".methods.monte_carlo": ["MonteCarlo"],
     ".methods.quasi_monte_carlo": ["QuasiMonteCarlo"],
     ".methods.sampled_data": ["SampledData"],
+    ".methods.stepping": ["AbstractSteppingMethod", "Step"],
     ".methods.taylor_model": ["TaylorModel"],
     ".methods.zonotope": ["Zonotope"],
     ".problem": ["Problem"],

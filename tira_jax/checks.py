@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
+
+Numbers = ArrayLike | Sequence["Numbers"]
+"""A number, an array, or nested lists of those, as users write them."""
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -21,6 +26,17 @@ def positive_integer(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value < 1 or value % 1:
         raise ValueError(f"{name} must be a positive integer, but it is {value!r}.")
     return int(value)  # pyright: ignore[reportArgumentType]
+
+
+def checked_key(key: Array | int) -> Array:
+    """A JAX random key, from a key of either style or from a seed."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if getattr(key, "dtype", None) == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be a JAX random key such as jax.random.key(0), but it is {key!r}.")
 
 
 def accepts(function: Callable[..., Any], count: int) -> bool:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import DTypeLike
 
 from .checks import positive_integer
 
@@ -66,6 +65,9 @@ class Integrator(eqx.Module):
         self.max_steps = positive_integer(max_steps, "max_steps")
 
 
-def relative_tolerance(integrator: Integrator, dtype: Any) -> float:
+DEFAULT_INTEGRATOR = Integrator()
+
+
+def relative_tolerance(integrator: Integrator, dtype: DTypeLike) -> float:
     default = 1e-9 if jnp.finfo(dtype).bits > 32 else 1e-6
     return default if integrator.rtol is None else integrator.rtol

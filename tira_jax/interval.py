@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, DTypeLike
+
+from .checks import Numbers, checked_key, is_traced, positive_integer
 
 _CONCRETE = jax.Array | np.ndarray | np.generic
 
@@ -35,7 +37,7 @@ class Interval:
     def __init__(self, lower: Any, upper: Any) -> None:
         # As in JAX, a Python number takes the precision of the array beside it.
         typed = [type(bound) is not float for bound in (lower, upper)]
-        lower, upper = _real_array(lower, "lower"), _real_array(upper, "upper")
+        lower, upper = real_array(lower, "lower"), real_array(upper, "upper")
         short, long = sorted((lower.shape, upper.shape), key=len)
         if long[len(long) - len(short) :] != short:
             raise ValueError(
@@ -77,13 +79,40 @@ class Interval:
     def width(self) -> Array:
         return self.upper - self.lower
 
+    @property
+    def box(self) -> Interval:
+        """The box itself. With `support` and `sample`, this lets a box stand for any set."""
+        return self
+
+    def support(self, directions: Numbers) -> Array:
+        """For each direction `d`, the greatest `d @ x` in the box, rounded up.
+
+        Directions lie along the last axis. For a batch of boxes, the batch's axes come first.
+        """
+        lower, upper = jnp.atleast_1d(self.lower, self.upper)
+        d = checked_directions(directions, lower.shape[-1], self.dtype)
+        shape = (*lower.shape[:-1], *[1] * (d.ndim - 1), -1)
+        corner = jnp.where(d > 0, upper.reshape(shape), jnp.where(d < 0, lower.reshape(shape), 0))
+        # Each sum rounds once, and so does each product with a factor other than 1.
+        roundings = jnp.maximum((d != 0).sum(-1) - ((d == 0) | (abs(d) == 1)).all(-1), 0)
+        slack = roundings.astype(d.dtype) * jnp.finfo(d.dtype).eps * jnp.abs(d * corner).sum(-1)
+        return (d * corner).sum(-1) + jax.lax.stop_gradient(jnp.nan_to_num(slack))
+
+    def sample(self, key: Array | int, count: int) -> Array:
+        """Uniformly random points, of shape `(count, *self.shape)`."""
+        if not is_traced(self) and not np.isfinite([self.lower, self.upper]).all():
+            raise ValueError("An unbounded box has no uniformly random points. Give finite bounds.")
+        shape = (positive_integer(count, "count"), *self.shape)
+        shares = jax.random.uniform(checked_key(key), shape, self.dtype, -1, 1)
+        return jnp.clip(self.center + shares * self.radius, self.lower, self.upper)
+
     def contains(self, other: Any) -> Bool[Array, "..."]:
         """Whether each box holds the point or box `other`, its boundary included.
 
         The last axis is reduced and leading axes broadcast, so one box tests many points.
         """
         if not isinstance(other, Interval):
-            point = jnp.asarray(_real_array(other, "the point"))
+            point = jnp.asarray(real_array(other, "the point"))
             other = between(point, point)
         _check_compatible(self, other)
         inside = (self.lower <= other.lower) & (other.upper <= self.upper)
@@ -161,10 +190,20 @@ def as_interval(value: Any, name: str = "the point") -> Interval:
     """A box that a user gave: an `Interval`, or anything array-like as a point."""
     if isinstance(value, Interval):
         return value
-    point = _real_array(value, name)
+    point = real_array(value, name)
     if not isinstance(point, Tracer) and np.isnan(point).any():
         raise ValueError(f"{name} holds NaN. Give a number for every entry.")
     return Interval(point, point)
+
+
+def checked_directions(directions: Numbers, n: int, dtype: DTypeLike) -> Array:
+    array = jnp.asarray(real_array(directions, "directions"), dtype)
+    if array.shape[-1:] != (n,):
+        raise ValueError(
+            f"directions has shape {array.shape}, but the set has {n} states. Give one "
+            f"direction with {n} entries, or one to a row."
+        )
+    return array
 
 
 def is_interval(value: Any) -> bool:
@@ -178,7 +217,7 @@ def float_dtype(*dtypes: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def _real_array(value: Any, name: str) -> Any:
+def real_array(value: Any, name: str) -> Any:
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         try:

@@ -1,6 +1,6 @@
 """The limits on work and memory, and the refusal of a call that would pass them.
 
-`estimates` and `methods/estimates` say what a call costs. They read sizes alone, so a refusal
+`sizes` and each method's `estimate_cost` say what a call costs. They read sizes alone, so a refusal
 comes before anything is compiled.
 """
 
@@ -131,6 +131,11 @@ def require_memory(needed: float, what: str, fix: str) -> None:
             f"{what} are too large for memory: they need {gigabytes} GB, and this "
             f"machine has {_capacity() / 1e9:,.1f} GB. {fix}."
         )
+
+
+def require_room_for_boxes(count: int, bytes_each: int) -> None:
+    fix = "Use a coarser grid or fewer ts, or tira_jax.sweep, which writes the boxes to disk"
+    require_memory(count * bytes_each, f"{shown(count)} boxes", fix)
 
 
 def number(count: float) -> float:

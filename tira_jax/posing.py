@@ -2,81 +2,112 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .checks import is_traced
+from .arithmetic.interval.bounds import clipped, magnitude
+from .checks import Numbers, is_traced
+from .fields.output import Output
 from .integrator import Integrator
-from .interval import Interval
+from .interval import Interval, between
+from .layout import Layout, Layouts
 from .problem import Problem
-from .stepping.driver import Schedule
 from .systems.clock import from_origin, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
-from .systems.inputs import state_and_input
 from .systems.jacobian import read_given_bounds
-from .systems.reading import read_dynamics, read_switched, time_dtype
-from .systems.switched import AbstractSwitchedSystem
+from .systems.outputs import Observer, read_margin, read_output
+from .systems.reading import read_system, time_dtype
+from .systems.schedule import Schedule
 from .systems.system import AbstractSystem
 
-DEFAULT_INTEGRATOR = Integrator()
+_SET_ROUNDINGS = 256
+"""In units of `eps`: how far the box around a set may have been rounded outward."""
 _FEW_SWITCHES, _MOST_SWITCHES = 128, 10**8
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    """Its boxes still have their batch axes."""
+    batch: tuple[int, ...]
+    layouts: Layouts
 
 
 def pose(
     system: AbstractSystem,
-    x0: Any,
-    p: Any,
-    t0: Any,
-    t1: Any,
-    args: tuple[Any, ...],
+    x0: PyTree,
+    p: PyTree,
+    t0: ArrayLike,
+    t1: ArrayLike | None,
+    args: tuple[PyTree, ...],
     integrator: Integrator,
-    ts: Any = None,
+    ts: Numbers | None = None,
     *,
     switching: bool = False,
-) -> tuple[Problem, tuple[int, ...]]:
-    """The checked problem, whose boxes still have their batch axes, and the batch's shape.
+) -> Posed:
+    """The checked problem.
 
     A system that switches is refused, unless the caller says that it can follow `switching`.
     """
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an Integrator(solver, ...), but it is {integrator!r}.")
-    x0, p, batch = state_and_input(x0, p)
-    switched = switching and isinstance(system, AbstractSwitchedSystem) and system.switches
-    read: Any = read_switched if switched else lambda *a: (read_dynamics(*a), None)
-    dynamics, jump = read(system, x0.shape, p.shape, x0.dtype, args)
+    (x0, p, batch, layouts, initial), dynamics, jump = read_system(system, x0, p, args, switching)
+    domain = _domain(system, x0, layouts.x)
+    if initial is not None and domain is not None:
+        # A set that touches the domain's edge does not start outside it.
+        slack = _SET_ROUNDINGS * jnp.finfo(x0.dtype).eps * magnitude(x0)
+        limits = domain.hull(between(x0.lower + slack, x0.upper - slack))
+        x0 = clipped(x0, limits.lower, limits.upper)
+        initial = initial.within(x0)
     single_step = t1 is None and ts is None
-    t0, times, origin = read_times(
+    start, times, origin = read_times(
         t0, t1, ts, time_dtype(system, x0.dtype), getattr(system, "times", None),
         timed=any(reads_time(f.program) for f in (dynamics, jump) if f),
         may_shift=not callable(system.jacobian_bounds),
     )  # fmt: skip
-    t1 = times[-1] if t1 is None or is_traced(t1) else on_clock(t1, origin, t0.dtype, "t1")
+    end = times[-1] if t1 is None or is_traced(t1) else on_clock(t1, origin, start.dtype, "t1")
     problem = Problem(
         x0=x0,
         p=p,
-        t0=t0,
+        t0=start,
         times=times,
-        domain=_domain(system, x0),
-        given_jacobian=read_given_bounds(system, x0, p),
+        domain=domain,
+        given_jacobian=read_given_bounds(system, x0, p, layouts),
         dynamics=from_origin(dynamics, origin),
         integrator=integrator,
         discrete=system.discrete,
         constant_input=system.constant_input,
-        most_iterations=_iterations(t0, t1, integrator)
+        most_iterations=_iterations(start, end, integrator)
         if system.discrete and not single_step
         else 1,
         jump=jump and from_origin(jump, origin),
-        schedule=_schedule(system, t0, t1, origin, integrator) if switched else None,
+        schedule=_schedule(system, start, end, origin, integrator) if jump else None,
         closed_loop=isinstance(system, ClosedLoop),
         origin=origin,
+        initial=initial,
     )
-    return problem, batch
+    return Posed(problem, batch, layouts)
 
 
-def _schedule(system: Any, t0: Any, t1: Any, origin: float, integrator: Integrator) -> Schedule:
+def pose_output(output: Observer | Numbers, problem: Problem, x: Layout) -> tuple[Output, Layout]:
+    """A user's output as a function of the problem's clock, and the layout of its values."""
+    function, layout = read_output(output, _shapes(problem), x)
+    return from_origin(function, problem.origin), layout
+
+
+def pose_margin(margin: Observer, problem: Problem, x: Layout) -> Output:
+    return from_origin(read_margin(margin, _shapes(problem), x), problem.origin)
+
+
+def _shapes(problem: Problem) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+    t, x = problem.t0, problem.x0
+    return jax.ShapeDtypeStruct((), t.dtype), jax.ShapeDtypeStruct(x.shape[-1:], x.dtype)
+
+
+def _schedule(system: Any, t0: Array, t1: Array, origin: float, integrator: Integrator) -> Schedule:
     period, times = (
         v if v is None else _switch_time(v, start, t0.dtype)
         for v, start in ((system.period, 0), (system.times, origin))
@@ -99,7 +130,7 @@ def _schedule(system: Any, t0: Any, t1: Any, origin: float, integrator: Integrat
     return Schedule(period, times, isinstance(system, ClosedLoop), most)
 
 
-def _switch_time(value: Any, origin: float, dtype: Any) -> Any:
+def _switch_time(value: Any, origin: float, dtype: np.dtype) -> Any:
     if not is_traced(value):
         # One that lies beyond the clock never comes.
         most = np.iinfo(dtype).max // 2 if dtype.kind == "i" else np.finfo(dtype).max / 2
@@ -113,16 +144,19 @@ def _switch_time(value: Any, origin: float, dtype: Any) -> Any:
     return value.astype(dtype)
 
 
-def _domain(system: AbstractSystem, x0: Interval) -> Interval | None:
+def _domain(system: AbstractSystem, x0: Interval, layout: Layout) -> Interval | None:
     domain, n = system.domain, x0.shape[-1]
     if domain is None:
         return None
+    domain = layout.pack_each(domain, "The domain")
+    if not isinstance(domain, Interval):
+        raise TypeError("The domain has names but x0 has none. Give both names, or neither.")
     if domain.shape not in ((), (n,)):
         raise ValueError(f"The domain has {len(domain)} entries but x0 has {n}. Make them match.")
     return jax.tree.map(lambda bound: jnp.broadcast_to(bound, (n,)).astype(x0.dtype), domain)
 
 
-def _iterations(t0: Any, t1: Any, integrator: Integrator) -> int:
+def _iterations(t0: Array, t1: Array, integrator: Integrator) -> int:
     """A bound on the steps of a map. It seldom changes, so new horizons compile nothing."""
     most = integrator.max_steps
     while not is_traced(t0, t1) and most < t1 - t0:

@@ -5,15 +5,19 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from .interval import Interval
+from .interval import Interval, is_interval
+from .layout import Layout
+from .sets.base import AbstractSet
+from .sets.named import NamedSet
+from .sets.polynomial import PolynomialSet
 
 
 class Status(enum.IntEnum):
@@ -32,12 +36,14 @@ DEFERRED = -1
 """In place of a status, within a batch: the box was too slow for its tile, and is solved again."""
 
 
-def status_where(condition: Any, status: Any, otherwise: Any = Status.OK) -> Array:
+def status_where(
+    condition: ArrayLike, status: ArrayLike, otherwise: ArrayLike = Status.OK
+) -> Array:
     """`status` where the condition holds."""
     return jnp.where(condition, jnp.int8(status), jnp.int8(otherwise))
 
 
-def first_failure(status: Any, later: Any) -> Array:
+def first_failure(status: ArrayLike, later: ArrayLike) -> Array:
     """`status`, or `later` where that is `OK`."""
     return status_where(status == int(Status.OK), later, status)
 
@@ -89,7 +95,8 @@ class Result(eqx.Module):
     """The boxes that `reach` computed, and what they guarantee.
 
     Attributes:
-        box: the box at `t1`, of shape `(*batch, n)`.
+        box: the box at `t1`, of shape `(*batch, n)`. For named states it is their tree, with an
+            `Interval` for each leaf, and so is `boxes`.
         boxes: the boxes at `ts`, of shape `(*batch, len(ts), n)`; None without `ts`.
         status: a `Status` code for each box, of shape `batch`.
         method: the name of the method.
@@ -98,20 +105,32 @@ class Result(eqx.Module):
         details: what else the method reports, as arrays of shape `batch` by name.
     """
 
-    box: Interval
-    boxes: Interval | None
+    box: PyTree[Interval]
+    boxes: PyTree[Interval] | None
     status: Int[Array, "*batch"]
     method: str = eqx.field(static=True)
     guarantee: Guarantee = eqx.field(static=True)
     assumptions: tuple[str, ...] = eqx.field(static=True, default=())
     details: dict[str, Array] = eqx.field(default_factory=dict)
+    carried: Interval | PolynomialSet | None = None
+    layout: Layout = eqx.field(static=True, default=Layout())
+
+    @property
+    def set(self) -> Interval | AbstractSet:
+        """The tightest set that the method has at `t1`. It can be the `x0` of another call.
+
+        It has `box`, `support` and `sample`. For a batch, and for a method that carries only a
+        box, it is the box.
+        """
+        states = self.layout.pack_box(self.box, "box") if self.carried is None else self.carried
+        return NamedSet(states, self.layout) if self.layout.leaves else states
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         return self.status == int(Status.OK)
 
     def __repr__(self) -> str:
-        parts = (self.status, self.box.lower, self.box.upper, *self.details.values())
+        parts = (self.status, *jax.tree.leaves(self.box), *self.details.values())
         if any(isinstance(part, Tracer) or not eqx.is_array_like(part) for part in parts):
             return f"Result(method={self.method}, {self.guarantee!r}, box={self.box!r})"
         lines = [
@@ -120,9 +139,10 @@ class Result(eqx.Module):
             *(f"detail     {name}: {_summary(value)}" for name, value in self.details.items()),
         ]
         if self.boxes is not None:
-            lines.append(f"boxes      of shape {self.boxes.shape}, not shown")
+            shapes = (box.shape for box in jax.tree.leaves(self.boxes, is_interval))
+            lines.append(f"boxes      of shape {', '.join(map(str, shapes))}, not shown")
         good = np.asarray(self.ok)[..., None]
-        lower, upper = np.asarray(self.box.lower), np.asarray(self.box.upper)
+        lower, upper = map(np.asarray, jax.tree.leaves(self.layout.pack(self.box, "box")))
         if lower.ndim > 1:
             if not good.any():
                 return "\n".join(lines)
@@ -130,7 +150,7 @@ class Result(eqx.Module):
             lower = lower.min(batch, where=good, initial=np.inf)
             upper = upper.max(batch, where=good, initial=-np.inf)
             lines.append("hull of the boxes that are OK:")
-        return "\n".join([*lines, *_table(lower, upper)])
+        return "\n".join([*lines, *_table(lower, upper, self.layout)])
 
 
 def describe_guarantee(method: str, guarantee: Guarantee, assumptions: Iterable[str]) -> list[str]:
@@ -141,7 +161,7 @@ def describe_guarantee(method: str, guarantee: Guarantee, assumptions: Iterable[
     ]
 
 
-def _tally(status: Any) -> str:
+def _tally(status: Array) -> str:
     codes = np.asarray(status)
     if not codes.ndim:
         return Status(int(codes)).name
@@ -149,8 +169,8 @@ def _tally(status: Any) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "no boxes"
 
 
-def _summary(value: Any) -> str:
-    value = np.asarray(value)
+def _summary(detail: Array) -> str:
+    value = np.asarray(detail)
     if not value.ndim or not value.size:
         return str(value)
     if value.dtype == bool:
@@ -169,15 +189,18 @@ def show_bounds(lower: float, upper: float, digits: int) -> tuple[str, str]:
 def aligned(rows: Mapping[str, Sequence[str]]) -> list[str]:
     """The lines of a table, from each row's name and cells."""
     size = max(15, *(len(cell) + 2 for row in rows.values() for cell in row))
-    return [f"{name:<9}" + "".join(cell.rjust(size) for cell in row) for name, row in rows.items()]
+    first = max(9, *map(len, rows))
+    return [
+        name.ljust(first) + "".join(cell.rjust(size) for cell in row) for name, row in rows.items()
+    ]
 
 
-def _table(lower: np.ndarray, upper: np.ndarray, most: int = 20) -> list[str]:
+def _table(lower: np.ndarray, upper: np.ndarray, layout: Layout, most: int = 20) -> list[str]:
     n = len(lower)
     rows = {"": ("lower", "upper", "width")}
     for k in range(n) if n <= most else (*range(most - 4), *range(n - 3, n)):
         low, high = float(lower[k]), float(upper[k])
-        rows[f"x[{k}]"] = (*show_bounds(low, high, 7), f"{high - low:.7g}")
+        rows[layout.name(k)] = (*show_bounds(low, high, 7), f"{high - low:.7g}")
     lines = aligned(rows)
     return lines if n <= most else [*lines[:-3], "...", *lines[-3:]]
 

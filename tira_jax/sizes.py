@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import diffrax
+import numpy as np
 
 from .checks import is_traced
 from .limits import MOST_STEPS, Cost, number, require_count
@@ -127,9 +128,9 @@ def _switches(problem: Problem) -> float:
     schedule = problem.schedule
     if schedule is None or is_traced(schedule.period):
         return 0
-    if schedule.period is None:
+    if schedule.times is not None:
         return len(schedule.times)
-    return _horizon(problem) / float(schedule.period)
+    return _horizon(problem) / float(np.asarray(schedule.period))
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import tira_jax as tira
-from tira_jax.arithmetic.enclosure import _bound
+from tira_jax.arithmetic.enclosure import enclose_program
 from tira_jax.arithmetic.interval import enclosing
 from tira_jax.interval import lift
 from tira_jax.program.analysis import scalars
@@ -51,13 +51,13 @@ def program_of(function, *like):
 
 def slope_bounds(function, box, v):
     """Bounds on the derivative along `v`."""
-    return _bound(tangent_program(program_of(function, box), (0,)), False, [v, box])[0]
+    return enclose_program(tangent_program(program_of(function, box), (0,)), False, [v, box])[0]
 
 
 def curvature_bounds(function, box, u, v):
     """Bounds on the derivative along `v` of the derivative along `u`."""
     first = tangent_program(program_of(function, box), (0,))
-    return _bound(tangent_program(first, (1,)), False, [v, u, box])[0]
+    return enclose_program(tangent_program(first, (1,)), False, [v, u, box])[0]
 
 
 def lowered(program):

@@ -12,7 +12,8 @@ import tira_jax as tira
 from tests.arithmetic.accuracy import optimising
 from tests.compiles import nothing_compiled
 from tira_jax import ContinuousSystem, DiscreteSystem, Interval, Status, TaylorModel, models
-from tira_jax.posing import DEFAULT_INTEGRATOR, pose
+from tira_jax.integrator import DEFAULT_INTEGRATOR
+from tira_jax.posing import pose
 
 slow = pytest.mark.slow
 
@@ -87,7 +88,7 @@ def test_float32_with_output_times():
 def test_spans_hold_the_extremes_between_their_ends():
     ts, system = [1.0, 2.0, 4.0], ContinuousSystem(oscillator)
     problem = pose(system, [1.0, 0.0], None, 0, None, (), DEFAULT_INTEGRATOR, ts)[0]
-    boxes, status, _ = jax.jit(TaylorModel(2).solve_spans)(problem)
+    boxes, status, *_ = jax.jit(TaylorModel(2).solve)(problem.asking(throughout=True))
     assert not status.any()
     for box, times in zip(boxes, [(0, 1), (1, mp.pi / 2, 2), (2, mp.pi, 4)], strict=False):
         assert_holds(box, [rotated((1, 0), t) for t in times], looseness=1.05)

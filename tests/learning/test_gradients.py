@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import tira_jax as tira
 from tests.compiles import nothing_compiled
 from tira_jax import Integrator, Interval
+from tira_jax.fields.gauges import Trajectory
+from tira_jax.stepping.solving import solve
 
 slow = pytest.mark.slow
 ADAPTIVE, EQUAL = Integrator(max_steps=512), Integrator(steps=20)
@@ -49,13 +51,17 @@ def held(field):
 
 
 class Simulated(tira.AbstractMethod):
-    """A user's method, with arithmetic of its own around and inside `advance`."""
+    """A user's method, with arithmetic of its own around and inside a solve."""
 
     def propagate(self, problem):
         def rate(t, y):
             return problem.f(t, y, problem.p.center) + 0.01 * y * y * problem.p.radius
 
-        (center,), (status,) = problem.advance(rate, problem.x0.center)
+        gauge = Trajectory(*jax.lax.stop_gradient((problem.dynamics, problem.p.center)))
+        found = solve(
+            problem, lambda t, y: rate(t, y[0])[None], problem.x0.center[None], gauge, False
+        )
+        center, status = found.y[0, 0], found.status[0]
         center += jnp.where(status == 0, 0, jnp.nan)
         return Interval(*(center + s * center**2 * problem.x0.radius for s in (-1, 1)))
 

@@ -11,7 +11,8 @@ from scipy.linalg import expm
 import tira_jax as tira
 from tests.cases import assert_contains, assert_same, bounds
 from tira_jax import GivenSensitivity, Guarantee, Interval, SampledData
-from tira_jax.posing import DEFAULT_INTEGRATOR, pose
+from tira_jax.integrator import DEFAULT_INTEGRATOR
+from tira_jax.posing import pose
 
 # The flow at time 1 is (x, y + p sin x), so only the slopes of y vary.
 SHEAR = tira.ContinuousSystem(

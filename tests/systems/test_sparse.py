@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import tira_jax as tira
 from tira_jax import Interval
 from tira_jax.fields.colouring import colour_neighbours, colour_rows
-from tira_jax.systems.reading import read_dynamics
+from tira_jax.systems.reading import read_system
 
 RNG = np.random.default_rng(0)
 N = 100
@@ -33,7 +33,7 @@ PATTERNS = {
 
 
 def structure(f, n=N, args=()):
-    return read_dynamics(tira.ContinuousSystem(f), (n,), (0,), np.dtype(float), args).structure
+    return read_system(tira.ContinuousSystem(f), np.zeros(n), None, args, False)[1].structure
 
 
 @pytest.mark.parametrize("name", PATTERNS)

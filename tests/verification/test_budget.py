@@ -10,8 +10,8 @@ import pytest
 import tira_jax as tira
 from tests.compiles import nothing_compiled
 from tira_jax import Interval
-from tira_jax.search import pieces
-from tira_jax.search.pieces import Budget, OutOfTime
+from tira_jax.search import budget
+from tira_jax.search.budget import Budget, OutOfTime
 
 # On [0, 1] its range is [0, 1/4], and an enclosure of any piece around 1/2 exceeds that.
 LOGISTIC = tira.DiscreteSystem(lambda t, x, p: x * (1 - x))
@@ -28,14 +28,14 @@ class Clock:
 
 @pytest.fixture
 def clock(monkeypatch):
-    monkeypatch.setattr(pieces, "time", clock := Clock())
+    monkeypatch.setattr(budget, "time", clock := Clock())
     return clock
 
 
 @pytest.fixture
 def ticking(clock, monkeypatch):
     """Each run of compiled code takes a second."""
-    wrap = pieces.with_own_precision
+    wrap = budget.with_own_precision
 
     def timed(work):
         def run():
@@ -45,8 +45,8 @@ def ticking(clock, monkeypatch):
 
         return wrap(run)
 
-    monkeypatch.setattr(pieces, "with_own_precision", timed)
-    monkeypatch.setattr(pieces, "cores", lambda: 2)
+    monkeypatch.setattr(budget, "with_own_precision", timed)
+    monkeypatch.setattr(budget, "cores", lambda: 2)
     return clock
 
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import tira_jax as tira
 from tira_jax import Guarantee, Interval, models
-from tira_jax.search.pieces import Budget
+from tira_jax.search.budget import Budget
 
 VAN_DER_POL = models.van_der_pol()
 HULL = Interval([1.799979, 0.847975], [1.904170, 1.283936])

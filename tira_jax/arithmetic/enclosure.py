@@ -36,7 +36,7 @@ def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., 
 
     def enclosure(*args: Any, **kwargs: Any) -> Any:
         program, inputs, outputs = trace(_call, (), (fn, args, kwargs))
-        boxes = _bound(program.strict if rounding else program, rounding, inputs)
+        boxes = enclose_program(program.strict if rounding else program, rounding, inputs)
         return jax.tree.unflatten(jax.tree.structure(outputs), boxes)
 
     return enclosure
@@ -48,7 +48,7 @@ def _call(_: Any, code: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _bound(program: Program, rounding: bool, inputs: Sequence[Any]) -> list[Interval]:
+def enclose_program(program: Program, rounding: bool, inputs: Sequence[Any]) -> list[Interval]:
     """The outputs of a program in interval arithmetic."""
     inputs = list(map(normal, inputs)) if rounding else inputs
     outputs = program.evaluate(rounded if rounding else enclosing, inputs)

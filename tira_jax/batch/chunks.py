@@ -29,20 +29,18 @@ _LAST_CHANCE, _ENDLESS = 128, 2**31 - 1
 _AXIS = "boxes"
 
 
-def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
+def solve_batch(method: AbstractMethod, source: Source) -> Boxes:
     problem, count = source.problem, source.count
     if not count:
         one = jax.tree.map(lambda bound: bound[None], problem.first_box().x0)
-        shapes = eqx.filter_eval_shape(
-            solve_many, method, replace(problem.first_box(), x0=one), with_ts
-        )
+        shapes = eqx.filter_eval_shape(solve_many, method, replace(problem.first_box(), x0=one))
         return jax.tree.map(lambda y: jnp.zeros((*source.shape, *y.shape[1:]), y.dtype), shapes)
     if is_traced(method, problem) or is_staging():
-        results = solve_many(method, source.take(jnp.arange(count)), with_ts)
+        results = solve_many(method, source.take(jnp.arange(count)))
     elif count <= _NARROW_TILE * 2 and jax.local_device_count() == 1:
-        results = solve_many(method, source.take(np.arange(count)), with_ts)
+        results = solve_many(method, source.take(np.arange(count)))
     else:
-        results = Runner(method, source, with_ts, count).run(0, count)
+        results = Runner(method, source, count).run(0, count)
     if len(source.shape) > 1:
         results = jax.tree.map(lambda y: y.reshape(*source.shape, *y.shape[1:]), results)
     devices = jax.local_devices()
@@ -62,12 +60,12 @@ def solve_batch(method: AbstractMethod, source: Source, with_ts: bool) -> Boxes:
 class Runner:
     """Solves runs of a batch's boxes into NumPy arrays."""
 
-    def __init__(self, method: AbstractMethod, source: Source, with_ts: bool, count: int) -> None:
+    def __init__(self, method: AbstractMethod, source: Source, count: int) -> None:
         """`count` is the length of a run."""
         require_memory(
             count * source.bytes_each, f"{shown(count)} boxes at a time", "Pass a smaller chunk"
         )
-        self.method, self.source, self.with_ts = method, source, with_ts
+        self.method, self.source = method, source
         self.devices = jax.local_device_count()
         # On one CPU device, a thread for each core takes chunks in turn. That is several times
         # as fast as letting XLA share out the small kernels of each tile.
@@ -123,7 +121,7 @@ class Runner:
         np.asarray(problem.x0.lower)[self.tile * -(-len(numbers) // self.tile) :] = np.nan
         if problem.integrator.steps is None:
             problem = replace(problem, allowance=np.int32(allowance))
-        return self.method, problem, self.with_ts
+        return self.method, problem
 
 
 def in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int) -> None:
@@ -172,13 +170,13 @@ def _compiled(leaves: tuple[Any, ...], tree: Any) -> Any:
     shapes, places = jax.tree.flatten(shapes)
 
     def kernel(arrays: list[Any]) -> Boxes:
-        method, problem, with_ts = eqx.combine(jax.tree.unflatten(places, arrays), static)
+        method, problem = eqx.combine(jax.tree.unflatten(places, arrays), static)
         if jax.local_device_count() == 1:
-            return solve_many(method, problem, with_ts)
+            return solve_many(method, problem)
         split = PartitionSpec(_AXIS)
         specs = (split, split if problem.p.ndim > 1 else PartitionSpec())
         return jax.shard_map(
-            lambda x0, p: solve_many(method, replace(problem, x0=x0, p=p), with_ts),
+            lambda x0, p: solve_many(method, replace(problem, x0=x0, p=p)),
             mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False,
         )(problem.x0, problem.p)  # fmt: skip
 

@@ -10,12 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from ..checks import is_traced, positive_integer
-from ..interval import Interval, between
-from ..limits import require_memory, shown
-from .memory import require_room_for_boxes
+from ..interval import Interval, between, is_interval
+from ..layout import Layout, read_box
+from ..limits import require_memory, require_room_for_boxes, shown
+from ..sets.base import AbstractSet
+from ..sets.named import NamedSet
 
 
 class Grid(eqx.Module):
@@ -23,14 +25,28 @@ class Grid(eqx.Module):
 
     Neighbours share their faces exactly, so the cells cover the box. One integer as `shape`
     serves for every axis. A grid stores no cells, however many it has.
+
+    `box` may be a dict, `NamedTuple` or module of `Interval`s, and `shape` then such a tree of
+    counts. Cells, points and boxes have those names too. The attribute `box` is the plain vector.
     """
 
     box: Interval
     shape: tuple[int, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True, default=Layout())
 
-    def __init__(self, box: Interval, shape: int | Sequence[int]) -> None:
-        if not isinstance(box, Interval):
-            raise TypeError(f"Grid takes an Interval(lower, upper) first, but got {box!r}.")
+    def __init__(self, box: PyTree[Interval], shape: int | Sequence[int] | PyTree[int]) -> None:
+        if isinstance(box, NamedSet) and isinstance(box.states, Interval):
+            box, self.layout = box.states, box.layout
+        elif isinstance(box, AbstractSet) or not any(
+            map(is_interval, jax.tree.leaves(box, is_interval))
+        ):
+            raise TypeError(
+                f"Grid takes an Interval(lower, upper) first, or a set's .box, but got {box!r}."
+            )
+        else:
+            box, self.layout = read_box(box, "The grid's box")
+            box = jax.tree.map(jnp.asarray, box)
+        shape = self.layout.pack_each(shape, "The grid's shape") if self.layout.leaves else shape
         box = box if box.ndim else box[None]
         if box.ndim != 1:
             raise ValueError(f"A grid cuts one box, with flat bounds, but got shape {box.shape}.")
@@ -50,10 +66,10 @@ class Grid(eqx.Module):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def cells(self) -> Interval:
+    def cells(self) -> PyTree[Interval]:
         """All the cells, as a batch of shape `(size, n)`."""
         require_room_for_boxes(self.size, 2 * len(self.shape) * self.box.dtype.itemsize)
-        return _all_cells(self.edges(), self.size)
+        return self.layout.unpack(_all_cells(self.edges(), self.size))
 
     def edges(self) -> list[Any]:
         """For each axis, the `shape[i] + 1` coordinates at which cells meet or end."""
@@ -68,14 +84,14 @@ class Grid(eqx.Module):
             edges.append(numpy.append(numpy.minimum(inner.astype(lower.dtype), high), high))
         return edges
 
-    def inside(self, boxes: Interval) -> np.ndarray:
+    def inside(self, boxes: PyTree[Interval]) -> np.ndarray:
         """A mask of the cells that lie wholly in a box, or in one of a batch: for safe sets
         and targets."""
         return self._mask(
             boxes, lambda cells, box: (cells[0] >= box[0]) & (cells[1] <= box[1]), 1e-3
         )
 
-    def touching(self, boxes: Interval) -> np.ndarray:
+    def touching(self, boxes: PyTree[Interval]) -> np.ndarray:
         """A mask of the cells that share a point with a box, or with one of a batch: for
         obstacles."""
         return self._mask(
@@ -83,9 +99,9 @@ class Grid(eqx.Module):
         )
 
     def _mask(
-        self, boxes: Interval, test: Callable[[Any, Any], np.ndarray], most: float
+        self, boxes: PyTree[Interval], test: Callable[[Any, Any], np.ndarray], most: float
     ) -> np.ndarray:
-        n = len(self.shape)
+        n, boxes = len(self.shape), self.layout.pack(boxes, "The box")
         if not isinstance(boxes, Interval) or (boxes.shape or (1,))[-1] != n:
             raise ValueError(
                 f"Give an Interval with {n} entries, or a batch of them. Use -inf and inf for an "
@@ -103,12 +119,12 @@ class Grid(eqx.Module):
             mask[np.ix_(*(test((line[:-1], line[1:]), side) for line, side in pairs))] = True
         return mask
 
-    def index(self, x: Any) -> Int[Array, "*batch"]:
+    def index(self, x: PyTree) -> Int[Array, "*batch"]:
         """The number of the cell that holds each point, or -1 for a point outside the grid.
 
         A point on a shared face belongs to the upper cell, and the top corner to the last one.
         """
-        x = jnp.asarray(x, self.box.dtype)
+        x = jnp.asarray(self.layout.pack(x, "x"), self.box.dtype)
         x = x[None] if not x.ndim else x
         if x.shape[-1] != len(self.shape):
             raise ValueError(

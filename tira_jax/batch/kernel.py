@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,11 +13,15 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import WHOLE, choose, clipped, magnitude
-from ..interval import Interval
-from ..methods.attempts import attempt
-from ..methods.base import AbstractMethod, Outcome
+from ..interval import Interval, between
+from ..methods.base import AbstractMethod, attempt
 from ..problem import Problem
-from ..result import Status, first_failure, status_where
+from ..program.products import highest_precision
+from ..propagation.outcome import Hints, Outcome, common_part
+from ..result import Guarantee, Status, first_failure, status_where
+from ..sets.images import ModelledStates
+from ..sets.polynomial import PolynomialSet
+from ..stepping.solving import allows_lanes
 
 _TILE_BYTES = 2**16
 """The bounds of one tile on a CPU. With a solver's stages they then stay in a core's own cache."""
@@ -32,25 +37,32 @@ class Boxes(NamedTuple):
     boxes: Interval | None
     status: Array
     details: dict[str, Array]
+    set: Interval | PolynomialSet | None = None
+    """The set at `t1`, if that is not `box`."""
+    hints: Hints | None = None
 
 
 def tile_size(method: AbstractMethod, problem: Problem) -> int:
     """How many boxes advance together."""
     n = problem.dynamics.n
-    entries = n if method.takes_lanes and problem.dynamics.is_small else n * max(n // 4, 1)
+    entries = n if _in_lanes(method, problem) and problem.dynamics.is_small else n * max(n // 4, 1)
     fitting = _TILE_BYTES // (2 * entries * problem.x0.dtype.itemsize)
     size = min(_WIDEST_TILE, 2 ** max(fitting.bit_length() - 1, 0))
     return size if jax.default_backend() == "cpu" else size * _ACCELERATOR_FACTOR
 
 
+def _in_lanes(method: AbstractMethod, problem: Problem) -> bool:
+    return method.takes_lanes and not problem.query.throughout
+
+
 @eqx.filter_jit
-def solve_one(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes:
+def solve_one(method: AbstractMethod, problem: Problem) -> Boxes:
     _require_unchecked_shards(problem)
-    return _settled(problem, attempt(method, problem), with_ts)
+    return _settled(method, problem, attempt(method, problem))
 
 
 @eqx.filter_jit
-def solve_many(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes:
+def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
     """A problem whose `x0` has one batch axis. `p` may have it too."""
     _require_unchecked_shards(problem)
     count = len(problem.x0)
@@ -65,12 +77,12 @@ def solve_many(method: AbstractMethod, problem: Problem, with_ts: bool) -> Boxes
         return replace(problem, x0=x0, p=problem.p if p is None else p)
 
     def solve_tile(tile: tuple[Interval, Interval | None]) -> Boxes:
-        if method.takes_lanes and problem.allows_lanes:
+        if _in_lanes(method, problem) and allows_lanes(problem):
             outcome = attempt(method, posed(*jax.tree.map(jnp.transpose, tile)))
             outcome = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), outcome)
         else:
             outcome = jax.vmap(lambda tile: attempt(method, posed(*tile)))(tile)
-        return jax.vmap(lambda tile, y: _settled(posed(*tile), y, with_ts))(tile, outcome)
+        return jax.vmap(lambda tile, y: _settled(method, posed(*tile), y))(tile, outcome)
 
     own_inputs = problem.p if problem.p.ndim > 1 else None
     results = lax.map(solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
@@ -87,9 +99,10 @@ def _require_unchecked_shards(problem: Problem) -> None:
         )
 
 
-def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:
+@highest_precision()
+def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Boxes:
     """Give each box its final status, and make every failed one the whole space."""
-    boxes, status, details = outcome
+    (boxes, status, *_), query = outcome, problem.query
     if (domain := problem.domain) is not None:
         status = first_failure(
             status, status_where(_beyond(boxes, domain, problem.x0), Status.OUT_OF_DOMAIN)
@@ -101,11 +114,30 @@ def _settled(problem: Problem, outcome: Outcome, with_ts: bool) -> Boxes:
     for box in (problem.x0, problem.p):
         valid &= (box.lower <= box.upper).all()
     status = status_where(valid, status, Status.INVALID_INPUT)
+    if query.output is not None:
+        # The output need not be defined, nor its derivative finite, on a box that failed.
+        boxes = choose((status == int(Status.OK))[:, None], boxes, problem.x0)
+        spans = between(times[:-1], times[1:]) if query.throughout else times[1:]
+        rounding = method.guarantee is Guarantee.VALIDATED
+        boxes = jax.vmap(partial(query.output.over, rounding=rounding))(spans, boxes)
+        undefined = status_where(jnp.isnan(boxes.lower).any(1), Status.OUT_OF_DOMAIN)
+        boxes, status = common_part(boxes, outcome.outputs), first_failure(status, undefined)
     boxes = choose((status == int(Status.OK))[:, None], boxes, WHOLE)
     # A box is `OK` only if it is at every time asked for.
     overall = first_failure(status[-1], status.max())
     last = choose(overall == int(Status.OK), boxes[-1], WHOLE)
-    return Boxes(last, boxes[:-1] if with_ts else None, overall, details or {})
+    states = outcome.set
+    if states is not None and query.output is not None:
+        states = ModelledStates.at(problem.t1, states).image(query.output)
+    states = None if states is None else states.or_box(overall == int(Status.OK), last)
+    kept = boxes[:-1] if query.with_ts else None
+    if query.throughout and kept is not None:
+        # The first box is for the time before the first of `ts`, and the last for `t1` alone.
+        kept, states = kept[1:], last if states is None else states
+        last = choose(
+            overall == int(Status.OK), between(kept.lower.min(0), kept.upper.max(0)), WHOLE
+        )
+    return Boxes(last, kept, overall, outcome.details or {}, states, outcome.hints)
 
 
 def _beyond(boxes: Interval, domain: Interval, x0: Interval) -> Array:

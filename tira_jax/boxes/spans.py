@@ -1,9 +1,9 @@
-"""Boxes that hold the state throughout spans of time, over which Jacobians are then bounded."""
+"""Boxes that hold the state throughout spans of time, and not only at their ends."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,11 @@ from ..arithmetic.interval.bounds import WHOLE, choose
 from ..interval import Interval, between, lift
 from ..problem import Problem
 from ..result import Status
+from ..stepping.solving import move_bounds
 from .rates import decomposition, face_rates, stacked
+
+_PARTS = 4
+"""A bound that turns back within a span is overestimated by less on a part of it."""
 
 
 class Spans(NamedTuple):
@@ -21,11 +25,6 @@ class Spans(NamedTuple):
     boxes: Interval
     """One for each span. From where the bounds failed, they are the domain or the whole space."""
     status: Array
-
-
-def tube_rates(problem: Problem) -> Callable[[Any, Array], Array]:
-    """A user who gives Jacobian bounds may have an `f` that cannot be enclosed."""
-    return face_rates(problem) if problem.given_jacobian is None else decomposition(problem)
 
 
 def enclose_spans(problem: Problem, count: int) -> Spans:
@@ -41,18 +40,37 @@ def enclose_spans(problem: Problem, count: int) -> Spans:
             lambda end: jnp.full((count, len(problem.x0)), end, edges.dtype), WHOLE
         )
         return Spans(times, anywhere, jnp.zeros((), jnp.int8))
-    rates = tube_rates(problem)
+    # A user who gives Jacobian bounds may have an `f` that cannot be enclosed.
+    rates = face_rates(problem) if problem.given_jacobian is None else decomposition(problem)
 
-    def rate(t: Any, y: Array) -> Array:
+    def rate(t: Array, y: Array) -> Array:
         speed = rates(t, y[:2])
         return jnp.concatenate([speed, jnp.minimum(speed[:1], 0), jnp.maximum(speed[1:], 0)])
 
     # The totals start at the bounds, so that their tolerances have the same scale.
     start = jnp.concatenate([stacked(problem.x0)] * 2)
-    ends, status = problem.at_times(edges[1:]).move_bounds(rate, start, outward=(-1, 1))
+    ends, status = move_bounds(problem.at_times(edges[1:]), rate, start, outward=(-1, 1))
     starts = jnp.concatenate([start[None], ends[:-1]])
     furthest = starts[:, :2] + (ends[:, 2:] - starts[:, 2:])
     candidates = jnp.concatenate([starts[:, :2], ends[:, :2], furthest], 1)
     ends = choose((status == int(Status.OK))[:, None, None], lift(candidates), WHOLE)
     boxes = between(ends.lower.min(1), ends.upper.max(1))
     return Spans(times, jax.vmap(problem.confine)(boxes), status[-1])
+
+
+def enclose_throughout(problem: Problem) -> tuple[Interval, Array]:
+    """One box that holds at every time from `t0` to `t1`, by the embedding system, and a status."""
+    if not problem.discrete:
+        # The outward travel has a kink at each extreme, which equal steps would cut off.
+        problem = replace(problem.with_error_control(), given_jacobian=None)
+        _, boxes, status = enclose_spans(problem, _PARTS)
+        return between(boxes.lower.min(0), boxes.upper.max(0)), status
+    step = face_rates(problem)
+
+    def with_hull(t: Array, y: Array) -> Array:
+        bounds = step(t, y[:2])
+        return jnp.vstack([bounds, jnp.minimum(y[2], bounds[0]), jnp.maximum(y[3], bounds[1])])
+
+    start = jnp.vstack([stacked(problem.x0)] * 2)
+    y, status = move_bounds(problem, with_hull, start, outward=(-1, 1))
+    return between(y[0, 2], y[0, 3]), status[0]

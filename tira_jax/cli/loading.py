@@ -18,6 +18,7 @@ from .. import models
 from ..batch.grid import Grid
 from ..interval import Interval
 from ..models.reachability import bare_name
+from ..sets.named import NamedSet
 from ..systems.system import AbstractSystem, ContinuousSystem
 
 _SLACKS: dict[type, Any] = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
@@ -42,7 +43,7 @@ def load(options: argparse.Namespace) -> models.Model:
     if model.t1 is None and isinstance(model.system, ContinuousSystem):
         raise ValueError(f"{options.model} has no final time. Give one with --t1.")
     if counts := options.partition:
-        box = model.x0.box if isinstance(model.x0, Grid) else model.x0
+        box = NamedSet(model.x0.box, model.x0.layout) if isinstance(model.x0, Grid) else model.x0
         model = replace(model, x0=Grid(box, counts[0] if len(counts) == 1 else counts))
     return model
 

@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from ..batch.grid import cells_at
-from ..interval import Interval, as_interval
+from ..batch.grid import Grid, cells_at
+from ..interval import Interval
 from ..jobs.refine import Refinement
 from ..jobs.tube import tube
 from ..jobs.verify import Verification
+from ..layout import Layout, Layouts
 from ..result import Result, Status
+from ..sets.named import NamedSet
 from ..synthesis.controller import Controller
+from ..systems.inputs import state_and_input
 
 _SPANS = 100
 
@@ -30,7 +33,8 @@ def as_json(value: Any) -> Any:
         fields = {
             key: getattr(value, key) for key in ("method", "guarantee", "assumptions", "details")
         }
-        return {**as_json(fields), "status": names.tolist(), **as_json(value.box)}
+        box = as_json(value.layout.pack(value.box, "box"))
+        return {**as_json(fields), "status": names.tolist(), **box, **value.layout.header()}
     if isinstance(value, Controller):
         most = None if value.steps is None else int(value.steps.max())
         return {**value.header(), "winning": int(value.winning.sum()), "steps": most}
@@ -38,8 +42,10 @@ def as_json(value: Any) -> Any:
         return {"lower": as_json(value.lower), "upper": as_json(value.upper)}
     if isinstance(value, Mapping) or dataclasses.is_dataclass(value):
         items = value.items() if isinstance(value, Mapping) else vars(value).items()
-        return {key: as_json(item) for key, item in items}
-    if isinstance(value, tuple):
+        return {key: as_json(item) for key, item in items if not isinstance(item, Layout | Layouts)}
+    if hasattr(value, "_asdict"):
+        return as_json(value._asdict())
+    if isinstance(value, tuple | list):
         return list(map(as_json, value))
     if value is None or isinstance(value, str | enum.Enum):
         return value.name if isinstance(value, enum.Enum) else value
@@ -63,7 +69,7 @@ def check_outputs(options: argparse.Namespace, model: Any) -> None:
     ):
         raise ValueError(f"Cannot write {options.plot}: end its name with .png, .pdf or .svg.")
     region = model.grid if isinstance(model, models.ControlModel) else model.x0
-    n = (1, *as_interval(getattr(region, "box", region)).shape)[-1]
+    n = state_and_input(region.box if isinstance(region, Grid) else region, None).x.shape[-1]
     if n > 1 and (len(options.states) != 2 or not all(0 <= k < n for k in options.states)):
         raise ValueError(f"--states takes two states from 0 to {n - 1}, such as 0,1.")
 
@@ -80,7 +86,8 @@ def draw(shown: Any, model: Any, options: argparse.Namespace) -> None:
 
 def _draw_boxes(plot: Any, shown: Any, model: models.Model, options: argparse.Namespace) -> Any:
     if isinstance(shown, Refinement):
-        shown = {"outer box": shown.outer, "inner box": shown.inner}
+        boxes = {"outer box": shown.outer, "inner box": shown.inner}
+        shown = {k: NamedSet(shown.layout.pack_box(v, k), shown.layout) for k, v in boxes.items()}
     cloud = plot.end_states(**model.arguments, seed=options.seed)
     ax = plot.reach_boxes(shown, cloud, states=options.states)
     ax.set_title(f"{options.model} at t = {model.t0 + 1 if model.t1 is None else model.t1:g}")
@@ -94,11 +101,12 @@ def _draw_verification(
     ts = np.unique(ts.round()) if model.system.discrete else ts
     problem = {**{k: v for k, v in model.arguments.items() if k != "t1"}, "ts": ts}
     spans = tube(**problem, throw=False)
-    states = options.states if spans.box.shape[-1] > 1 else [0]
+    states = options.states if spans.layout.pack_box(spans.box, "box").shape[-1] > 1 else [0]
     axes = plot.tube_in_time(spans, ts, plot.trajectories(**problem), states=states)
     for ax, state in zip(axes, states, strict=True):
         if found := shown.counterexample:
-            ax.plot(found.t, found.x[state], "X", color="#D55E00", markersize=9)
+            x = spans.layout.pack(found.x, "x")
+            ax.plot(found.t, x[state], "X", color="#D55E00", markersize=9)
     note = ", with the violation marked" if shown.counterexample else ""
     axes[0].set_title(f"{options.model}: {shown.verdict.name}{note}")
     return axes[0]

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
 from ..arithmetic.affine.form import AffineArray
@@ -26,6 +26,9 @@ from ..program.operations import apply
 from . import scalar_programs
 from .coloured import Coloured, for_each, layered_slopes
 from .structure import Structure, structure
+
+Time = ArrayLike | Interval
+"""An instant, or a span of time."""
 
 
 @jax.tree_util.register_dataclass

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from html import escape
@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ..methods.base import AbstractMethod
 from ..methods.embedding import Embedding
@@ -89,7 +90,9 @@ class Comparison(Mapping[str, Entry]):
                 rows.append([name, "-", "-", "-", "-", "none: see below"])
             else:
                 times = [f"{1e3 * (entry.seconds or 0):,.1f} ms", f"{entry.first_seconds:.1f} s"]
-                width = f"{np.mean(entry.result.box.width):.5g}"
+                width = (
+                    f"{np.mean(entry.result.layout.pack_box(entry.result.box, 'box').width):.5g}"
+                )
                 rows.append([name, entry.result.guarantee.name, *times, width, _box(entry.result)])
         return rows
 
@@ -106,14 +109,16 @@ class Comparison(Mapping[str, Entry]):
 
 def _box(result: Result, most: int = 3) -> str:
     """The first sides of the box, or of the hull of a batch."""
-    n = result.box.shape[-1]
-    lower, upper = (np.reshape(b, (-1, n))[:, :most] for b in (result.box.lower, result.box.upper))
+    box, layout = result.layout.pack_box(result.box, "box"), result.layout
+    n = box.shape[-1]
+    lower, upper = (np.reshape(b, (-1, n))[:, :most] for b in (box.lower, box.upper))
     pairs = zip(lower.min(0).tolist(), upper.max(0).tolist(), strict=True)
     sides = ["[{}, {}]".format(*show_bounds(low, high, 5)) for low, high in pairs]
+    sides = [f"{layout.name(k)}=" * bool(layout.leaves) + side for k, side in enumerate(sides)]
     return " ".join(sides) + (" ..." if n > most else "")
 
 
-def all_methods(key: Any) -> tuple[AbstractMethod, ...]:
+def all_methods(key: Array | int) -> tuple[AbstractMethod, ...]:
     return (
         Embedding(),
         GrowthBound(),
@@ -131,11 +136,11 @@ def all_methods(key: Any) -> tuple[AbstractMethod, ...]:
 
 def compare(
     system: AbstractSystem,
-    x0: Any,
-    p: Any = None,
+    x0: PyTree,
+    p: PyTree = None,
     *,
     methods: Sequence[AbstractMethod] | None = None,
-    key: Any = 0,
+    key: Array | int = 0,
     **options: Any,
 ) -> Comparison:
     """Run methods on one problem, and report each one's box and time, or why it gave none.
@@ -167,7 +172,7 @@ def compare(
     return Comparison(entries)
 
 
-def _timed(call: Any) -> tuple[float, Result]:
+def _timed(call: Callable[[], Result]) -> tuple[float, Result]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result

@@ -4,43 +4,37 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ..batch.source import Source
-from ..integrator import Integrator
-from ..interval import Interval
+from ..arithmetic.interval.bounds import clipped, magnitude
+from ..arithmetic.interval.directed import around
+from ..batch.source import gather
+from ..checks import Numbers
+from ..integrator import DEFAULT_INTEGRATOR, Integrator
+from ..interval import Interval, lift
+from ..layout import Layouts
 from ..limits import MOST_TIMES, ONE_BOX, require_count
 from ..methods.base import AbstractMethod
-from ..methods.taylor_model import TaylorModel
-from ..planning.costs import affordable
-from ..posing import DEFAULT_INTEGRATOR
-from ..problem import Problem
+from ..pieces import starts_at
+from ..planning.plan import Plan, make_plan, make_search_plan
+from ..posing import pose_margin
+from ..problem import Problem, joined
 from ..result import Guarantee, describe_guarantee
-from ..search.ascent import Points, ascend, probe, survey
-from ..search.margin import ROUNDINGS, Margin
-from ..search.pieces import (
-    Budget,
-    OutOfTime,
-    Piece,
-    describe_stop,
-    now,
-    plain_weights,
-    proving_method,
-    require_affordable_search,
-    single_problem,
-)
+from ..search.ascent import Points, probe
+from ..search.branch_and_bound import Bounds, BranchAndBound, searchable
+from ..search.budget import Budget, describe_stop, now
 from ..systems.system import AbstractSystem
-from .reach import checked_assumptions, choose_methods, gather
-from .tube import throughout
+from .margin import ROUNDINGS, Margin, bound_margin
 
 _INSTANTS = 128
+"""The spans into which the window is cut, for simulations and for methods that bound instants."""
 _STARTS = 8
+"""The ascents that run at once."""
 
 
 class Verdict(enum.Enum):
@@ -61,10 +55,10 @@ class Verdict(enum.Enum):
 class Counterexample:
     """From `x0` under the constant input `p`, the state at time `t` is `x`, with this margin."""
 
-    x0: Array
-    p: Array
+    x0: PyTree[Array]
+    p: PyTree[Array]
     t: float
-    x: Array
+    x: PyTree[Array]
     margin: float
 
 
@@ -91,6 +85,7 @@ class Verification:
     method: str
     guarantee: Guarantee
     assumptions: tuple[str, ...]
+    layouts: Layouts = field(default=Layouts(), kw_only=True)
 
     def __repr__(self) -> str:
         proved = f"at least {self.margin[0]:.6g}; " if self.margin[0] > -np.inf else ""
@@ -101,145 +96,129 @@ class Verification:
             describe_stop(self.stopped, self.pieces),
         ]
         if found := self.counterexample:
-            inputs = f", p = {found.p.tolist()}" if len(found.p) else ""
-            lines.append(f"from       x0 = {found.x0.tolist()}{inputs}")
-            lines.append(f"at         t = {found.t:.9g}, x = {np.asarray(found.x)}")
+            states, inputs = self.layouts
+            p = inputs.show(found.p)
+            lines.append(f"from       x0 = {states.show(found.x0)}" + f", p = {p}" * (p != "[]"))
+            x = states.show(found.x) if states.leaves else np.asarray(found.x)
+            lines.append(f"at         t = {found.t:.9g}, x = {x}")
         return "\n".join(lines)
 
 
-_bound = eqx.filter_jit(Margin.over)
+class _Search(BranchAndBound):
+    """Its one objective is the worst violation: minus the least margin.
 
+    Args:
+        plan: for the problem at the instants of the window.
+        fallback: whether the default method may take the plan's place.
+    """
 
-class _Search:
-    def __init__(
-        self, margin: Margin, method: AbstractMethod, problem: Problem, budget: Budget
-    ) -> None:
-        self.margin, self.problem, self.budget = margin, problem, budget
-        self.accurate = problem.with_error_control()
-        self.use(method)
-        self.labels = np.zeros(_STARTS, int)
-        # Each piece with its proved margin and its weights for splitting.
-        self.pieces: list[tuple[Piece, float, Any]] = [(Piece.whole(problem), -np.inf, None)]
-        self.worst: Points | None = None
+    def __init__(self, plan: Plan, margin: Margin, fallback: bool, budget: Budget) -> None:
+        super().__init__(plan.source.problem, margin, np.zeros(_STARTS, int), budget)
+        self.margin, self.fallback, self.size = margin, fallback, 0.0
         self.counterexample: Counterexample | None = None
+        self.use(plan)
 
-    def use(self, method: AbstractMethod) -> None:
-        as_it_is = isinstance(method, TaylorModel) or self.problem.discrete
-        self.method, self.prover = method, method if as_it_is else throughout(method, self.problem)
+    def use(self, plan: Plan) -> None:
+        problem, alone = self.problem, plan.method.picks_steps
+        # A method that picks its steps bounds the whole window as one span.
+        problem = problem.at_times(problem.times[[0, -1]]) if alone else problem
+        if throughout := alone or not problem.discrete:
+            problem.require_rules()
+        # As for `tube`, the times end with `t1` once more.
+        problem = problem.at_times(np.append(problem.times, problem.times[-1])).asking(
+            output=self.margin.entries, throughout=throughout, with_ts=True, with_hints=True
+        )
+        self.plan = replace(plan, source=replace(plan.source, problem=problem))
 
     @property
     def proved(self) -> float:
-        return min(least for _, least, _ in self.pieces)
+        return 0 - float(self.upper[0])
 
     @property
     def simulated(self) -> float:
-        return -float(self.worst.values.max()) if self.worst else np.inf
+        return -float(self.best.values.max()) if self.best else np.inf
 
-    def bound(self, piece: Piece, problem: Problem) -> Any:
+    def begin(self, seen: Points) -> str | None:
+        self.climb(seen.points[np.argsort(-seen.values)[:_STARTS]])
+        self.size = np.abs(seen.values[np.isfinite(seen.values)]).max(initial=0)
+        if self.counterexample:
+            return "decided"
+        if seen.details[:, 1].any():
+            return "undefined"
+        if self.fallback and abs(self.simulated) <= 1e-6 * self.size:
+            # Enclosed rounding can never prove a margin that touches zero.
+            self.use(make_plan(replace(self.plan.source, problem=self.problem), None).guaranteed())
+        return None
+
+    def bound(self, piece: Interval) -> Bounds:
         # Smaller pieces get shorter steps, or the error in time would never fall.
-        pace = np.clip(np.sqrt(piece.share_of(Piece.whole(problem)).max()), 0.25, 1)
-        return self.budget.call(
-            _bound,
-            self.margin,
-            self.prover,
-            piece.within(problem),
-            np.asarray(pace, problem.x0.dtype),
-        )
+        share = np.max(piece.width / np.where(self.whole.width > 0, self.whole.width, 1))
+        margin, influence = self._over(self.plan.source.problem, piece, np.sqrt(share))
+        return Bounds(-np.ravel(margin.lower), None if influence is None else influence[None])
 
-    def replace(self, parents: list[Any], children: list[tuple[Piece, float]]) -> None:
-        found = self.budget.spend(
-            lambda piece: self.bound(piece, self.problem), [c[0] for c in children]
-        )
-        # A piece that there was no time for keeps its parent's margin.
-        new = [
-            (piece, max(old, float(bound[0].lower)), bound[1]) if bound else (piece, old, None)
-            for (piece, old), bound in zip(children, found, strict=True)
-        ]
-        gone = set(map(id, parents))
-        self.pieces = [item for item in self.pieces if id(item) not in gone] + new
+    def unmet(self) -> np.ndarray:
+        return np.array([self.proved < 0 and not self.counterexample])
 
-    def attack(self, starts: np.ndarray) -> None:
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.full_like(self.settled, -np.inf), np.zeros_like(self.settled)
+
+    def describe(self) -> str:
+        return f"margin from {self.proved:.3g} to {self.simulated:.3g}"
+
+    def conclude(self) -> str:
+        if self.counterexample or not self.best or not -np.inf < self.simulated < 0:
+            return "decided"
+        at, _, *x = self.best.details[self.best.values.argmax()]
+        rounding = self.margin.rounding(self.problem.times[int(at)], np.array(x))
+        # The simulation errs too, by some tolerances of the terms that make up the margin.
+        eps = np.finfo(self.whole.dtype).eps
+        noise = max(1e-6, eps**0.5) * (self.size + rounding / (ROUNDINGS * eps))
+        return "contradicted" if self.simulated < -noise else "decided"
+
+    def climb(self, starts: np.ndarray) -> Points:
         """Look for a violation, and keep it if the method confirms it at that one point."""
-        problem = self.accurate
-        found = ascend(self.margin, problem, starts, self.labels, self.budget)
-        self.worst = found = self.worst.improved_by(found) if self.worst else found
-        k = int(found.values.argmax())
-        point, times = found.points[k], problem.times
-        for _ in range(0 if problem.discrete or np.isinf(found.values[k]) else 2):
+        found = best = super().climb(starts)
+        k, times = int(best.values.argmax()), self.problem.times
+        points = np.tile(best.points[k], (_STARTS, 1))
+        # Twice, the instants are put between the neighbours of the worst one.
+        for _ in range(0 if self.problem.discrete or np.isinf(best.values[k]) else 2):
             at = int(found.details[k, 0])
             ends = times[max(at - 1, 0)], times[min(at + 1, len(times) - 1)]
             times = np.linspace(*ends, len(times), dtype=times.dtype)
-            found = probe(
-                self.margin,
-                problem.at_times(times),
-                np.tile(point, (_STARTS, 1)),
-                self.labels,
-                self.budget,
-            )
+            problem = self.accurate.at_times(times)
+            found = probe(self.margin, problem, points, self.labels, self.budget)
         value, t, x = -float(found.values[k]), times[int(found.details[k, 0])], found.details[k, 2:]
         if value < 0:
-            box, _ = self.bound(Piece(point, point), problem.at_times(np.full_like(times, t)))
-            validated = self.prover.guarantee is Guarantee.VALIDATED
-            noise = 0 if validated else self.margin.rounding(t, x)
-            if box.upper < -noise:
-                start, n = jnp.asarray(point), len(x)
-                self.counterexample = Counterexample(
-                    start[:n],
-                    start[n:],
-                    t.item() + (float(problem.origin) or 0),
-                    jnp.asarray(x),
-                    value,
+            x0, p = (rows[0] for rows in starts_at(self.problem, points))
+            if self._is_violated(x0, p, t, x):
+                (states, inputs), t = (
+                    self.plan.source.layouts,
+                    t.item() + (float(self.problem.origin) or 0),
                 )
+                x0, p, x = states.unpack(x0), inputs.unpack(p), states.unpack(jnp.asarray(x))
+                self.counterexample = Counterexample(x0, p, t, x, value)
+        return best
 
-    def run(self, seed: int, fallback: Callable[[], AbstractMethod] | None) -> str:
-        points, values, details, slopes = survey(
-            self.margin, self.accurate, self.labels, seed, self.budget
-        )
-        self.slopes = np.abs(slopes).mean(0, keepdims=True)
-        self.attack(points[np.argsort(-values)[:_STARTS]])
-        size = np.abs(values[np.isfinite(values)]).max(initial=0)
-        touches = abs(self.simulated) <= 1e-6 * size
-        if self.counterexample:
-            return "decided"
-        if details[:, 1].any():
-            return "undefined"
-        if touches and fallback:
-            # Enclosed rounding can never prove a margin of exactly zero.
-            self.use(fallback())
-        self.replace(self.pieces, [item[:2] for item in self.pieces])
-        while self.proved < 0 and not self.counterexample:
-            self.budget.bar.set_postfix_str(
-                f"margin from {self.proved:.3g} to {self.simulated:.3g}"
-            )
-            if not self.budget.parents:
-                return "budget"
-            doubtful = sorted(
-                (item for item in self.pieces if item[1] < 0), key=lambda item: item[1]
-            )
-            parents, children = doubtful[: self.budget.parents], []
-            for piece, least, weights in parents:
-                if weights is None:
-                    weights = plain_weights(piece, self.problem, self.slopes)
-                if not (halves := piece.halves(self.problem, weights)):
-                    return "indivisible"
-                children += [(half, least) for half in halves]
-            self.replace(parents, children)
-            if self.proved < 0:
-                centers = [piece.center for piece, _ in children]
-                self.attack(np.stack([centers[k % len(centers)] for k in range(_STARTS)]))
-        if self.counterexample or not self.worst or not -np.inf < self.simulated < 0:
-            return "decided"
-        at, _, *x = self.worst.details[self.worst.values.argmax()]
-        rounding, eps = (
-            self.margin.rounding(self.problem.times[int(at)], np.array(x)),
-            np.finfo(values.dtype).eps,
-        )
-        # The simulation errs too, by some tolerances of the terms that make up the margin.
-        noise = max(1e-6, eps**0.5) * (size + rounding / (ROUNDINGS * eps))
-        return "contradicted" if self.simulated < -noise else "decided"
+    def _is_violated(self, x0: Array, p: Array, t: ArrayLike, x: ArrayLike) -> bool:
+        problem, start = self.plan.source.problem, lift(x0)
+        if problem.initial is not None:
+            # A point on a set's boundary may lie just outside it, so all that are near must fail.
+            box, eps = problem.x0, np.finfo(x0.dtype).eps
+            near = around(x0, 1e-6 * box.radius + ROUNDINGS * eps * magnitude(box))
+            start = clipped(near, box.lower, box.upper)
+        problem = replace(problem, initial=None, times=np.full_like(problem.times, t))
+        margin, _ = self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)
+        validated = self.plan.guarantee is Guarantee.VALIDATED
+        return bool(margin.upper < (0 if validated else -self.margin.rounding(t, x)))
+
+    def _over(
+        self, problem: Problem, piece: Interval, pace: float
+    ) -> tuple[Interval, np.ndarray | None]:
+        problem = problem.asking(pace=np.asarray(np.clip(pace, 0.25, 1), piece.dtype))
+        return self.budget.call(bound_margin, self.plan.method, problem, piece)
 
 
-def _instants(during: Any, problem: Problem) -> np.ndarray:
+def _instants(during: PyTree, problem: Problem) -> np.ndarray:
     """Times from the start of the window to its end. In discrete time the first is doubled."""
     ends = (during.lower, during.upper) if isinstance(during, Interval) else during
     ends = np.ravel((problem.t0, problem.t1) if during is None else ends)
@@ -262,14 +241,14 @@ def _instants(during: Any, problem: Problem) -> np.ndarray:
 
 def verify(
     system: AbstractSystem,
-    x0: Any,
-    p: Any = None,
+    x0: PyTree,
+    p: PyTree = None,
     *,
-    t1: Any,
-    margin: Callable[[Array, Array], Any],
-    during: Any = None,
-    t0: Any = 0,
-    args: tuple[Any, ...] = (),
+    t1: ArrayLike,
+    margin: Callable[[Array, PyTree], PyTree],
+    during: Numbers | Interval | None = None,
+    t0: ArrayLike = 0,
+    args: tuple[PyTree, ...] = (),
     method: AbstractMethod | None = None,
     integrator: Integrator = DEFAULT_INTEGRATOR,
     max_pieces: int = 1000,
@@ -290,34 +269,24 @@ def verify(
 
     Counterexamples have constant inputs, so a violation that needs a varying one is `UNKNOWN`.
     """
-    started = now()
-    source = gather(system, x0, p, t0, t1, args, integrator)
-    problem = single_problem("verify", source)
-    problem, chosen = problem.at_times(_instants(during, problem)), proving_method(method, source)
-    if not isinstance(chosen, TaylorModel):  # Any other gives a box at each of the instants.
-        (chosen,) = affordable([chosen], problem, ONE_BOX)
-    require_affordable_search("verify", problem, _STARTS)
-    checked_assumptions(chosen, source, check)
-    search = _Search(
-        Margin.read(margin, problem),
-        chosen,
-        problem,
-        Budget(max_pieces, max_seconds, progress, started),
+    started, source = now(), gather(system, x0, p, t0, t1, args, integrator)
+    source = searchable("verify", source, _STARTS)
+    problem = source.problem.at_times(_instants(during, source.problem))
+    plan, source = make_search_plan(source, method), replace(source, problem=problem)
+    plan.assumptions(check)
+    # Only a method that picks its steps is spared a box at each of the instants.
+    plan = (
+        replace(plan, source=source) if plan.method.picks_steps else plan.for_work(source, ONE_BOX)
     )
-    try:
-        with search.budget.bar:
-            stopped = search.run(
-                seed, None if method else lambda: choose_methods(None, Source(problem, ()))[0]
-            )
-    except OutOfTime:
-        stopped = "budget"
-    except KeyboardInterrupt:
-        stopped = "interrupted"
-    found = search.counterexample
+    entries = Margin(pose_margin(margin, problem, source.layouts.x))
+    search = _Search(
+        plan, entries, method is None, Budget(max_pieces, max_seconds, progress, started)
+    )
+    stopped, found, plan = search.run(seed), search.counterexample, search.plan
     proved = search.proved >= 0 and stopped != "contradicted"
     verdict = Verdict.UNSAFE if found else Verdict.SAFE if proved else Verdict.UNKNOWN
     return Verification(
         verdict, found, (search.proved, found.margin if found else search.simulated), stopped,
-        search.budget.used, search.method.name, search.prover.guarantee,
-        checked_assumptions(search.method, source, False),
+        search.budget.used, plan.method.name, plan.guarantee, plan.assumptions(check=False),
+        layouts=source.layouts,
     )  # fmt: skip

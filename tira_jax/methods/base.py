@@ -1,30 +1,33 @@
-"""What every method has in common."""
+"""What every method has in common, and how one is run."""
 
 from __future__ import annotations
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..arithmetic.interval.bounds import WHOLE, choose, span
+from ..arithmetic.interval.bounds import WHOLE, choose
 from ..autodiff.isolation import isolated
+from ..boxes.spans import enclose_throughout
 from ..interval import Interval, is_interval
-from ..problem import Problem
+from ..limits import Cost
+from ..problem import Problem, Query
+from ..program.products import highest_precision
+from ..propagation.outcome import Outcome, diverged_unless_finite
 from ..requirements.claims import Claims, SimulatedRun
-from ..result import Guarantee, Status, first_failure, status_where
+from ..result import Guarantee, Status, first_failure
+from ..sizes import Size
 
 
-class Outcome(NamedTuple):
-    """A box and a status for each of a problem's times, along the first axis."""
-
-    boxes: Interval
-    status: Array
-    details: dict[str, Array] | None = None
-    """What else there is to report, at the last time."""
+def trait(default: object) -> Any:
+    """A class attribute that a subclass may override with a constant or with a property."""
+    return default
 
 
 class AbstractMethod(eqx.Module):
@@ -35,23 +38,37 @@ class AbstractMethod(eqx.Module):
     proves; until then it claims nothing.
     """
 
+    # What a job asks, in place of the method's class. The defaults suit a method that has nothing
+    # but `propagate`.
+    guarantee = trait(Guarantee.EMPIRICAL)
+    takes_lanes = trait(False)
+    """Whether `solve` accepts a tile: boxes with a last axis of independent problems."""
+    takes_sets = trait(False)
+    """Whether it starts from `problem.initial`. If not, it gets the box around that set."""
+    follows_switches = trait(False)
+    """Whether `solve` accepts a problem that switches. If not, it gets each stretch alone."""
+    picks_steps = trait(False)
+    """Whether it takes steps of its own choice, and has no use for the integrator's."""
+    proves_spans = trait(False)
+    """Whether its boxes between two times keep a guarantee that is above `NUMERICAL`."""
+    cost_advice = trait(None)
+    """What to change in its options, if a call would cost too much."""
+
     @property
     def name(self) -> str:
         return type(self).__name__
 
-    @property
-    def guarantee(self) -> Guarantee:
-        return Guarantee.EMPIRICAL
-
-    @property
-    def takes_lanes(self) -> bool:
-        """Whether `solve` accepts a problem whose boxes have a trailing batch axis."""
+    def bounds_spans(self, problem: Problem) -> bool:
+        """Whether `solve` answers a query for boxes that hold throughout the time between two."""
         return False
 
-    @property
-    def follows_switches(self) -> bool:
-        """Whether `solve` accepts a problem that switches. If not, it gets each stretch alone."""
-        return False
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        """What one box needs. With nothing else known, that of one simulation."""
+        return size.solve()
+
+    def for_pieces(self, problem: Problem) -> AbstractMethod:
+        """The method as it is best run by a search, which splits what comes out loose."""
+        return self
 
     def check(self, problem: Problem) -> None:
         """Raise `NotApplicableError` if the method is known not to apply."""
@@ -91,49 +108,59 @@ class AbstractMethod(eqx.Module):
 
         return at_each_time(until, problem)
 
+    def rehearse(self, problem: Problem) -> PyTree:
+        """Call each function that a user may have written, so that a trace shows what they do."""
+        # The inherited `solve` only calls `propagate`, in a loop that is slow to trace.
+        inherited = type(self).solve is AbstractMethod.solve
+        return self.propagate(problem) if inherited else self.solve(problem)
+
 
 class AbstractSolvingMethod(AbstractMethod):
     """A method that reports statuses of its own, so it writes `solve`."""
 
-    @property
-    def guarantee(self) -> Guarantee:
-        return Guarantee.NUMERICAL
+    guarantee = trait(Guarantee.NUMERICAL)
 
     def propagate(self, problem: Problem) -> Interval:
-        boxes, status, _ = self.solve(problem)
+        boxes, status, *_ = self.solve(problem)
         return choose(status[-1] == int(Status.OK), boxes[-1], WHOLE)
 
     @abc.abstractmethod
     def solve(self, problem: Problem) -> Outcome: ...
 
 
-def at_each_time(until: Any, problem: Problem) -> Outcome:
+def at_each_time(until: Callable[[Problem], Outcome], problem: Problem) -> Outcome:
     """Stack the outcomes of a function that solves a problem for its last time alone."""
-    boxes, status, details = jax.lax.map(
+    boxes, status, details, *_ = jax.lax.map(
         lambda time: isolated(lambda: until(problem.at_times(time[None]))), problem.times
     )
     return Outcome(boxes, status, jax.tree.map(lambda rows: rows[-1], details))
 
 
-def diverged_unless_finite(outcome: Outcome) -> Outcome:
-    """The outcome with each box that is not finite and in order marked `DIVERGED`."""
-    lower, upper = outcome.boxes.lower, outcome.boxes.upper
-    proper = (jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)).all(1)
-    return outcome._replace(
-        status=first_failure(outcome.status, status_where(~proper, Status.DIVERGED))
-    )
+def attempt(method: AbstractMethod, problem: Problem) -> Outcome:
+    """Any method's answer to a problem's query. A failure spoils no gradient."""
+    problem = problem if method.takes_sets else replace(problem, initial=None)
+
+    def run() -> Outcome:
+        if problem.query.throughout and not method.bounds_spans(problem):
+            assert problem.schedule is None, "only the method knows what is held within a span"
+            return _across_spans(method, problem)
+        return method.solve(problem)
+
+    with highest_precision():
+        outcome = isolated(lambda: diverged_unless_finite(run()))
+    return outcome._replace(boxes=jax.tree.map(lambda b: b.astype(problem.x0.dtype), outcome.boxes))
 
 
-def integrated_bounds(problem: Problem, lower: Array, upper: Array, status: Array) -> Outcome:
-    """The outcome for integrated bounds of shape `(len(times), n, ...)`.
+def _across_spans(method: AbstractMethod, problem: Problem) -> Outcome:
+    """From a method's box at each time, the embedding system crosses the span to the next. That is
+    too short for it to wrap much."""
+    at_instants = replace(problem, query=Query(with_set=problem.query.with_set))
+    outcome = diverged_unless_finite(method.solve(at_instants))
+    starts = jax.tree.map(lambda x0, rows: jnp.vstack([x0, rows[:-1]]), problem.x0, outcome.boxes)
 
-    Exact solutions never cross. Computed ones do, by their error, when the box is thin;
-    with fixed steps, a larger crossing shows that the steps were too long.
-    """
-    if problem.integrator.steps is not None and not problem.discrete:
-        start = jnp.maximum(jnp.abs(problem.x0.lower), jnp.abs(problem.x0.upper))
-        slack = jnp.finfo(lower.dtype).eps ** 0.5 * (start + jnp.abs(lower) + jnp.abs(upper))
-        status = first_failure(
-            status, status_where((lower - upper > slack).any(1), Status.DIVERGED)
-        )
-    return Outcome(span(lower, upper), status)
+    def cross(span: tuple[Interval, Array, Array]) -> tuple[Interval, Array]:
+        return enclose_throughout(problem.stretch(*span))
+
+    spans = (starts, jnp.append(problem.t0, problem.times[:-1]), jnp.asarray(problem.times))
+    boxes, status = jax.lax.map(cross, spans)
+    return outcome._replace(boxes=boxes, status=first_failure(outcome.status, status))

@@ -9,15 +9,18 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from ..arithmetic.interval.bounds import EMPTY, WHOLE, choose, hull, magnitude
-from ..interval import between
+from ..arithmetic.interval.bounds import EMPTY, choose, hull, magnitude
+from ..interval import Interval, between
+from ..limits import Cost
 from ..problem import Problem
 from ..program.custom import UnsupportedOperationError
+from ..propagation.outcome import Outcome, common_part, whole_where_failed
 from ..requirements.claims import Claims, SimulatedRun
 from ..result import Guarantee, NotApplicableError, Status, status_where
 from ..sensitivities.falsified import FalsifiedSensitivity
-from .attempts import attempt
-from .base import AbstractMethod, AbstractSolvingMethod, Outcome
+from ..sets.polynomial import PolynomialSet
+from ..sizes import Size
+from .base import AbstractMethod, AbstractSolvingMethod, attempt
 from .growth_bound import GrowthBound
 from .mixed_monotone import MixedMonotone
 from .sampled_data import SampledData
@@ -28,8 +31,10 @@ _EQUAL_STEPS = 1e-2
 """As a part of a state's size: beyond this, equal steps were too long for their boxes to count."""
 
 
-class _AbstractCombination(AbstractSolvingMethod):
+class AbstractCombination(AbstractSolvingMethod):
     methods: tuple[AbstractMethod, ...]
+
+    takes_sets = True
 
     def __init__(self, methods: Iterable[AbstractMethod]) -> None:
         self.methods = tuple(methods) if isinstance(methods, Iterable) else ()
@@ -42,6 +47,13 @@ class _AbstractCombination(AbstractSolvingMethod):
     @property
     def guarantee(self) -> Guarantee:
         return max((method.guarantee for method in self.methods), key=list(Guarantee).index)
+
+    @property
+    def proves_spans(self) -> bool:
+        return all(method.proves_spans for method in self.methods)
+
+    def bounds_spans(self, problem: Problem) -> bool:
+        return any(method.bounds_spans(problem) for method in self.methods)
 
     def check(self, problem: Problem) -> None:
         self.applicable(problem)
@@ -80,7 +92,7 @@ class _AbstractCombination(AbstractSolvingMethod):
         return claims
 
 
-class Intersection(_AbstractCombination):
+class Intersection(AbstractCombination):
     """Run every method that applies, and keep what their boxes have in common.
 
     A method that fails on a box is left out there. The result names the methods that were
@@ -96,12 +108,20 @@ class Intersection(_AbstractCombination):
         methods = tuple(map(in_one_run, self.applicable(problem)))
         return (Intersection(methods),) if len(methods) > 1 else methods
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        return sum((method.estimate_cost(problem, size) for method in self.methods), Cost())
+
     def solve(self, problem: Problem) -> Outcome:
-        outcomes = [attempt(method, problem) for method in self.methods]
+        methods = self.methods
+        if problem.query.throughout:
+            # Those that bound only instants are met first, so each span is crossed only once.
+            own = tuple(method for method in methods if method.bounds_spans(problem))
+            plain = tuple(method for method in methods if not method.bounds_spans(problem))
+            methods = (Intersection(plain), *own) if len(plain) > 1 else plain + own
+        outcomes = [whole_where_failed(attempt(method, problem)) for method in methods]
         good = [outcome.status == int(Status.OK) for outcome in outcomes]
-        boxes = [choose(ok[:, None], x.boxes, WHOLE) for ok, x in zip(good, outcomes, strict=True)]
-        lower = reduce(jnp.maximum, (box.lower for box in boxes))
-        upper = reduce(jnp.minimum, (box.upper for box in boxes))
+        lower = reduce(jnp.maximum, (x.boxes.lower for x in outcomes))
+        upper = reduce(jnp.minimum, (x.boxes.upper for x in outcomes))
         status = status_where(reduce(jnp.logical_or, good), Status.OK, outcomes[0].status)
         # A method that is itself an intersection has found its own members at odds.
         refuted = reduce(jnp.logical_or, (x.status == int(Status.INCONSISTENT) for x in outcomes))
@@ -115,12 +135,26 @@ class Intersection(_AbstractCombination):
         near = [choose(ok[:, None], x.boxes, EMPTY) for ok, x in zip(good, outcomes, strict=True)]
         box = choose(lower > upper, reduce(hull, near), between(lower, upper))
         details = {k: v for x in outcomes for k, v in (x.details or {}).items()}
-        return Outcome(
-            box, status_where(apart.any(1) | refuted, Status.INCONSISTENT, status), details
-        )
+        status = status_where(apart.any(1) | refuted, Status.INCONSISTENT, status)
+        outputs = [x.outputs for x in outcomes if x.outputs is not None]
+        outputs = reduce(common_part, outputs) if outputs else None
+        return Outcome(box, status, details, outputs, _tightest([x.set for x in outcomes], box))
 
 
-class FirstApplicable(_AbstractCombination):
+def _tightest(sets: Sequence[PolynomialSet | None], box: Interval) -> PolynomialSet | None:
+    """The one whose errors are the least part of the last box's widths."""
+    found = [states for states in sets if states is not None]
+    if len(found) < 2:
+        return found[0] if found else None
+    variables, order = max(x.space.variables for x in found), max(x.space.order for x in found)
+    count = max(x.generators.shape[1] for x in found)
+    alike = [x.in_space(variables, order).resized(len(x), count) for x in found]
+    widths = box[-1].width + jnp.finfo(box.dtype).tiny ** 0.5
+    errors = jnp.nan_to_num(jnp.stack([(x.error / widths).sum() for x in alike]), nan=jnp.inf)
+    return jax.tree.map(lambda *parts: jnp.stack(parts)[errors.argmin()], *alike)
+
+
+class FirstApplicable(AbstractCombination):
     """Use the first of some methods whose requirements hold.
 
     By default that is the order of the TIRA paper's Algorithm 1: `GrowthBound`,
@@ -143,22 +177,25 @@ class FirstApplicable(_AbstractCombination):
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
         return sum(self.applicable(problem), ())
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        return self.methods[0].estimate_cost(problem, size)
+
     def solve(self, problem: Problem) -> Outcome:
-        outcome = attempt(self.methods[0], problem)
+        outcome = whole_where_failed(attempt(self.methods[0], problem))
         for method in self.methods[1:]:
             outcome = _fall_back(outcome, method, problem)
         return outcome
 
 
 def _fall_back(outcome: Outcome, method: AbstractMethod, problem: Problem) -> Outcome:
-    """`outcome`, or if that is a refusal the outcome of `method`. The details stay the first's."""
+    """`outcome`, or if that is a refusal the outcome of `method`. All else stays the first's."""
     refused, own = outcome.status[-1] == int(Status.NOT_APPLICABLE), outcome[:2]
     # Under `vmap` too, the next method runs only if some box needs it.
     other = jax.lax.cond(
         eqxi.unvmap_any(refused), lambda: attempt(method, problem)[:2], lambda: own
     )
     boxes, status = jax.tree.map(lambda a, b: jnp.where(refused, a, b), other, own)
-    return Outcome(boxes, status, outcome.details)
+    return outcome._replace(boxes=boxes, status=status)
 
 
 def in_one_run(candidates: Sequence[AbstractMethod]) -> AbstractMethod:

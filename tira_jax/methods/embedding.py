@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from ..boxes.costs import embedding_cost
 from ..boxes.rates import face_rates, stacked
+from ..limits import Cost
 from ..problem import Problem
-from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+from ..propagation.outcome import Outcome, integrated_bounds
+from ..sizes import Size
+from ..stepping.solving import move_bounds
+from .base import AbstractSolvingMethod
 
 
 class Embedding(AbstractSolvingMethod):
@@ -19,15 +24,19 @@ class Embedding(AbstractSolvingMethod):
 
     Guarantee: `NUMERICAL`. The box is the hull of the reachable set for a monotone system
     whose components enclose exactly. It grows too fast on a system that rotates.
+
+    Reference: Scott and Barton, "Bounds on the reachable sets of nonlinear control systems",
+    Automatica 2013.
     """
 
-    @property
-    def takes_lanes(self) -> bool:
-        return True
+    takes_lanes = True
 
     def check(self, problem: Problem) -> None:
         problem.dynamics.require_rules()
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        return embedding_cost(problem, size)
+
     def solve(self, problem: Problem) -> Outcome:
-        bounds, status = problem.move_bounds(face_rates(problem), stacked(problem.x0))
+        bounds, status = move_bounds(problem, face_rates(problem), stacked(problem.x0))
         return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

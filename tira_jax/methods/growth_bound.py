@@ -16,20 +16,26 @@ from ..arithmetic.interval.bounds import magnitude
 from ..arithmetic.interval.directed import covering_radius, moved
 from ..boxes.contraction import Blocks, block_norms, blockwise, componentwise
 from ..boxes.corners import absorbing_product
+from ..boxes.costs import slope_cost
 from ..boxes.rates import has_sparse_slopes
 from ..boxes.spread import sparse_spread
-from ..checks import is_traced
+from ..checks import Numbers, is_traced
 from ..fields.dynamics import each_lane
 from ..fields.gauges import Ball
 from ..interval import Interval, as_interval, between, lift
+from ..limits import Cost
 from ..problem import Problem
 from ..program.reading.frozen import Frozen, freeze
+from ..propagation.outcome import Outcome, integrated_bounds
 from ..requirements.claims import Claims, SimulatedRun, jacobian_claims, slopes_along
 from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
 from ..result import Status
-from .base import AbstractMethod, AbstractSolvingMethod, Outcome, integrated_bounds
+from ..sizes import OPERATION, Size
+from ..stepping.simulation import trajectories, trajectory_boxes
+from ..stepping.solving import solve
+from .base import AbstractMethod, AbstractSolvingMethod
 
-Growth = Callable[[Array, Array, Array], Any]
+Growth = Callable[[Array, Array, Array], Numbers]
 
 
 class GrowthBound(AbstractSolvingMethod):
@@ -63,13 +69,18 @@ class GrowthBound(AbstractSolvingMethod):
     norm: float | None = eqx.field(static=True)
     blocks: Blocks | None = eqx.field(static=True)
 
+    cost_advice = (
+        "A norm, blocks and given bounds need dense matrices, and each pair of blocks is traced "
+        "apart. Leave them out"
+    )
+
     def __init__(
         self,
-        contraction: Any = None,
+        contraction: Numbers | None = None,
         *,
         norm: float | None = None,
         blocks: Sequence[Sequence[int]] | None = None,
-        input_effect: Any = None,
+        input_effect: Numbers | None = None,
         growth: Growth | None = None,
     ) -> None:
         if callable(contraction) or not (growth is None or callable(growth)):
@@ -172,15 +183,34 @@ class GrowthBound(AbstractSolvingMethod):
             push = jax.vmap(lambda t, x: problem.f(t, x, run.p) - problem.f(t, x, center))
             at_most("input_effect", jnp.abs(push(run.times, run.states)), self.input_effect)
         if self.growth is not None:
-            middle, _ = problem.at_times(run.times).trajectories(problem.x0.center, center)
+            middle, _ = trajectories(problem.at_times(run.times), problem.x0.center, center)
             radii = _given_radii(self.growth, problem, run.times)
             at_most("growth", jnp.abs(run.states - middle), radii)
         return claims
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        if self.growth is not None:
+            return size.solve()
+        seconds = memory = preparation = 0.0
+        if self._needs_slopes(problem):
+            slopes = slope_cost(problem, size, self.is_given or self.norm is not None)
+            seconds, memory = slopes.seconds, slopes.memory
+        if self.contraction is not None:
+            seconds += self.contraction.size * OPERATION
+        elif self.norm is not None:
+            lengths = [len(block) for block in self.blocks] if self.blocks else [size.n]
+            # Each pair of blocks is traced on its own, which takes some milliseconds.
+            preparation = 3e-3 * len(lengths) ** 2
+            if self.norm == 2:
+                # The eigenvalues of three matrices for each block.
+                seconds += sum(length**3 for length in lengths) * OPERATION
+                memory += 6 * max(lengths) ** 2 * size.itemsize
+        return size.solve(1, 2, seconds) + Cost(memory=memory, preparation=preparation)
+
     def solve(self, problem: Problem) -> Outcome:
         center, blocks = problem.x0.center, self._blocks(problem)
         if self.growth is not None:
-            middle, status = problem.trajectory_boxes(center, problem.p.center)
+            middle, status = trajectory_boxes(problem, center, problem.p.center)
             radius = _given_radii(self.growth, problem, problem.times)
             return Outcome(moved(middle, -radius, radius), status)
 
@@ -196,7 +226,7 @@ class GrowthBound(AbstractSolvingMethod):
         def box(problem: Problem, y: Array) -> Interval:
             return problem.confine(between(y[0] - jnp.abs(y[1]), y[0] + jnp.abs(y[1])))
 
-        def rate(t: Any, y: Array) -> Array:
+        def rate(t: Array, y: Array) -> Array:
             return jnp.stack([f(t, y[0]), spread(t, box(problem, y), y[1, leaders])[owner]])
 
         def measure(sizes: Array) -> Array:
@@ -207,12 +237,12 @@ class GrowthBound(AbstractSolvingMethod):
             measure=measure, keeps_points=True, watched=problem.adapts,
         )  # fmt: skip
         start = jnp.stack([center, measure(covering_radius(problem.x0))])
-        solution = problem.solve(rate, start, gauge, unbounded=Status.NOT_APPLICABLE)
+        solution = solve(problem, rate, start, gauge, unbounded=Status.NOT_APPLICABLE)
         middle, radius = solution.box[:, 0], solution.box.upper[:, 1]
         found = moved(middle, -radius, radius)
         return integrated_bounds(problem, found.lower, found.upper, solution.status)
 
-    def _spread(self, problem: Problem) -> Callable[[Any, Interval, Array], Array]:
+    def _spread(self, problem: Problem) -> Callable[[Array, Interval, Array], Array]:
         """`C r + e` on a box."""
         n, p = len(problem.x0), problem.p
         if not self.is_given and self.norm is None and has_sparse_slopes(problem):
@@ -220,7 +250,7 @@ class GrowthBound(AbstractSolvingMethod):
         at_center = problem.slopes(lift(p.center)) if self.contraction is None else None
         anywhere = problem.slopes(p) if self.input_effect is None and len(p) else None
 
-        def spread(t: Any, box: Interval, radii: Array) -> Array:
+        def spread(t: Array, box: Interval, radii: Array) -> Array:
             def laned(x: Any, ndim: int) -> Array:
                 return x.astype(box.dtype).reshape(x.shape + (1,) * (ndim + box.ndim - 1 - x.ndim))
 
@@ -257,7 +287,7 @@ class GrowthBound(AbstractSolvingMethod):
         return self.growth is None and (self.contraction is None or for_input)
 
 
-def _numbers(value: Any, name: str) -> Array | None:
+def _numbers(value: Numbers | None, name: str) -> Array | None:
     if isinstance(value, Interval):
         raise TypeError(
             f"{name} is an array of upper bounds, not an Interval. Bounds on the Jacobian go to "
@@ -282,6 +312,6 @@ def _given_radii(growth: Growth, problem: Problem, instants: Array) -> Array:
     return jax.vmap(lambda t: _call_growth((t - problem.t0, *radii), growth))(instants)
 
 
-def _refuse_negative(values: Array, where: Any, name: str) -> None:
+def _refuse_negative(values: Array, where: np.ndarray | bool, name: str) -> None:
     if not is_traced(values) and (where & (np.asarray(values) < 0)).any():
         raise ValueError(f"{name} bounds absolute values, so it cannot be negative.")

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from ..boxes.costs import slope_cost
 from ..boxes.rates import decomposition, stacked
+from ..limits import Cost
 from ..problem import Problem
+from ..propagation.outcome import Outcome, integrated_bounds
 from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
 from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption
 from ..result import Status
-from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+from ..sizes import Size
+from ..stepping.solving import move_bounds
+from .base import AbstractSolvingMethod
 
 
 class MixedMonotone(AbstractSolvingMethod):
@@ -27,9 +32,7 @@ class MixedMonotone(AbstractSolvingMethod):
     Reference: Meyer, Devonport and Arcak, HSCC 2019, sections 3.2 and 3.4.
     """
 
-    @property
-    def takes_lanes(self) -> bool:
-        return True
+    takes_lanes = True
 
     def check(self, problem: Problem) -> None:
         problem.require_slopes()
@@ -43,9 +46,11 @@ class MixedMonotone(AbstractSolvingMethod):
     def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return jacobian_claims(problem, run)
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        slopes = slope_cost(problem, size)
+        return size.solve(2, 2, slopes.seconds) + Cost(memory=slopes.memory)
+
     def solve(self, problem: Problem) -> Outcome:
-        start = stacked(problem.x0)
-        bounds, status = problem.move_bounds(
-            decomposition(problem), start, unbounded=Status.NOT_APPLICABLE
-        )
+        rate, start = decomposition(problem), stacked(problem.x0)
+        bounds, status = move_bounds(problem, rate, start, unbounded=Status.NOT_APPLICABLE)
         return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

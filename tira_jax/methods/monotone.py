@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,17 +11,22 @@ from jax.core import eval_context
 from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import choose
+from ..boxes.costs import slope_cost
 from ..boxes.orthants import Signs, conflict, orient
 from ..boxes.rates import has_sparse_slopes
 from ..boxes.spans import Spans, enclose_spans
 from ..checks import is_traced
 from ..fields.coloured import table
 from ..interval import Interval, between
+from ..limits import Cost
 from ..problem import Problem
+from ..propagation.outcome import Outcome, integrated_bounds
 from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
 from ..requirements.conditions import jacobian_assumption, require_continuous
 from ..result import NotApplicableError, Status, first_failure, status_where
-from .base import AbstractSolvingMethod, Outcome, integrated_bounds
+from ..sizes import Size
+from ..stepping.simulation import trajectory_boxes
+from .base import AbstractSolvingMethod
 
 
 def _spans(problem: Problem) -> Spans:
@@ -39,7 +42,9 @@ def _signs(problem: Problem, spans: Spans) -> Signs:
         columns = lax.broadcasted_iota(np.int32, (n + len(problem.p), n), 0)
     rows = lax.broadcasted_iota(np.int32, columns.shape, 1)
 
-    def widen(seen: tuple[Array, Array], span: Any) -> tuple[tuple[Array, Array], None]:
+    def widen(
+        seen: tuple[Array, Array], span: tuple[Interval, Interval]
+    ) -> tuple[tuple[Array, Array], None]:
         times, box = span
         if sparse:
             slopes = problem.dynamics.coloured(times, box, problem.p).slopes()
@@ -119,6 +124,9 @@ class Monotone(AbstractSolvingMethod):
     def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return jacobian_claims(problem, run)
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        return size.solve().repeated(2) + slope_cost(problem, size)
+
     def solve(self, problem: Problem) -> Outcome:
         n, box, fixed = len(problem.x0), problem.box, problem.frozen()
         spans = _spans(fixed)
@@ -129,7 +137,7 @@ class Monotone(AbstractSolvingMethod):
         corners = jnp.where(
             reverse, jnp.stack([box.upper, box.lower]), jnp.stack([box.lower, box.upper])
         )
-        ends, status = problem.trajectory_boxes(corners[:, :n], corners[:, n:])
+        ends, status = trajectory_boxes(problem, corners[:, :n], corners[:, n:])
         # On a reversed axis, the first corner gives the upper bound.
         ends = choose(reverse[:n], ends[:, ::-1], ends)
         status = status_where(

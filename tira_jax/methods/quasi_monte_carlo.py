@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,11 +11,14 @@ import jax
 
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..interval import Interval, between
+from ..limits import Cost
 from ..problem import Problem
+from ..propagation.outcome import Outcome, diverged_unless_finite
 from ..requirements.claims import Claims, SimulatedRun
 from ..result import Status
 from ..sets.sampling import Cuts, cell_around, cells, checked_cuts, counts
-from .base import AbstractMethod, AbstractSolvingMethod, Outcome, diverged_unless_finite
+from ..sizes import Size
+from .base import AbstractMethod, AbstractSolvingMethod
 from .growth_bound import GrowthBound
 
 _ENTRIES_AT_ONCE = 2**16
@@ -36,10 +40,14 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
     Requires: finite Jacobian bounds. Time may be continuous or discrete.
 
     Guarantee: `NUMERICAL`.
+
+    Reference: Meyer, Devonport and Arcak, "Interval Reachability Analysis", Springer 2021.
     """
 
     samples: Cuts = eqx.field(static=True)
     growth: GrowthBound
+
+    cost_advice = "Pass fewer samples"
 
     def __init__(
         self, samples: int | Sequence[int] | None = None, *, growth: GrowthBound | None = None
@@ -70,6 +78,16 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
         cell = cell_around(problem.x0, self._shape(problem)[: len(problem.x0)], run.states[0])
         return self.growth.claims(replace(problem, x0=cell), run)
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        cuts_inputs = problem.constant_input and not self.growth.is_given
+        axes = len(problem.x0) + cuts_inputs * len(problem.p)
+        # A held control adds axes to a stretch, and one count for each would not fit.
+        count = math.prod(
+            self.samples if isinstance(self.samples, tuple) else counts(self.samples, axes)
+        )
+        boxes = Cost(memory=2 * count * (size.variables + size.n * size.times) * size.itemsize)
+        return self.growth.estimate_cost(problem, size).repeated(count) + boxes
+
     def solve(self, problem: Problem) -> Outcome:
         n = len(problem.x0)
 
@@ -80,7 +98,7 @@ class QuasiMonteCarlo(AbstractSolvingMethod):
 
         grid = cells(problem.box, self._shape(problem))
         width = max(1, min(len(grid), _ENTRIES_AT_ONCE // n**2))
-        boxes, status, _ = jax.lax.map(spread, grid, batch_size=width)
+        boxes, status, *_ = jax.lax.map(spread, grid, batch_size=width)
         boxes = choose((status == int(Status.OK))[..., None], boxes, WHOLE)
         return Outcome(between(boxes.lower.min(0), boxes.upper.max(0)), status.max(0))
 

@@ -10,13 +10,17 @@ from ..arithmetic.interval.bounds import span
 from ..arithmetic.interval.directed import moved
 from ..boxes.corners import extreme_corners
 from ..interval import between
+from ..limits import Cost
 from ..problem import Problem
+from ..propagation.outcome import Outcome
 from ..requirements.claims import Claims, SimulatedRun
 from ..requirements.conditions import input_status, require_continuous, varying_input
 from ..result import Guarantee, NotApplicableError, Status, first_failure, status_where
 from ..sensitivities.base import AbstractSensitivity
 from ..sensitivities.interval import IntervalSensitivity
-from .base import AbstractSolvingMethod, Outcome, at_each_time
+from ..sizes import Size
+from ..stepping.simulation import trajectory_boxes
+from .base import AbstractSolvingMethod, at_each_time
 
 
 class SampledData(AbstractSolvingMethod):
@@ -54,6 +58,10 @@ class SampledData(AbstractSolvingMethod):
     def guarantee(self) -> Guarantee:
         return self.sensitivity.guarantee
 
+    @property
+    def cost_advice(self) -> str | None:
+        return self.sensitivity.cost_advice
+
     def check(self, problem: Problem) -> None:
         require_continuous(self.name, problem)
         if objection := varying_input(problem):
@@ -69,13 +77,18 @@ class SampledData(AbstractSolvingMethod):
     def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return self.sensitivity.claims(problem, run)
 
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        one = size.at_last_time()
+        corners = one.solve().repeated(2 * size.n, 2 * size.n)
+        return (self.sensitivity.estimate_cost(problem, one) + corners).repeated(size.times)
+
     def solve(self, problem: Problem) -> Outcome:
         return at_each_time(self._until, problem)
 
     def _until(self, problem: Problem) -> Outcome:
         n, (slopes, status, details) = len(problem.x0), self.sensitivity.bounds(problem)
         corners, slack = extreme_corners(problem.box, slopes)
-        ends, runs = problem.trajectory_boxes(corners[..., :n], corners[..., n:])
+        ends, runs = trajectory_boxes(problem, corners[..., :n], corners[..., n:])
         extremes = between(jnp.diag(ends.lower[-1, 0]), jnp.diag(ends.upper[-1, 1]))
         box = moved(extremes, -slack, slack)
         unbounded = status_where(jnp.isinf(slack).any(), Status.NOT_APPLICABLE)

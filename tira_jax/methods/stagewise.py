@@ -11,17 +11,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.affine.form import dot
 from ..arithmetic.interval.bounds import choose
-from ..arithmetic.interval.directed import around, covering_radius, moved
-from ..fields.gauges import lost_on
+from ..arithmetic.interval.directed import moved
 from ..interval import Interval, between
+from ..limits import Cost
 from ..problem import Problem
+from ..propagation.carrying import carry
+from ..propagation.outcome import Outcome, diverged_unless_finite
 from ..result import Guarantee, NotApplicableError, first_failure
-from .base import AbstractMethod, Outcome, diverged_unless_finite
-from .combinations import FirstApplicable, Intersection
+from ..sizes import Size
+from .base import AbstractMethod
+from .combinations import AbstractCombination
 from .embedding import Embedding
-from .stepping import AbstractWalkingMethod, Crossing
+from .stepping import AbstractSteppingMethod, Step
 
 
 class _Ends(enum.IntEnum):
@@ -32,7 +34,7 @@ class _Ends(enum.IntEnum):
     UPPER = 3
 
 
-class Stagewise(AbstractWalkingMethod):
+class Stagewise(AbstractSteppingMethod):
     """Run a method from each switch to the next, and enclose the jump.
 
     Only a box is carried, so the link between the state and a held control is lost.
@@ -41,6 +43,8 @@ class Stagewise(AbstractWalkingMethod):
     method: AbstractMethod
     end: Array | None = None
     """For a run from a point: which point of each small box it goes on from, as `_Ends` has it."""
+
+    parts = None
 
     @property
     def name(self) -> str:
@@ -51,6 +55,15 @@ class Stagewise(AbstractWalkingMethod):
         """Chances of missing a state add up over the stretches, and a jump neglects rounding."""
         proved = self.method.guarantee in (Guarantee.VALIDATED, Guarantee.NUMERICAL)
         return Guarantee.NUMERICAL if proved else Guarantee.EMPIRICAL
+
+    @property
+    def cost_advice(self) -> str | None:
+        return self.method.cost_advice
+
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        stretches = max(size.switches, size.times)
+        stretch = replace(size, times=1, switches=0, steps=size.steps / stretches)
+        return self.method.estimate_cost(problem, stretch).repeated(stretches) + size.solve()
 
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
         whole = self._whole(problem)
@@ -66,7 +79,7 @@ class Stagewise(AbstractWalkingMethod):
         return self.method.explain(self._whole(problem))
 
     def _whole(self, problem: Problem) -> Problem:
-        return self._posed(problem.stretch(self.start(problem), problem.t0, problem.t1))
+        return self._posed(problem.stretch(problem.with_held(problem.x0), problem.t0, problem.t1))
 
     def _posed(self, stretch: Problem) -> Problem:
         """The domain holds the true runs, but not those that pair a state with another's control.
@@ -76,7 +89,7 @@ class Stagewise(AbstractWalkingMethod):
         domain = stretch.domain if isinstance(self.method, Embedding) else None
         return replace(stretch, x0=stretch.confine(stretch.x0), domain=domain)
 
-    def solve(self, problem: Problem, cross: Crossing | None = None) -> Outcome:
+    def solve(self, problem: Problem) -> Outcome:
         """A box around a point would wrap. So a point goes on from the middle of each stretch's
         error, and twice more from its ends, and is widened by the gaps between those runs."""
         point = (lax.stop_gradient(problem.box.width) == 0).all()
@@ -84,9 +97,9 @@ class Stagewise(AbstractWalkingMethod):
         def run(end: Array) -> Outcome:
             times = jnp.where(point | (end == _Ends.MIDDLE), problem.times, problem.t0)
             chosen = replace(self, end=jnp.where(point, end, _Ends.WHOLE))
-            return chosen.walk(problem.at_times(times), cross)[1]
+            return carry(chosen, problem.at_times(times))[0]
 
-        boxes, status, _ = lax.map(run, jnp.array([_Ends.MIDDLE, _Ends.AHEAD, _Ends.UPPER]))
+        boxes, status, *_ = lax.map(run, jnp.array([_Ends.MIDDLE, _Ends.AHEAD, _Ends.UPPER]))
         gaps = (jnp.abs(bound[1:] - bound[0]).max(0) for bound in jax.tree.leaves(boxes))
         gap = jnp.where(point, lax.stop_gradient(jnp.maximum(*gaps)), 0)
         return Outcome(
@@ -103,33 +116,17 @@ class Stagewise(AbstractWalkingMethod):
         point = between(*(target + (b - lax.stop_gradient(b)) for b in (box.lower, box.upper)))
         return choose(self.end == _Ends.WHOLE, box, point)
 
-    def start(self, problem: Problem) -> Interval:
-        return problem.with_held(problem.x0)
+    def step(self, problem: Problem, state: Interval, t0: Array, t1: Array) -> Step:
+        stretch = problem.stretch(state, t0, t1)
+        boxes, status, *_ = diverged_unless_finite(self.method.solve(self._posed(stretch)))
+        return Step(self._going_on(state, stretch.confine(boxes[0])), status=status[0])
 
-    def box(self, problem: Problem, states: Interval) -> Interval:
-        return states
-
-    def flow(self, stretch: Problem, states: Interval) -> tuple[Interval, Array]:
-        boxes, status, _ = diverged_unless_finite(self.method.solve(self._posed(stretch)))
-        return self._going_on(states, stretch.confine(boxes[0])), status[0]
-
-    def jump(self, problem: Problem, states: Interval, t: Array) -> Interval:
-        assert problem.jump is not None
-        plain = problem.jump.over(problem.p)(t, states)
-        box = problem.stretch(states, t, t).box
-        radius = covering_radius(box)
-        value, matrix, error = problem.jump.linear(t, box.center, jnp.diag(radius))
-        reach = dot(jnp.abs(matrix), radius) + error
-        reach = jnp.where(jnp.isfinite(value + reach), reach, jnp.inf)
-        lower, upper = jax.tree.leaves(around(jnp.nan_to_num(value), reach))
-        lower, upper = jnp.maximum(lower, plain.lower), jnp.minimum(upper, plain.upper)
-        lost = lost_on(problem.jump, t, states, problem.p)
-        box = between(jnp.minimum(lower, upper), jnp.maximum(lower, upper))
-        return self._going_on(states, moved(box, -lost, lost))
+    def apply(self, problem: Problem, state: Interval, t: Array) -> Step:
+        return Step(self._going_on(state, super().apply(problem, state, t).state))
 
 
 def across_switches(method: AbstractMethod) -> AbstractMethod:
     """The method in a form that accepts a problem that switches."""
-    if isinstance(method, Intersection | FirstApplicable):
+    if isinstance(method, AbstractCombination):
         return type(method)(tuple(map(across_switches, method.methods)))
     return method if method.follows_switches else Stagewise(method)

@@ -1,82 +1,118 @@
-"""Methods that carry a set of their own through stretches of time and the switches between."""
+"""Methods that say what one step does to a set."""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
+from ..arithmetic.enclosure import enclose_program
+from ..fields.images import image_of_box
 from ..interval import Interval
 from ..problem import Problem
-from ..result import Status, first_failure, status_where
-from ..stepping.driver import Walker
-from .base import AbstractSolvingMethod, Outcome
+from ..propagation.carrying import carry
+from ..propagation.outcome import Outcome
+from ..result import Guarantee, Status
+from ..sets.base import AbstractSet
+from ..sets.images import ModelledStates
+from ..stepping.solving import equal_parts
+from .base import AbstractMethod, AbstractSolvingMethod, trait
 
-Crossing = Callable[[Problem], tuple[Interval, Array]]
-"""A box that holds throughout a problem's time, and a status."""
+
+class Step(NamedTuple):
+    """What one step of an `AbstractSteppingMethod` gives.
+
+    Attributes:
+        state: the method's state at the end of the step.
+        swept: a box that holds every reachable state throughout the step. If it is left out and
+            a job needs it, the embedding system crosses the step from the set's box.
+        status: `Status.OK`, or why the step failed. A method that `picks_steps` is then given a
+            shorter one, and fails only when none is left.
+        longer_by: for a method that `picks_steps`: by what factor this one could have been longer.
+            Below one half, it is refused.
+    """
+
+    state: PyTree
+    swept: Interval | ModelledStates | None = None
+    status: ArrayLike = Status.OK
+    longer_by: Array | float = jnp.inf
 
 
-class AbstractWalkingMethod(AbstractSolvingMethod):
-    """Its sets have rows for the states, and for what is held between switches."""
+class AbstractSteppingMethod(AbstractSolvingMethod):
+    """A method that carries a set through time. Subclass it and write `step`.
 
-    @property
-    def follows_switches(self) -> bool:
+    The library chooses where steps end, applies switches, and bounds outputs and margins on the
+    way. So `tube`, `verify` and closed loops work with no further code.
+
+    The method's *state* is any pytree of fixed shapes that stands for a set; by default, a box. In
+    a sampled loop that set has further rows for the control that is held, and so has `f`.
+
+    Three class attributes may be set. `guarantee` is what the method proves; until then it claims
+    nothing. `parts` is the number of equal steps, 64 by default, unless `Integrator(steps=...)`
+    gives another. With `picks_steps = True`, each `Step` says how long the next may be instead.
+    """
+
+    guarantee = trait(Guarantee.EMPIRICAL)
+    follows_switches = True
+    parts = trait(64)
+    """With None, each step goes to the next output time or switch, in discrete time too."""
+    most_steps = trait(16384)
+    """If it `picks_steps`: the most, refused ones included, from one stop to the next."""
+
+    def init(self, problem: Problem, box: Interval) -> PyTree:
+        """The state that stands for a box."""
+        return box
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: PyTree, t0: Array, t1: Array) -> Step:
+        """Follow the differential equation from `t0` to `t1`. There is no switch between them.
+
+        Args:
+            problem: the whole problem. Its `enclose` and `jacobian_bounds` bound `f`, and
+                `problem.stretch(box, t0, t1).flow` simulates this step.
+            state: holds every state that can be reached at `t0`.
+            t0: the start of the step.
+            t1: its end, which may equal `t0`.
+        """
+
+    def apply(self, problem: Problem, state: PyTree, t: Array) -> Step:
+        """Apply the map `problem.f` at the time `t`: a switch, or a step in discrete time.
+
+        By default the box around the set is mapped, and `init` starts again from that.
+        """
+        box, f = self.as_set(problem, state).box, problem.dynamics
+        if self.guarantee is Guarantee.VALIDATED:
+            (box,) = enclose_program(f.program.strict, True, [t, box, problem.p, *f.parameters])
+            return Step(self.init(problem, box))
+        return Step(self.init(problem, image_of_box(f, t, box, problem.p)))
+
+    def as_set(self, problem: Problem, state: PyTree) -> Interval | AbstractSet:
+        """The set that a state stands for: an `Interval`, or one of `tira_jax.sets`."""
+        return state
+
+    def leaves_domain(self, problem: Problem, state: PyTree, t: Array, failed: Array) -> ArrayLike:
+        """Whether the set holds points where `f` is undefined. Its step may just have `failed`."""
+        return False
+
+    def bounds_spans(self, problem: Problem) -> bool:
         return True
 
-    @property
-    def parts(self) -> int | None:
-        """Into how many equal stretches to cut the time, if any."""
-        return None
+    def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
+        if not self.picks_steps:
+            equal_parts(problem)  # It refuses a solver that cannot start anew.
+        return super().candidates(problem)
 
-    @abc.abstractmethod
-    def start(self, problem: Problem) -> Any: ...
+    def solve(self, problem: Problem) -> Outcome:
+        return carry(self, problem)[0]
 
-    @abc.abstractmethod
-    def box(self, problem: Problem, states: Any) -> Interval: ...
-
-    @abc.abstractmethod
-    def flow(self, stretch: Problem, states: Any) -> tuple[Any, Array]:
-        """The set at the end of a stretch whose `x0` is its box, and a status."""
-
-    @abc.abstractmethod
-    def jump(self, problem: Problem, states: Any, t: Array) -> Any:
-        """The set after a switch."""
-
-    def solve(self, problem: Problem, cross: Crossing | None = None) -> Outcome:
-        """With `cross`, each box holds since the time before its own."""
-        return self.walk(problem, cross)[1]
-
-    def walk(self, problem: Problem, cross: Crossing | None) -> tuple[Any, Outcome]:
-        """The last set, and the outcome."""
-        n = len(problem.x0)
-
-        def flow(state: Any, start: Array, end: Array) -> tuple[Any, Array]:
-            states, hull = state
-            stretch = problem.stretch(self.box(problem, states), start, end)
-            states, status = self.flow(stretch, states)
-            if cross is None:
-                return (states, None), status
-            crossed, outcome = cross(stretch)
-            return (states, hull.hull(crossed[:n])), first_failure(status, outcome)
-
-        def jump(state: Any, t: Array) -> tuple[Any, Array]:
-            states = self.jump(problem, state[0], t)
-            box = self.box(problem, states)
-            partial = problem.jump is not None and problem.jump.program.partial
-            status = status_where(
-                jnp.isnan(box.width).any() & partial,
-                Status.OUT_OF_DOMAIN,
-                status_where(~jnp.isfinite(box.width).all(), Status.DIVERGED),
-            )
-            return (states, cross and state[1].hull(box[:n])), status
-
-        def read(state: Any, _: Array) -> tuple[Any, Interval]:
-            box = self.box(problem, state[0])[:n]
-            return (state[0], cross and box), box if cross is None else state[1]
-
-        start = (self.start(problem), cross and problem.x0), jnp.zeros((), jnp.int8)
-        last, boxes, status = problem.walk(Walker(flow, jump, read), start, self.parts)
-        return last[0], Outcome(boxes, status)
+    def rehearse(self, problem: Problem) -> PyTree:
+        state = self.init(problem, problem.with_held(problem.x0))
+        t0, t1, failed = problem.t0, problem.t1, jnp.array(False)
+        found = [self.as_set(problem, state), self.leaves_domain(problem, state, t0, failed)]
+        if problem.discrete or problem.jump:
+            found.append(self.apply(problem, state, t0))
+        if not (problem.discrete and self.parts):
+            found.append(self.step(problem, state, t0, t1))
+        return found, jnp.array([self.parts or 0, self.picks_steps * self.most_steps])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,25 +13,29 @@ from jaxtyping import Array
 from ..arithmetic.affine.arithmetic import LinearBounds
 from ..arithmetic.affine.form import dot
 from ..arithmetic.interval.directed import around, covering_radius
-from ..arithmetic.taylor.space import Space
 from ..checks import positive_integer
-from ..fields.dynamics import Dynamics
 from ..fields.gauges import CANCELLATION, Ball, lost_on
-from ..flowpipe.probes import leaves_domain
 from ..interval import Interval
+from ..limits import Cost, number
+from ..pieces import start_count, whole_piece
 from ..problem import Problem
-from ..result import NotApplicableError, Status, first_failure, status_where
-from ..sets.polynomial import StateSet, least_useful
-from .base import Outcome
-from .splitting import with_splitting
-from .stepping import AbstractWalkingMethod, Crossing
+from ..propagation.carrying import carry
+from ..propagation.outcome import Outcome
+from ..propagation.probes import leaves_domain
+from ..propagation.splitting import Judged, with_splitting
+from ..result import Guarantee, NotApplicableError, Status
+from ..sets.polynomial import PolynomialSet
+from ..sizes import MULTIPLY_ADD, OPERATION, STEPS_IN_STRETCH, Size
+from ..stepping.solving import solve
+from .stepping import AbstractSteppingMethod, Step
 
 _MOST_STATES = 512
 _MOST_GENERATORS = 1024
 _LOOSE = 0.1
+"""An error above this part of the set's extent is worth cutting the set into pieces."""
 
 
-class Zonotope(AbstractWalkingMethod):
+class Zonotope(AbstractSteppingMethod):
     """Carry the set as a linear image of the initial box, plus a zonotope of errors.
 
     On the set, `f` lies within an error of a linear function. The set moves with that
@@ -52,11 +56,18 @@ class Zonotope(AbstractWalkingMethod):
     Guarantee: `NUMERICAL`. The box is the hull of the reachable set for a linear system with
     constant inputs. Otherwise its excess falls with the square of the box's width where `f` is
     smooth, and it fails as `DIVERGED` on a box that is too wide.
+
+    Reference: Althoff, Stursberg and Buss, "Reachability analysis of nonlinear systems with
+    uncertain parameters using conservative linearization", CDC 2008.
     """
 
     pieces: int = eqx.field(static=True)
     stretches: int = eqx.field(static=True)
     generators: int = eqx.field(static=True)
+
+    guarantee = Guarantee.NUMERICAL
+    takes_sets = True
+    cost_advice = "Pass fewer pieces, stretches or generators"
 
     def __init__(self, *, pieces: int = 1, stretches: int = 64, generators: int = 32) -> None:
         self.pieces = positive_integer(pieces, "pieces")
@@ -71,66 +82,92 @@ class Zonotope(AbstractWalkingMethod):
                 f"Zonotope keeps dense matrices, for at most {_MOST_STATES} states and inputs. "
                 "Use Embedding(), which scales."
             )
-        problem.require_restarts()
         problem.require_rules()
 
     @property
     def parts(self) -> int:
         return self.stretches
 
-    def solve(self, problem: Problem, cross: Crossing | None = None) -> Outcome:
-        if self.pieces == 1:
-            return super().solve(problem, cross)
+    def bounds_spans(self, problem: Problem) -> bool:
+        """Otherwise its boxes at the output times serve as well, and with fewer crossings."""
+        return problem.schedule is not None or problem.query.output is not None
 
-        def run(piece: Problem) -> tuple[Outcome, Array, Array]:
-            last, outcome = self.walk(piece, cross)
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        if problem.adapts:
+            stretches = max(number(self.stretches), size.switches, size.times)
+            size = replace(size, steps=STEPS_IN_STRETCH * stretches)
+        generators = size.variables + max(size.n, min(self.generators * size.n, _MOST_GENERATORS))
+        # Linear bounds take about 0.2 µs however small the system is, and go over the generators
+        # several times.
+        moving = 2e-7 + 4 * size.n * generators * (OPERATION + size.variables * MULTIPLY_ADD)
+        whole = size.solve(size.variables, 2, moving)
+        # Pieces run only if the whole is loose. The few that the default asks for seldom do.
+        pieces = number(self.pieces) if self.pieces > 8 else 1
+        return whole.repeated(pieces) + Cost(
+            memory=pieces * 2 * size.n * size.times * size.itemsize, steps=pieces
+        )
+
+    def solve(self, problem: Problem) -> Outcome:
+        if self.pieces == 1:
+            return super().solve(problem)
+
+        def run(piece: Problem) -> Judged:
+            outcome, last, _ = carry(self, piece)
             return outcome, *_blame(piece, last, outcome.status[-1] != int(Status.OK))
 
         return with_splitting(run, problem, self.pieces.bit_length() - 1)
 
-    def start(self, problem: Problem) -> StateSet:
-        """Constant inputs have generators of their own, after those of `x0`."""
-        n, box = problem.dynamics.n, problem.with_held(problem.x0)
-        variables = len(problem.x0) + problem.constant_input * len(problem.p)
-        linear = jnp.eye(n, variables, dtype=box.dtype) * covering_radius(box)[:, None]
+    def init(self, problem: Problem, box: Interval) -> PolynomialSet:
+        """Constant inputs have variables of their own, after those of `x0`."""
+        start, x0, n = problem.initial, problem.x0, len(box)
+        if start is None:
+            start = PolynomialSet.linear(x0.center, jnp.diag(covering_radius(x0)))
+        variables = start_count(problem) + problem.constant_input * len(problem.p)
         count = max(n, min(self.generators * n, _MOST_GENERATORS))
-        return StateSet(jnp.column_stack([box.center, linear]), jnp.zeros((n, count), box.dtype))
+        return start.in_space(variables, 1).resized(n, count)
 
-    def box(self, problem: Problem, states: StateSet) -> Interval:
-        return _box(*_parts(states))
+    def step(self, problem: Problem, state: PolynomialSet, t0: Array, t1: Array) -> Step:
+        after, status = _integrated(problem.stretch(_box(*_parts(state)), t0, t1), state)
+        return Step(after, status=status)
 
-    def jump(self, problem: Problem, states: StateSet, t: Array) -> StateSet:
-        assert problem.jump is not None
-        return _image(problem, problem.jump, t, states)
+    def apply(self, problem: Problem, state: PolynomialSet, t: Array) -> Step:
+        center, generators = _parts(state)
+        spread = jnp.vstack([generators, _inputs(problem, state)])
+        value, matrix, error = _linear(problem, t, center, spread)
+        lost = lost_on(problem.dynamics, t, _box(center, generators), problem.p)
+        image = dot(matrix, spread)
+        radius = lax.stop_gradient(jnp.abs(image).sum(1) + error)
+        lost += CANCELLATION * jnp.finfo(radius.dtype).eps * radius
+        return Step(_moved(state, value, image, error + lost))
 
-    def flow(self, stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
-        if stretch.discrete:
-            after, status = _image(stretch, stretch.dynamics, stretch.t0, states), Status.OK
-        else:
-            after, status = _integrated(stretch, states)
-        width = self.box(stretch, after).width
-        undefined = jnp.isnan(width).any() & stretch.dynamics.program.partial
-        status = first_failure(status, status_where(undefined, Status.OUT_OF_DOMAIN))
-        status = first_failure(status, status_where(~jnp.isfinite(width).all(), Status.DIVERGED))
-        space = Space(states.polynomial.shape[1] - 1, 1, 0, 1)
-        stuck = status != int(Status.OK)
-        outside = leaves_domain(stretch, space, stretch.t0, states, stuck, stretch.constant_input)
-        return after, status_where(outside, Status.OUT_OF_DOMAIN, status)
+    def as_set(self, problem: Problem, state: PolynomialSet) -> PolynomialSet:
+        return state.within(state.tightened(_box(*_parts(state))))
+
+    def leaves_domain(
+        self, problem: Problem, state: PolynomialSet, t: Array, failed: Array
+    ) -> Array:
+        return leaves_domain(problem, state, t, failed)
 
 
-def _parts(states: StateSet) -> tuple[Array, Array]:
+def _parts(states: PolynomialSet) -> tuple[Array, Array]:
+    """The centre, and all the generators: those of the variables, and then those of the errors."""
     return states.polynomial[:, 0], jnp.hstack([states.polynomial[:, 1:], states.generators])
+
+
+def _moved(states: PolynomialSet, center: Array, generators: Array, error: Array) -> PolynomialSet:
+    """The inverse of `_parts`, with a box of new errors."""
+    linear, errors = jnp.split(generators, [states.space.variables], 1)
+    return states.moved(jnp.column_stack([center, linear]), errors, error)
 
 
 def _box(center: Array, generators: Array) -> Interval:
     return around(center, jnp.abs(generators).sum(1))
 
 
-def _blame(problem: Problem, last: StateSet, failed: Array) -> tuple[Array, Array]:
-    """Whether the set is loose, and each axis's share in the states that have much error."""
-    n, box = len(problem.x0), lax.stop_gradient(problem.box)
-    polynomial, generators = (jnp.abs(lax.stop_gradient(part[:n])) for part in last)
-    linear, error = polynomial[:, 1:], generators.sum(1, keepdims=True)
+def _blame(problem: Problem, last: PolynomialSet, failed: Array) -> tuple[Array, Array]:
+    """Whether the set is loose, and each variable's share in the states that have much error."""
+    last, box = lax.stop_gradient((last[: len(problem.x0)], whole_piece(problem)))
+    linear, error = jnp.abs(last.polynomial[:, 1:]), jnp.abs(last.generators).sum(1, keepdims=True)
     extent = linear.sum(1, keepdims=True)
     shares = jnp.nan_to_num(linear / extent * error / (extent + error)).sum(0)
     # An input that may vary cannot be cut.
@@ -139,16 +176,16 @@ def _blame(problem: Problem, last: StateSet, failed: Array) -> tuple[Array, Arra
     return (failed | (error > _LOOSE * extent).any()) & blame.any(), blame
 
 
-def _inputs(problem: Problem, states: StateSet) -> Array:
+def _inputs(problem: Problem, states: PolynomialSet) -> Array:
     """The constant part of the inputs along the set's generators: all of them, or none."""
-    m, variables = len(problem.p), states.polynomial.shape[1] - 1
+    m, variables = len(problem.p), states.space.variables
     own = jnp.eye(m, variables + states.generators.shape[1], variables - m, problem.p.dtype)
     return own * problem.p.radius[:, None] * problem.constant_input
 
 
-def _linear(problem: Problem, f: Dynamics, t: Any, center: Array, spread: Array) -> LinearBounds:
+def _linear(problem: Problem, t: Array, center: Array, spread: Array) -> LinearBounds:
     """Bounds on `f` over a zonotope of states and inputs. What inputs that vary add is error."""
-    n, p = len(center), problem.p
+    n, p, f = len(center), problem.p, problem.dynamics
     center = jnp.append(center, p.center)
     if problem.constant_input:
         return f.linear(t, center, spread)
@@ -156,29 +193,7 @@ def _linear(problem: Problem, f: Dynamics, t: Any, center: Array, spread: Array)
     return LinearBounds(value, matrix, error + dot(jnp.abs(matrix[:, n:]), p.radius))
 
 
-def _moved(states: StateSet, center: Array, generators: Array, error: Array) -> StateSet:
-    """The set with these generators, a few of which are boxed to make room for `error`."""
-    variables = states.polynomial.shape[1] - 1
-    linear, generators = generators[:, :variables], generators[:, variables:]
-    boxed = least_useful(generators)
-    error += jnp.abs(generators[:, boxed]).sum(1)
-    return StateSet(
-        jnp.column_stack([center, linear]), generators.at[:, boxed].set(jnp.diag(error))
-    )
-
-
-def _image(problem: Problem, f: Dynamics, t: Any, states: StateSet) -> StateSet:
-    center, generators = _parts(states)
-    spread = jnp.vstack([generators, _inputs(problem, states)])
-    value, matrix, error = _linear(problem, f, t, center, spread)
-    lost = lost_on(f, t, _box(center, generators), problem.p)
-    image = dot(matrix, spread)
-    radius = lax.stop_gradient(jnp.abs(image).sum(1) + error)
-    lost += CANCELLATION * jnp.finfo(radius.dtype).eps * radius
-    return _moved(states, value, image, error + lost)
-
-
-def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
+def _integrated(stretch: Problem, states: PolynomialSet) -> tuple[PolynomialSet, Array]:
     """Integrate the centre, the linear map of the stretch, and a box of errors.
 
     The gap between a trajectory and its linear image obeys `d' = A d + w` with `|w|` at most
@@ -190,7 +205,7 @@ def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
     spread = jnp.vstack([generators, inputs])[:columns]
     eye = jnp.eye(columns, dtype=center.dtype)
 
-    def rate(t: Any, y: Array) -> Array:
+    def rate(t: Array, y: Array) -> Array:
         center, errors, linear = y[0], jnp.maximum(y[1], 0), y[2:].T
         now = jnp.block(
             [
@@ -198,7 +213,7 @@ def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
                 [inputs, jnp.zeros((len(inputs), n), y.dtype)],
             ]
         )
-        value, matrix, error = _linear(stretch, stretch.dynamics, t, center, now)
+        value, matrix, error = _linear(stretch, t, center, now)
         outward = jnp.where(eye[:n, :n] > 0, matrix[:, :n], jnp.abs(matrix[:, :n]))
         turning = dot(matrix[:, :columns], jnp.vstack([linear, eye[n:]]))
         return jnp.vstack([value, dot(outward, y[1]) + error, turning.T])
@@ -212,6 +227,6 @@ def _integrated(stretch: Problem, states: StateSet) -> tuple[StateSet, Array]:
 
     gauge = Ball(fixed.dynamics, fixed.p, box, weights=weights, watched=stretch.adapts)
     start = jnp.vstack([center, jnp.zeros_like(center), eye[:, :n]])
-    y, rest, _, status = (part[0] for part in stretch.solve(rate, start, gauge, False))
+    y, rest, _, status = (part[0] for part in solve(stretch, rate, start, gauge, False))
     errors = jnp.abs(y[1]) + (jnp.abs(rest) * weights).sum(0)
     return _moved(states, y[0], dot(y[2:].T, spread), errors), status

@@ -1,9 +1,8 @@
-"""Which method to use when none is named, and which will not do."""
+"""Which method to use when none is named."""
 
 from __future__ import annotations
 
 from ..arithmetic.taylor.elementwise import NONSMOOTH
-from ..flowpipe.pipe import variable_count
 from ..methods.base import AbstractMethod
 from ..methods.combinations import FirstApplicable, Intersection
 from ..methods.embedding import Embedding
@@ -12,11 +11,12 @@ from ..methods.mixed_monotone import MixedMonotone
 from ..methods.sampled_data import SampledData
 from ..methods.taylor_model import TaylorModel
 from ..methods.zonotope import Zonotope
+from ..pieces import variable_count
 from ..problem import Problem
 from ..program.analysis.layers import POLYNOMIAL, hidden_layers
 from ..program.graph import Node
 from ..program.operations import LINEAR
-from ..result import Guarantee, NotApplicableError
+from ..requirements.conditions import varying_input
 
 _MOST_STATES = 128
 _MOST_BOXES = 256
@@ -24,7 +24,7 @@ _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 SLOW_SECONDS = 600
 """Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
-QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
+_QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
 
 
 def _varying(problem: Problem, first: int = 1) -> list[Node]:
@@ -71,13 +71,14 @@ def default_method(problem: Problem, boxes: int) -> AbstractMethod:
         if not (linked and (problem.schedule or neurons(problem))):
             methods += [MixedMonotone(), GrowthBound(), SampledData()]
         few = boxes <= _FEW_BOXES
+        beyond_boxes = problem.initial is not None or problem.query.output is not None
         modelled = few and taylor_model_pays(problem)
         if linked:
             methods.append(Zonotope(pieces=8 if few else 1))
-        elif few and not modelled and not _is_one_step(problem) and n <= _MOST_VARIABLES:
+        elif not modelled and ((few and n <= _MOST_VARIABLES) or beyond_boxes):
             methods.append(Zonotope())
         if modelled:
-            methods.append(QUICK_TAYLOR_MODEL)
+            methods.append(_QUICK_TAYLOR_MODEL)
         return Intersection(tuple(methods))
     if linked:
         return Zonotope()
@@ -87,9 +88,10 @@ def default_method(problem: Problem, boxes: int) -> AbstractMethod:
     return FirstApplicable((Embedding(), MixedMonotone())).candidates(problem)[0]
 
 
-def require_guarantee(method: AbstractMethod) -> None:
-    if method.guarantee not in (Guarantee.VALIDATED, Guarantee.NUMERICAL):
-        raise NotApplicableError(
-            f"This needs boxes that hold every state, and {method.name} is only "
-            f"{method.guarantee.name}. Leave method out, or use TaylorModel() or Embedding()."
-        )
+def search_method(problem: Problem) -> AbstractMethod | None:
+    """With constant inputs: the method whose error falls fastest as pieces shrink, if one suits."""
+    if varying_input(problem):
+        return None
+    if taylor_model_pays(problem) and not neurons(problem):
+        return _QUICK_TAYLOR_MODEL
+    return Zonotope() if needs_linear_bounds(problem) else None

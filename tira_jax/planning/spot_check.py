@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..batch.source import Source
 from ..checks import is_traced
 from ..interval import Interval, lift
 from ..jax_internals import is_staging
+from ..limits import Cost, require
 from ..methods.base import AbstractMethod
+from ..methods.growth_bound import GrowthBound
 from ..problem import Problem
 from ..requirements.claims import SimulatedRun
 from ..result import Status
 from ..sets.sampling import at_fractions
+from ..sizes import Size
+from ..stepping.simulation import trajectories
 
 _RUNS, _TIMES = 8, 9
 
@@ -32,6 +35,7 @@ def spot_check(method: AbstractMethod, source: Source) -> None:
     problem = source.problem
     if not source.count or is_traced(method, problem) or is_staging():
         return
+    _require_room(method, problem.first_box())
     size = problem.x0.shape[-1] + problem.p.shape[-1]
     fractions = np.random.default_rng(0).uniform(size=(_RUNS, size))
     fractions[0], fractions[1], fractions[2:4] = 0, 1, fractions[2:4].round()
@@ -52,21 +56,30 @@ def spot_check(method: AbstractMethod, source: Source) -> None:
             )
 
 
+def _require_room(method: AbstractMethod, problem: Problem) -> None:
+    """Stated slopes are compared with a dense Jacobian at each time of each run."""
+    parts = jax.tree.leaves(method, lambda part: isinstance(part, GrowthBound))
+    contracts = any(isinstance(m, GrowthBound) and m.contraction is not None for m in parts)
+    if contracts or (problem.given_jacobian is not None and method.assumptions(problem)):
+        cost = Cost(memory=Size.of(problem).matrices(_RUNS * _TIMES))
+        require(cost, "The check of the given bounds", "Pass check=False")
+
+
 def _short(vector: np.ndarray) -> str:
     return np.array2string(vector, precision=6, separator=", ", threshold=12)
 
 
 @eqx.filter_jit
-def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> Any:
+def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> PyTree:
     """Some runs, and for each claim on each the worst gap, its index, and the numbers there."""
     n = problem.x0.shape[-1]
     times = jnp.linspace(problem.t0, problem.t1, _TIMES, dtype=problem.x0.dtype)
     times = (times.round() if problem.discrete else times).astype(problem.t0.dtype)
 
-    def one(x0: Interval, p: Interval, fractions: Array) -> Any:
+    def one(x0: Interval, p: Interval, fractions: Array) -> PyTree:
         own = replace(problem, x0=x0, p=p)
         point = at_fractions(own.box, fractions)
-        states, status = own.at_times(times).trajectories(point[:n], point[n:])
+        states, status = trajectories(own.at_times(times), point[:n], point[n:])
         run, known, worst = SimulatedRun(times, states, point[n:]), status == int(Status.OK), {}
         if own.domain is not None:
             # A box that starts outside the domain gets a status of its own.

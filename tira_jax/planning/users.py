@@ -13,15 +13,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
+from ..fields.dynamics import Time
 from ..interval import Interval, between
-from ..methods.base import AbstractMethod, AbstractSolvingMethod, Outcome
+from ..methods.base import AbstractMethod
 from ..problem import Problem
 from ..program import retracing
 from ..program.reading.tracing import shared_recording
-from ..requirements.claims import Claims, SimulatedRun
-from ..result import Guarantee
+from ..propagation.outcome import Outcome
 
 _PACKAGE = __name__.partition(".")[0] + "."
 
@@ -33,50 +33,40 @@ def following_changes(method: AbstractMethod) -> AbstractMethod:
     return jax.tree.map(lambda x: UsersMethod(x) if _is_users(x) else x, method, is_leaf=_is_users)
 
 
-def _is_users(value: Any) -> bool:
+def _is_users(value: object) -> bool:
     """A subclass of one of the library's methods is not, as it must be known by its class."""
     return isinstance(value, AbstractMethod) and all(
-        kind in (AbstractMethod, AbstractSolvingMethod) or not kind.__module__.startswith(_PACKAGE)
+        kind.__name__.startswith("Abstract") or not kind.__module__.startswith(_PACKAGE)
         for kind in type(value).__mro__
     )
+
+
+def _own(name: str) -> Any:
+    """An attribute that is looked up on the user's method."""
+    return property(lambda self: getattr(self.method, name))
 
 
 class UsersMethod(AbstractMethod):
     """`method`, and the `trace` of what it computed when it was chosen."""
 
     method: AbstractMethod
-    trace: Any = eqx.field(static=True, default=None)
+    trace: object = eqx.field(static=True, default=None)
+
+    guarantee = _own("guarantee")
+    takes_lanes, takes_sets = _own("takes_lanes"), _own("takes_sets")
+    follows_switches, picks_steps = _own("follows_switches"), _own("picks_steps")
+    proves_spans, bounds_spans = _own("proves_spans"), _own("bounds_spans")
+    explain, assumptions, claims = _own("explain"), _own("assumptions"), _own("claims")
 
     @property
     def name(self) -> str:
         return self.method.name
-
-    @property
-    def guarantee(self) -> Guarantee:
-        return self.method.guarantee
-
-    @property
-    def takes_lanes(self) -> bool:
-        return self.method.takes_lanes
-
-    @property
-    def follows_switches(self) -> bool:
-        return self.method.follows_switches
 
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
         return tuple(
             UsersMethod(method, _trace(method, problem)) if _is_users(method) else method
             for method in self.method.candidates(problem)
         )
-
-    def explain(self, problem: Problem) -> str | None:
-        return self.method.explain(problem)
-
-    def assumptions(self, problem: Problem) -> tuple[str, ...]:
-        return self.method.assumptions(problem)
-
-    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
-        return self.method.claims(problem, run)
 
     def propagate(self, problem: Problem) -> Interval:
         return self.method.propagate(problem)
@@ -86,15 +76,13 @@ class UsersMethod(AbstractMethod):
             return self.method.solve(problem)
 
 
-def _trace(method: AbstractMethod, problem: Problem) -> Any:
+def _trace(method: AbstractMethod, problem: Problem) -> object:
     outline = _Outline(**_fields(problem), settings=_settings(problem))
     arrays, rest = eqx.partition((method, outline), eqx.is_array)
 
-    def run(arrays: Any) -> Any:
+    def run(arrays: PyTree) -> PyTree:
         method, outline = eqx.combine(arrays, rest)
-        # The inherited `solve` only calls `propagate`, in a loop that is slow to trace.
-        inherited = type(method).solve is AbstractMethod.solve
-        return method.propagate(outline) if inherited else method.solve(outline)
+        return method.rehearse(outline)
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype), arrays)
     try:
@@ -108,7 +96,7 @@ def _fields(problem: Problem) -> dict[str, Any]:
     return {part.name: getattr(problem, part.name) for part in fields(Problem)}
 
 
-def _settings(problem: Problem) -> Any:
+def _settings(problem: Problem) -> object:
     """All of a problem but its arrays."""
     leaves, tree = jax.tree.flatten(Problem(**_fields(problem)))
     return tree, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -122,42 +110,43 @@ class _Outline(Problem):
     A mark cannot show the `settings`, so if the method has changed those, the work is done.
     """
 
-    settings: Any = field(default=None, metadata={"static": True})
+    settings: object = field(default=None, metadata={"static": True})
 
-    def f(self, t: Any, x: Array, p: Array) -> Array:
+    def f(self, t: ArrayLike, x: Array, p: Array) -> Array:
         if self._is_changed():
             return super().f(t, x, p)
         return self._mark(1, jnp.shape(x), t, x, p)
 
-    def enclose(self, t: Any, x: Any, p: Any) -> Interval:
+    def enclose(self, t: Time, x: Interval | Array, p: Interval | Array) -> Interval:
         if self._is_changed():
             return super().enclose(t, x, p)
         return self._marked_box(2, x.shape, t, x, p)
 
-    def jacobian_bounds(self, t: Any, x: Any, p: Any) -> tuple[Interval, Interval]:
+    def jacobian_bounds(
+        self, t: Time, x: Interval | Array, p: Interval | Array
+    ) -> tuple[Interval, Interval]:
         if self._is_changed():
             return super().jacobian_bounds(t, x, p)
         n = self.dynamics.n
         both = self._marked_box(3, (n, n + len(p), *x.shape[1:]), t, x, p)
         return both[:, :n], both[:, n:]
 
-    def trajectories(self, x0: Array, p: Array) -> tuple[Array, Array]:
+    def flow(self, x0: Array, p: Array) -> Array:
         if self._is_changed():
-            return super().trajectories(x0, p)
+            return super().flow(x0, p)
         x0, p = jnp.asarray(x0), jnp.asarray(p)
         batch = jnp.broadcast_shapes(x0.shape[:-1], p.shape[:-1])
-        states = self._mark(4, (len(self.times), *batch, x0.shape[-1]), x0, p)
-        return states, states[..., 0].astype(jnp.int8)
+        return self._mark(4, (*batch, x0.shape[-1]), x0, p)
 
     def _is_changed(self) -> bool:
         return _settings(self) != self.settings
 
-    def _mark(self, number: int, shape: tuple[int, ...], *args: Any) -> Array:
+    def _mark(self, number: int, shape: tuple[int, ...], *args: PyTree) -> Array:
         """An array whose trace shows the function's number, its arguments and the problem."""
         jax.lax.optimization_barrier(eqx.filter(jax.tree.leaves(self), eqx.is_array))
         total = sum((jnp.sum(leaf) for leaf in jax.tree.leaves(args)), start=number)
         return jnp.full(shape, total, self.x0.dtype)
 
-    def _marked_box(self, number: int, shape: tuple[int, ...], *args: Any) -> Interval:
+    def _marked_box(self, number: int, shape: tuple[int, ...], *args: PyTree) -> Interval:
         mark = self._mark(number, shape, *args)
         return between(mark, -mark)

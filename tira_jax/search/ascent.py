@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..pieces import whole_piece
 from ..problem import Problem
-from .pieces import Budget, OutOfTime
+from .budget import Budget, OutOfTime
 
-_ITERATIONS, _ROUNDS = 20, 8
+_ITERATIONS, ROUNDS = 20, 8
 _FORWARD_UP_TO = 16
+"""For up to so many variables, forward mode gives a gradient sooner than reverse mode."""
 
-Objective = Callable[[Problem, Array, Array], tuple[Array, Any]]
-"""From a problem, a point of states and inputs and an integer label: a value and its details."""
+Objective = Callable[[Problem, Array, Array], tuple[Array, Array]]
+"""From a problem, a point of its variables and an integer label: a value and its details."""
 
 
 class Points(NamedTuple):
@@ -36,9 +38,11 @@ class Points(NamedTuple):
 
 
 @eqx.filter_jit
-def _probe(objective: Objective, problem: Problem, points: Array, labels: Array) -> Any:
-    def one(point: Array, label: Array) -> Any:
-        def value(z: Array) -> Any:
+def _probe(
+    objective: Objective, problem: Problem, points: Array, labels: Array
+) -> tuple[Array, ...]:
+    def one(point: Array, label: Array) -> tuple[Array, ...]:
+        def value(z: Array) -> tuple[Array, tuple[Array, Array]]:
             found = objective(problem, z, label)
             return found[0], found
 
@@ -63,7 +67,7 @@ def ascend(
     The first try is the corner that the gradient points to, which is the answer wherever the
     sensitivities keep their signs. A step that gains nothing is shortened.
     """
-    lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
+    lower, upper = jax.tree.leaves(whole_piece(problem))
     best, lengths = probe(objective, problem, starts, labels, budget), np.ones((len(starts), 1))
     for iteration in range(_ITERATIONS):
         pull = best.slopes * (upper - lower)
@@ -88,10 +92,10 @@ def survey(
     objective: Objective, problem: Problem, labels: np.ndarray, seed: int, budget: Budget
 ) -> Points:
     """The centre of the boxes, and random corners and inner points: a few rounds of `labels`."""
-    count = _ROUNDS * len(labels)
-    lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
+    count = ROUNDS * len(labels)
+    lower, upper = jax.tree.leaves(whole_piece(problem))
     fractions = np.random.default_rng(seed).uniform(size=(count, len(lower)))
     fractions[1::2], fractions[0] = fractions[1::2].round(), 0.5
     points = np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)
-    rounds = (probe(objective, problem, some, labels, budget) for some in np.split(points, _ROUNDS))
+    rounds = (probe(objective, problem, some, labels, budget) for some in np.split(points, ROUNDS))
     return Points(*map(np.concatenate, zip(*rounds, strict=True)))

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..interval import Interval, lift
+from ..limits import Cost
 from ..problem import Problem
 from ..requirements.claims import Claims, SimulatedRun, split_claims
 from ..requirements.conditions import UNBOUNDED_SLOPES
 from ..result import Guarantee
 from ..sets.sampling import just_inside
+from ..sizes import Size
 from ..systems.jacobian import side_by_side
 from ..systems.system import interval_pair
 from .variational import variation
@@ -33,6 +35,7 @@ class AbstractSensitivity(eqx.Module):
     guarantee: ClassVar[Guarantee] = Guarantee.NUMERICAL
     unbounded: ClassVar[str] = UNBOUNDED_SLOPES
     """Why the bounds came out infinite."""
+    cost_advice: ClassVar[str | None] = None
 
     def check(self, problem: Problem) -> None:
         """Raise if the source is known not to apply."""
@@ -42,6 +45,9 @@ class AbstractSensitivity(eqx.Module):
 
     def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return {}
+
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        return Cost()
 
     @abc.abstractmethod
     def bounds(self, problem: Problem) -> SensitivityBounds: ...

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ..checks import is_traced
-from ..integrator import Integrator
+from ..checks import checked_key, is_traced
+from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
-from ..limits import require
-from ..posing import DEFAULT_INTEGRATOR, pose
+from ..layout import Layouts
+from ..limits import Cost, require
+from ..posing import pose
 from ..problem import Problem
 from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
-from ..sets.sampling import checked_key
 from ..sizes import Size, require_few_steps
 from ..systems.jacobian import side_by_side
 from ..systems.system import AbstractSystem, interval_pair
@@ -48,16 +49,19 @@ class FalsifiedSensitivity(AbstractSensitivity):
         steps: the steps of each ascent.
         rounds: the most rounds.
         tolerance: the least escape that counts, as a part of the width of the state.
+
+    Reference: Meyer, Devonport and Arcak, HSCC 2019, section 3.3.
     """
 
     key: Array
     search: Search
     guarantee: ClassVar[Guarantee] = Guarantee.EMPIRICAL
+    cost_advice = "It keeps dense matrices. Pass fewer samples, starts, steps or ts"
 
     def __init__(
         self,
         *,
-        key: Any,
+        key: Array | int,
         optimiser: Any = None,
         samples: int = 32,
         starts: int = 16,
@@ -67,6 +71,10 @@ class FalsifiedSensitivity(AbstractSensitivity):
     ) -> None:
         self.key = checked_key(key)
         self.search = Search(optimiser, samples, starts, steps, rounds, tolerance)
+
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        # It may settle in its second round.
+        return self.search.cost(size).repeated(min(self.search.rounds, 2))
 
     def bounds(self, problem: Problem) -> SensitivityBounds:
         search, problem = self.search, self.search.prepared(problem)
@@ -107,23 +115,28 @@ class Falsification(eqx.Module):
     """
 
     found: Array
-    x0: Array
-    p: Array
+    x0: PyTree[Array]
+    p: PyTree[Array]
     sx: Array
     sp: Array
     entry: Array
     violation: Array
+    layouts: Layouts = eqx.field(static=True, default=Layouts())
 
     def __repr__(self) -> str:
         if is_traced(self):
             return "Falsification(traced)"
-        row, column, n = *self.entry.tolist(), len(self.x0)
-        name, value = (
-            (f"Sx[{row}, {column}]", self.sx[row, column])
-            if column < n
-            else (f"Sp[{row}, {column - n}]", self.sp[row, column - n])
+        (row, column), n, (states, inputs) = self.entry.tolist(), len(self.sx), self.layouts
+        symbol, layout, k = ("Sx", states, column) if column < n else ("Sp", inputs, column - n)
+        entry = [
+            names.name(i) if names.leaves else str(i) for names, i in ((states, row), (layout, k))
+        ]
+        x0, p = (
+            names.show(v) if names.leaves else v
+            for names, v in ((states, self.x0), (inputs, self.p))
         )
-        place = f"{name} = {value:.6g} at x0 = {self.x0}, p = {self.p}"
+        value = (self.sx if column < n else self.sp)[row, k]
+        place = f"{symbol}[{', '.join(entry)}] = {value:.6g} at x0 = {x0}, p = {p}"
         if self.found:
             return f"The bounds are broken, by {self.violation:.3g}: {place}."
         return f"No point was found to break the bounds, which proves nothing. Nearest: {place}."
@@ -131,14 +144,14 @@ class Falsification(eqx.Module):
 
 def falsify(
     system: AbstractSystem,
-    x0: Any,
-    p: Any,
+    x0: PyTree,
+    p: PyTree,
     bounds: Any,
     *,
-    t0: Any = 0,
-    t1: Any = None,
-    key: Any,
-    args: tuple[Any, ...] = (),
+    t0: ArrayLike = 0,
+    t1: ArrayLike | None = None,
+    key: Array | int,
+    args: tuple[PyTree, ...] = (),
     integrator: Integrator = DEFAULT_INTEGRATOR,
     **options: Any,
 ) -> Falsification:
@@ -147,9 +160,11 @@ def falsify(
     `bounds` is a pair of `Interval`s `(sx, sp)`, or a `GivenSensitivity`. `options` are those
     of `FalsifiedSensitivity`. The search ends with the first round that finds such a point.
     """
-    problem, batch = pose(system, x0, p, t0, t1, args, integrator)
+    problem, batch, layouts = pose(system, x0, p, t0, t1, args, integrator)
     if batch:
         raise ValueError(f"falsify takes one box, not a batch of shape {batch}. Use jax.vmap.")
+    if problem.initial is not None:
+        raise TypeError("falsify searches a box, as sensitivity bounds hold on one. Pass x0.box.")
     pair = (bounds.sx, bounds.sp) if isinstance(bounds, GivenSensitivity) else interval_pair(bounds)
     slopes = side_by_side(pair, len(problem.x0), len(problem.p), problem.x0.dtype, "S")
     source = FalsifiedSensitivity(key=key, **options)
@@ -160,7 +175,8 @@ def falsify(
     result, status = _falsify(source, problem, slopes)
     if not is_traced(status) and not result.found and (worst := Status(int(status))):
         raise ReachError(f"Some sensitivities could not be computed: {worst.name}. {ADVICE[worst]}")
-    return result
+    x0, p = layouts.x.unpack(result.x0), layouts.p.unpack(result.p)
+    return replace(result, x0=x0, p=p, layouts=layouts)
 
 
 @eqx.filter_jit

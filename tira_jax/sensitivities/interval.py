@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,13 +17,16 @@ from ..arithmetic.interval.algebra import add
 from ..arithmetic.interval.bounds import choose, magnitude, rising
 from ..arithmetic.interval.linear import matmul
 from ..autodiff.loop import bounded_loop
+from ..boxes.costs import embedding_cost, slope_cost
 from ..boxes.spans import enclose_spans
 from ..checks import positive_integer
 from ..interval import Interval, between, lift
+from ..limits import Cost, number
 from ..problem import Problem
 from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
 from ..requirements.conditions import jacobian_assumption
 from ..result import Status, first_failure, status_where
+from ..sizes import MULTIPLY_ADD, Size
 from .base import AbstractSensitivity, SensitivityBounds
 
 _SMALL = 16
@@ -44,10 +48,18 @@ class IntervalSensitivity(AbstractSensitivity):
         steps: the number of spans: by default 64, or 4 for more than 16 states, whose
             matrix products cost far more.
         order: the last term of the series: by default 7, or 5 for those. The rest is bounded.
+
+    Reference: Meyer, Coogan and Arcak, "Sampled-data reachability analysis using sensitivity and
+    mixed-monotonicity", IEEE Control Systems Letters 2018.
     """
 
     steps: int | None = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
+
+    cost_advice = (
+        "It multiplies dense matrices, anew for each of ts. Lower its steps or its order, pass "
+        "fewer ts"
+    )
 
     def __init__(self, *, steps: int | None = None, order: int | None = None) -> None:
         self.steps = None if steps is None else positive_integer(steps, "steps")
@@ -61,6 +73,18 @@ class IntervalSensitivity(AbstractSensitivity):
 
     def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
         return jacobian_claims(problem, run)
+
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        spans, order = (
+            number(self.steps or (64 if size.n <= _SMALL else 4)),
+            number(self.order or 5),
+        )
+        # A term of the series takes about 0.1 µs however small the matrix is.
+        term = 1e-7 + 3 * size.variables**3 * MULTIPLY_ADD
+        seconds = spans * (slope_cost(problem, size, dense=True).seconds + order * term)
+        memory = (2 * spans + 16) * size.variables**2 * size.itemsize + order * size.itemsize
+        series = Cost(seconds, memory, max(spans, order), preparation=1e-6 * spans)
+        return embedding_cost(problem, replace(size, times=spans)) + series
 
     def bounds(self, problem: Problem) -> SensitivityBounds:
         n, size = len(problem.x0), len(problem.box)

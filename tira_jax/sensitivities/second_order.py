@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,11 +16,15 @@ from ..arithmetic.interval.algebra import add, multiply
 from ..arithmetic.interval.bounds import choose, magnitude, span
 from ..arithmetic.interval.linear import matmul
 from ..boxes.contraction import componentwise
+from ..boxes.costs import slope_cost
 from ..boxes.rates import face_rates, stacked
 from ..interval import Interval, between, lift
+from ..limits import Cost
 from ..problem import Problem, joined
 from ..result import Status, first_failure
 from ..sets.sampling import Cuts, cells, checked_cuts, counts
+from ..sizes import MULTIPLY_ADD, Size
+from ..stepping.solving import move_bounds
 from .base import AbstractSensitivity, SensitivityBounds
 from .variational import inverse_sizes, variation
 
@@ -42,6 +47,7 @@ class SecondOrderSensitivity(AbstractSensitivity):
     """
 
     samples: Cuts = eqx.field(static=True)
+    cost_advice = "It keeps dense matrices. Pass fewer samples or ts"
     unbounded: ClassVar[str] = (
         "It needs finite second derivatives, and on the way f may have a kink, a jump or a pole. "
         "IntervalSensitivity() allows kinks, and Embedding() jumps too."
@@ -53,6 +59,12 @@ class SecondOrderSensitivity(AbstractSensitivity):
     def check(self, problem: Problem) -> None:
         counts(self.samples, len(problem.x0) + len(problem.p))
         problem.dynamics.require_rules(derivatives=2)
+
+    def estimate_cost(self, problem: Problem, size: Size) -> Cost:
+        count = math.prod(counts(self.samples, len(problem.x0) + len(problem.p)))
+        rate = slope_cost(problem, size, dense=True).seconds + 6 * size.variables**3 * MULTIPLY_ADD
+        bounds = size.solve(4 * size.variables, 3 * size.variables, rate)
+        return bounds + size.variation().repeated(count) + Cost(memory=size.matrices(count))
 
     def bounds(self, problem: Problem) -> SensitivityBounds:
         box = problem.box
@@ -85,7 +97,7 @@ def _enclose(problem: Problem, spacing: Array) -> tuple[Interval, Array, Array]:
     def unpack(y: Array) -> tuple[Array, Array, Array]:
         return y[:2], y[2 : 2 + 2 * size].reshape(2, size, n).mT, y[2 + 2 * size :].T
 
-    def rate(t: Any, y: Array) -> Array:
+    def rate(t: Array, y: Array) -> Array:
         bounds, pins, change = unpack(y)
         box = problem.confine(span(*bounds))
         slopes, full = slopes_over(t, box), joined(span(*pins), lift(eye[n:]))
@@ -102,8 +114,8 @@ def _enclose(problem: Problem, spacing: Array) -> tuple[Interval, Array, Array]:
 
     start = jnp.vstack([stacked(problem.x0), eye[:, :n], eye[:, :n], 0 * eye[:, :n]])
     outward, per_unit = np.repeat([-1, 1, 1], size), jnp.tile(inverse_sizes(problem.box), 3)
-    y, status = problem.move_bounds(
-        rate, start, Status.NOT_APPLICABLE, outward.tolist(), per_unit[:, None]
+    y, status = move_bounds(
+        problem, rate, start, Status.NOT_APPLICABLE, outward.tolist(), per_unit[:, None]
     )
     _, pins, change = unpack(y[-1])
     return span(*pins), jnp.abs(change), status[-1]

@@ -9,18 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..arithmetic.interval.bounds import magnitude
 from ..checks import is_traced
 from ..fields.gauges import Trajectory
-from ..integrator import Integrator
+from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, lift
 from ..limits import Job, require
-from ..posing import DEFAULT_INTEGRATOR, pose
+from ..posing import pose
 from ..problem import Problem
 from ..result import ADVICE, ReachError, Status
+from ..sets.base import AbstractSet
 from ..sizes import Size, require_few_steps
+from ..stepping.solving import solve
 from ..systems.system import AbstractSystem
 
 
@@ -43,7 +45,7 @@ def variation(
     start = jnp.vstack([point[:n], directions[:n].T])
     per_unit = jnp.append(1, jnp.abs(directions).T @ inverse_sizes(lift(point)))[:, None]
     gauge = Trajectory(*jax.lax.stop_gradient((problem.dynamics, point[n:], per_unit)))
-    y, _, _, status = problem.at_times(problem.times[-1:]).solve(rate, start, gauge, False)
+    y, _, _, status = solve(problem.at_times(problem.times[-1:]), rate, start, gauge, False)
     return jnp.where(status[0] == int(Status.OK), y[0, 1:].T, jnp.nan), status[0]
 
 
@@ -55,22 +57,24 @@ def inverse_sizes(box: Interval) -> Array:
 
 def sensitivity(
     system: AbstractSystem,
-    x0: Any,
-    p: Any = None,
+    x0: PyTree,
+    p: PyTree = None,
     *,
-    t0: Any = 0,
-    t1: Any = None,
-    args: tuple[Any, ...] = (),
+    t0: ArrayLike = 0,
+    t1: ArrayLike | None = None,
+    args: tuple[PyTree, ...] = (),
     integrator: Integrator = DEFAULT_INTEGRATOR,
 ) -> tuple[Array, Array]:
     """`(Sx, Sp)`: the derivatives of the state at `t1` by the point `x0` and the constant `p`.
 
     `x0` and `p` may have batch axes. A failed solve raises `ReachError`, or under `jit` gives
-    NaN. Where `f` jumps, the effect of moving the jump is left out.
+    NaN. Where `f` jumps, the effect of moving the jump is left out. For named states, rows and
+    columns follow the order of the leaves.
     """
-    if isinstance(x0, Interval) or isinstance(p, Interval):
+    parts = jax.tree.leaves((x0, p), lambda x: isinstance(x, Interval | AbstractSet))
+    if any(isinstance(part, Interval | AbstractSet) for part in parts):
         raise TypeError("sensitivity is taken at a point. Pass arrays, such as box.center.")
-    problem, batch = pose(system, x0, p, t0, t1, args, integrator)
+    problem, batch, _ = pose(system, x0, p, t0, t1, args, integrator)
     require_few_steps(problem)
     count, fix = math.prod(batch), "Pass fewer points, or take one direction at a time by jax.jvp"
     require(Size.of(problem).variation(), "sensitivity", fix, Job(count, count))

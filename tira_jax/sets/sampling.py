@@ -87,14 +87,3 @@ def scattered(key: Array, count: int, size: int, dtype: Any) -> Array:
     share_on_faces = (jnp.arange(count)[:, None] % 3) / 2
     snapped = jax.random.uniform(which, (count, size), dtype) < share_on_faces
     return jnp.where(snapped, jnp.round(inside), inside)
-
-
-def checked_key(key: Any) -> Array:
-    """A JAX random key, from a key of either style or from a seed."""
-    if isinstance(key, int | np.integer):
-        return jax.random.key(key)
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
-    if getattr(key, "dtype", None) == np.uint32:
-        return jax.random.wrap_key_data(key)
-    raise TypeError(f"key must be a JAX random key such as jax.random.key(0), but it is {key!r}.")

@@ -1,150 +1,171 @@
-"""Go from `t0` to each of some times in stretches, none of which crosses a switch."""
+"""The one loop through time.
+
+The driver knows where to stop: at output times, at switches, and at the ends of equal parts of the
+horizon. The time from one stop to the next is a *stretch*. A `Stepper` knows how to move its state
+along a stretch. That state may be a tile of trajectories, the bounds of a box, or a richer set.
+"""
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..autodiff.loop import bounded_loop
 from ..result import Status, first_failure, status_where
+from ..systems.schedule import Schedule, roundings
+
+State = TypeVar("State")
+Reading = TypeVar("Reading")
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    """The times of the switches: every `period` from `t0`, or those of `times` after it."""
+class Stretch(NamedTuple):
+    start: Array
+    end: Array
+    tries: Array
+    """How many steps have been tried on it so far."""
 
-    period: Any
-    times: Any
-    at_start: bool = field(metadata={"static": True})
-    """Whether there is one at `t0` too."""
-    most: int = field(metadata={"static": True})
-    """A bound on their number."""
+
+class Stepper(abc.ABC, Generic[State, Reading]):
+    """Moves a state through time. A status has one entry for each problem in the state."""
 
     @property
-    def is_valid(self) -> Array:
-        """Traced values could not be checked when they were given."""
-        if self.period is not None:
-            return jnp.asarray(self.period) > 0
-        return jnp.isfinite(self.times).all() & (jnp.diff(self.times) >= 0).all()
+    def most_tries(self) -> int | None:
+        """The most steps on one stretch, or None if each stretch takes exactly one."""
+        return None
 
-    def slack(self, t0: Array, t1: Array, t: Array) -> Any:
-        """A switch so close to the time `t` happens at `t`, as one at `3 * 0.1` does at `0.3`."""
-        if t0.dtype.kind == "i":
-            return 0
-        size, spacing = jnp.abs(t), t1 - t0
-        if self.period is not None:
-            size, spacing = jnp.maximum(size, jnp.abs(t0)), self.period
-        # Where floats are coarse, a few roundings could reach another switch.
-        return lax.stop_gradient(jnp.minimum(_roundings(size), spacing / 256))
+    def is_short_of(self, state: State, stretch: Stretch) -> ArrayLike:
+        """With `most_tries`: whether the state needs another step to get to the stretch's end."""
+        raise NotImplementedError
 
-    def time(self, t0: Array, t1: Array, count: Array) -> Array:
-        """When the next switch is, after `count` of them."""
-        later = count + (not self.at_start)
-        if self.period is not None:
-            return t0 + jnp.where(later == 0, 0, later.astype(t0.dtype) * self.period)
-        never = jnp.iinfo(t0.dtype).max if t0.dtype.kind == "i" else jnp.finfo(t0.dtype).max
-        index = (self.times <= t0 + self.slack(t0, t1, t0)).sum() + later - 1
-        return jnp.where(later == 0, t0, jnp.append(self.times, never).at[index].get(mode="clip"))
+    @abc.abstractmethod
+    def step(self, state: State, status: Array, stretch: Stretch) -> tuple[State, Array]:
+        """Try one step, which must not pass the stretch's end. A status that is not OK stays."""
+
+    def jump(self, state: State, t: Array) -> tuple[State, Array]:
+        """The state after a switch, and a status. `t` is the schedule's own time for it."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def read(self, state: State, status: Array) -> tuple[State, Reading]:
+        """At an output time: the state to go on with, and what to report."""
 
 
-def _roundings(size: Array) -> Any:
-    return 0 if size.dtype.kind == "i" else 4 * jnp.finfo(size.dtype).eps * lax.stop_gradient(size)
+class Parts(NamedTuple):
+    """Further stops, at the multiples of `length` from `t0`. There are at most `most` of them."""
+
+    length: ArrayLike
+    most: int
 
 
-class Walker(NamedTuple):
-    """What is done with a state on the way."""
-
-    flow: Callable[[Any, Array, Array], tuple[Any, Array]]
-    """From a state and two times: the state at the later, and a status."""
-    jump: Callable[[Any, Array], tuple[Any, Array]]
-    """From a state and the time of a switch: the state after it, and a status.
-
-    That time is the schedule's own, so the output times never change what a jump does.
-    """
-    read: Callable[[Any, Array], tuple[Any, Any]]
-    """At an output time: the state to go on with, and the output."""
-
-
-class _Place(NamedTuple):
+class _Place(NamedTuple, Generic[State]):
     t: Array
     switches: Array
-    cuts: Array
-    state: Any
+    parts: Array
+    """How many switches, and how many parts, lie behind."""
+    state: State
     status: Array
 
 
-def walk(
-    walker: Walker,
-    start: tuple[Any, Array],
+def drive(
+    stepper: Stepper[State, Reading],
+    state: State,
+    status: Array,
     t0: Array,
     times: Array,
-    schedule: Schedule | None,
-    stride: Any = None,
-    most_strides: int = 0,
-) -> tuple[Any, Any, Array]:
-    """The last state, and the output and status at each of `times`, from a state and status.
+    schedule: Schedule | None = None,
+    parts: Parts | None = None,
+) -> tuple[State, Reading, Array]:
+    """The last state, and the reading and the status at each of `times`, along a first axis.
 
-    With a `stride`, stretches also end at its multiples from `t0`. A switch at an output time
-    comes before the output. The loop never depends on the state, so a batch shares it.
+    A switch at an output time comes before the reading. The stops never depend on the state, so a
+    batch shares them. It differentiates in forward and in reverse mode.
     """
-    t0, times = jnp.asarray(t0), jnp.asarray(times)
-    t1 = times[-1]
+    t0, times, zero = jnp.asarray(t0), jnp.asarray(times), jnp.zeros((), jnp.int32)
+    # With several output times, reverse mode recomputes the steps to each when their turn comes.
+    t1, keep = times[-1], len(times) == 1
 
-    def stop(at: _Place, target: Array) -> tuple[Any, ...]:
-        """The end of the next stretch, and whether a switch is there, and a cut."""
-        end, switching, cutting = target, False, False
+    def cross(state: State, status: Array, start: Array, end: Array) -> tuple[State, Array]:
+        """Take the steps of one stretch."""
+        if stepper.most_tries is None:
+            return stepper.step(state, status, Stretch(start, end, zero))
+
+        def unfinished(state: State, status: Array, tries: Array) -> Array:
+            short = stepper.is_short_of(state, Stretch(start, end, tries))
+            return (status == int(Status.OK)) & short
+
+        def try_step(state: State, status: Array, tries: Array) -> tuple[State, Array, Array]:
+            return *stepper.step(state, status, Stretch(start, end, tries)), tries + 1
+
+        last = bounded_loop(
+            lambda carry: unfinished(*carry).any(), lambda carry: try_step(*carry),
+            (state, status, zero), stepper.most_tries, keep=keep,
+        )  # fmt: skip
+        return last[0], status_where(unfinished(*last), Status.MAX_STEPS, last[1])
+
+    def next_stop(at: _Place[State], target: Array) -> tuple[Array, ArrayLike, ArrayLike]:
+        """Its time, whether a switch is there, and whether a part ends there."""
+        end, switches, ends_part = target, False, False
         if schedule is not None:
             switch, slack = schedule.time(t0, t1, at.switches), schedule.slack(t0, t1, target)
-            end, switching = jnp.where(switch < end - slack, switch, end), switch <= end + slack
-        if stride is not None:
-            cut = t0 + (at.cuts + 1).astype(t0.dtype) * stride
-            near = _roundings(jnp.maximum(jnp.abs(t0), jnp.abs(target)))
-            sooner, cutting = cut < end - near, cut <= end + near
-            end, switching = jnp.where(sooner, cut, end), switching & ~sooner
-        # Where floats are coarse, several cuts fall near one time, and the clock passes some.
-        return jnp.where(end < at.t, at.t, end), switching, cutting
+            end, switches = jnp.where(switch < end - slack, switch, end), switch <= end + slack
+        if parts is not None:
+            cut = t0 + (at.parts + 1).astype(t0.dtype) * parts.length
+            near = roundings(jnp.maximum(jnp.abs(t0), jnp.abs(target)))
+            sooner, ends_part = cut < end - near, cut <= end + near
+            end, switches = jnp.where(sooner, cut, end), switches & ~sooner
+        # Where floats are coarse, several parts end near one time, and the clock passes some.
+        return jnp.where(end < at.t, at.t, end), switches, ends_part
 
-    def going(at: _Place, target: Array) -> Array:
-        return (at.t < target) | stop(at, target)[1]
-
-    def stretch(at: _Place, target: Array) -> _Place:
-        end, switching, cutting = stop(at, target)
-
-        def unless_failed(act: Callable[[Any], Any], due: Any, state: Any, status: Array) -> Any:
-            def run() -> Any:
-                new, outcome = act(state)
-                kept = jax.tree.map(lambda a, b: jnp.where(status == 0, a, b), new, state)
-                return kept, first_failure(status, outcome)
-
-            return run() if due is True else lax.cond(due, run, lambda: (state, status))
-
+    def to_next_stop(at: _Place[State], target: Array) -> _Place[State]:
+        end, switches, ends_part = next_stop(at, target)
         # After a failure the stretches have no length, so they take no steps.
         until = jnp.where((at.status == int(Status.OK)).any(), end, at.t)
         moves = schedule is None or end > at.t
-        found = unless_failed(lambda s: walker.flow(s, at.t, until), moves, at.state, at.status)
+        found = _if_due(moves, lambda s: cross(s, at.status, at.t, until), at.state, at.status)
         if schedule is not None:
-            due = schedule.time(t0, t1, at.switches)
-            found = unless_failed(lambda s: walker.jump(s, due), switching, *found)
-        return _Place(end, at.switches + switching, at.cuts + cutting, *found)
+            t = schedule.time(t0, t1, at.switches)
+            found = _if_due(switches, lambda s: stepper.jump(s, t), *found)
+        return _Place(end, at.switches + switches, at.parts + ends_part, *found)
 
-    def reach_time(at: _Place, target: Array) -> tuple[_Place, Any]:
-        most = most_strides + (schedule.most if schedule else 1)
-        at = bounded_loop(
-            lambda a: going(a, target), lambda a: stretch(a, target), at, most, keep=len(times) == 1
-        )
-        status = first_failure(at.status, status_where(going(at, target), Status.MAX_STEPS))
-        state, output = walker.read(at.state, at.t)
-        return at._replace(state=state, status=status), (output, status)
+    def to_output(at: _Place[State], target: Array) -> tuple[_Place[State], tuple[Reading, Array]]:
+        def has_stops(at: _Place[State]) -> Array:
+            return (at.t < target) | next_stop(at, target)[1]
 
-    zero = jnp.zeros((), jnp.int32)
+        if schedule is None and parts is None:
+            state, status = cross(at.state, at.status, at.t, target)
+            at = at._replace(t=jnp.where(target > at.t, target, at.t))
+        else:
+            most = (parts.most if parts else 0) + (schedule.most if schedule else 1)
+            at = bounded_loop(has_stops, lambda at: to_next_stop(at, target), at, most, keep=keep)
+            state, late = at.state, status_where(has_stops(at), Status.MAX_STEPS)
+            status = first_failure(at.status, late)
+        state, reading = stepper.read(state, status)
+        return at._replace(state=state, status=status), (reading, status)
+
     if schedule is not None:
-        start = start[0], status_where(schedule.is_valid, start[1], Status.INVALID_INPUT)
-    last, (outputs, status) = lax.scan(reach_time, _Place(t0, zero, zero, *start), times)
-    return last.state, outputs, status
+        status = status_where(schedule.is_valid, status, Status.INVALID_INPUT)
+    start = _Place(t0, zero, zero, state, status)
+    if len(times) > 1:
+        last, found = lax.scan(to_output, start, times)
+        return last.state, *found
+    last, found = to_output(start, t1)
+    return last.state, *jax.tree.map(lambda part: jnp.asarray(part)[None], found)
+
+
+def _if_due(
+    due: ArrayLike, act: Callable[[State], tuple[State, Array]], state: State, status: Array
+) -> tuple[State, Array]:
+    """Act on a state. Problems that have already failed keep theirs."""
+
+    def run() -> tuple[State, Array]:
+        new, outcome = act(state)
+        kept = jax.tree.map(lambda a, b: jnp.where(status == int(Status.OK), a, b), new, state)
+        return kept, first_failure(status, outcome)
+
+    return run() if due is True else lax.cond(due, run, lambda: (state, status))

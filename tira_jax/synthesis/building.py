@@ -11,23 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
 from ..arithmetic.interval.directed import moved
 from ..batch.grid import Grid, cells_at, unravel
-from ..batch.source import Source
-from ..checks import accepts
-from ..integrator import Integrator, relative_tolerance
+from ..batch.source import Source, gather
+from ..checks import Numbers, accepts
+from ..integrator import DEFAULT_INTEGRATOR, Integrator, relative_tolerance
 from ..interval import Interval, as_interval
-from ..jobs.reach import checked_assumptions, choose_methods, gather, run_method
 from ..limits import MONTH, Job, require_memory
 from ..methods.base import AbstractMethod
-from ..methods.combinations import in_one_run
 from ..methods.embedding import Embedding
-from ..planning.costs import affordable
-from ..planning.default import require_guarantee
-from ..posing import DEFAULT_INTEGRATOR
+from ..planning.plan import make_plan
 from ..problem import Problem
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
@@ -53,13 +49,13 @@ class _Layout(NamedTuple):
 def abstract(
     system: AbstractSystem,
     grid: Grid,
-    inputs: Any,
-    p: Any = None,
+    inputs: Numbers,
+    p: PyTree = None,
     *,
     period: float | None = None,
-    measurement_error: Any = 0,
-    periodic: Sequence[int] = (),
-    args: tuple[Any, ...] = (),
+    measurement_error: PyTree = 0,
+    periodic: Sequence[int | str] = (),
+    args: tuple[PyTree, ...] = (),
     method: AbstractMethod | None = None,
     integrator: Integrator = DEFAULT_INTEGRATOR,
     check: bool = True,
@@ -98,10 +94,11 @@ def abstract(
     period = 1 if period is None and getattr(system, "discrete", True) else period
     if period is None or not period > 0:
         raise ValueError(f"period must be the positive time that an input is held, not {period}.")
-    error, periodic = _measurement_error(measurement_error, n), _axes(periodic, n)
+    error = _measurement_error(grid.layout.pack_each(measurement_error, "measurement_error"), n)
+    periodic = _axes(grid.layout.places(periodic, n), n)
     source = gather(system, grid, p, 0, period, (inputs[0], *args), integrator)
-    problem, method = source.problem, in_one_run(choose_methods(method or Embedding(), source))
-    _require_suitable(problem, method)
+    problem, plan = source.problem, make_plan(source, method or Embedding()).guaranteed()
+    _require_suitable(problem)
     grid = source.grid or grid
     layout = _Layout(grid.shape, translated_axes(problem), periodic)
     count = math.prod(layout.stored)
@@ -113,13 +110,14 @@ def abstract(
     edges = [line[: k + 1] for line, k in zip(grid.edges(), layout.stored, strict=True)]
     affine = is_affine(problem) and count > 2**n
     job = Job((2**n if affine else count) * len(inputs), allowed=MONTH)
-    (method,) = affordable([method], problem, job)
+    plan = plan.for_work(source, job)
+    assumptions = plan.assumptions(check=False)
 
     def successors(numbers: np.ndarray, u: np.ndarray) -> Interval:
         # `u` is the first of the extra arguments, and so the first parameter.
         dynamics = replace(problem.dynamics, parameters=[u, *problem.dynamics.parameters[1:]])
         posed = replace(problem, x0=_measured(cells_at(edges, numbers), error), dynamics=dynamics)
-        return run_method(method, Source(posed, numbers.shape), False, check).box
+        return replace(plan, source=Source(posed, numbers.shape)).run(check, throw=False).box
 
     slack = 10 * relative_tolerance(DEFAULT_INTEGRATOR, grid.box.dtype)
     encode = partial(_encode, layout, affine, grid.box, edges, error.astype(grid.box.dtype), slack)
@@ -127,8 +125,7 @@ def abstract(
         codes = _fill(layout, inputs, affine, successors, encode, bar)
     return Abstraction(
         grid, jnp.asarray(inputs), float(period), periodic, tuple(error.tolist()),
-        method.name, method.guarantee, checked_assumptions(method, source, False),
-        layout.translated, codes,
+        plan.method.name, plan.guarantee, assumptions, layout.translated, codes,
     )  # fmt: skip
 
 
@@ -138,7 +135,7 @@ def _fill(
     affine: bool,
     successors: Callable[[np.ndarray, np.ndarray], Interval],
     encode: Callable[..., tuple[Array, Array]],
-    bar: Any,
+    bar: tqdm,
 ) -> np.ndarray:
     """All the codes, in the narrowest type that holds them."""
     count, n = math.prod(layout.stored), len(layout.shape)
@@ -232,7 +229,7 @@ def _widened(box: Interval, error: Any) -> Interval:
     return moved(box, -error, error)
 
 
-def _inputs(inputs: Any, grid: Grid) -> np.ndarray:
+def _inputs(inputs: Numbers, grid: Grid) -> np.ndarray:
     if isinstance(inputs, Interval | Grid):
         raise TypeError("inputs must list the control inputs, one to a row. Disturbances go in p.")
     as_interval(inputs, "inputs")  # Refuses NaN and ragged rows.
@@ -257,8 +254,7 @@ def _axes(axes: Any, n: int) -> tuple[int, ...]:
     return tuple(sorted({int(axis) % n for axis in axes}))
 
 
-def _require_suitable(problem: Problem, method: AbstractMethod) -> None:
-    require_guarantee(method)
+def _require_suitable(problem: Problem) -> None:
     if problem.p.ndim > 1:
         raise ValueError("p must be one box of disturbances. Control inputs go in `inputs`.")
     if not np.less(problem.x0.lower, problem.x0.upper).all():

@@ -9,13 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..checks import is_traced, positive_integer
-from ..interval import lift
-from ..posing import DEFAULT_INTEGRATOR, pose
+from ..checks import Numbers, checked_key, is_traced, positive_integer
+from ..integrator import DEFAULT_INTEGRATOR
+from ..interval import as_interval, lift
+from ..posing import pose
 from ..problem import Problem
-from ..sets.sampling import at_fractions, checked_key
+from ..sets.named import NamedSet
+from ..sets.sampling import at_fractions
 from ..systems.inputs import state_and_input
 from ..systems.system import AbstractSystem
 from . import files
@@ -39,7 +41,7 @@ class Controller(Setting):
     steps: Array | None
     choices: Array
 
-    def __call__(self, x: Any) -> Float[Array, "*batch inputs"]:
+    def __call__(self, x: PyTree) -> Float[Array, "*batch inputs"]:
         """The first allowed input, or NaN if there is none.
 
         There is none outside the winning set, nor in a cell of the target that cannot stay
@@ -48,18 +50,18 @@ class Controller(Setting):
         allowed = self.allowed(x)
         return self._input(allowed, allowed.argmax(-1))
 
-    def wins(self, x: Any) -> Bool[Array, "*batch"]:
+    def wins(self, x: PyTree) -> Bool[Array, "*batch"]:
         """Whether the state is in the winning set."""
         cell = self.index(x)
         return self.winning.ravel()[cell] & (cell >= 0)
 
-    def allowed(self, x: Any) -> Bool[Array, "*batch count"]:
+    def allowed(self, x: PyTree) -> Bool[Array, "*batch count"]:
         """For each row of `inputs`, whether it may be applied."""
         cell = self.index(x)
         bits = jnp.unpackbits(self.choices[cell], -1, len(self.inputs))
         return bits.astype(bool) & (cell >= 0)[..., None]
 
-    def shield(self, x: Any, u: Any) -> Float[Array, "*batch inputs"]:
+    def shield(self, x: PyTree, u: Numbers) -> Float[Array, "*batch inputs"]:
         """The allowed input that is nearest to `u`, or NaN if there is none."""
         allowed, u = self.allowed(x), jnp.atleast_1d(jnp.asarray(u))
         if u.shape[-1] != self.inputs.shape[1]:
@@ -78,30 +80,33 @@ class Controller(Setting):
     def simulate(
         self,
         system: AbstractSystem,
-        x0: Any,
-        p: Any = None,
+        x0: PyTree,
+        p: PyTree = None,
         *,
         steps: int,
-        key: Any = 0,
-        args: tuple[Any, ...] = (),
-    ) -> tuple[Array, Array]:
+        key: Array | int = 0,
+        args: tuple[PyTree, ...] = (),
+    ) -> tuple[PyTree[Array], Array]:
         """The closed loop's states `(*batch, steps + 1, n)` and inputs `(*batch, steps, k)`.
 
         Each period draws a disturbance from the box `p`, and each measurement after the first
         an error. A run that is measured in the target stays there, with NaN as its input. One
         that starts outside the winning set is NaN from then on.
         """
-        start, p, batch = state_and_input(x0, p)
-        if p.ndim > 1:
+        layout = self.grid.layout.as_in(x0)
+        start, inputs, batch, *_ = state_and_input(layout.pack(x0, "x0"), p)
+        if inputs.ndim > 1:
             raise ValueError("p must be one box of disturbances, for all the runs.")
         starts = start.center.reshape(-1, start.shape[-1])
         keys = jax.random.split(checked_key(key), (len(starts), positive_integer(steps, "steps")))
         if not isinstance(args, tuple | list):
             raise TypeError("args must be a tuple of the arguments of f after u: args=(value,).")
         anywhere, held = np.zeros(starts.shape[1:], starts.dtype), (self.inputs[0], *args)
-        problem, _ = pose(system, anywhere, p, 0, self.period, held, DEFAULT_INTEGRATOR)
+        anywhere = NamedSet(as_interval(anywhere), layout)
+        problem = pose(system, anywhere, p, 0, self.period, held, DEFAULT_INTEGRATOR).problem
         runs = _simulate(self, problem, starts, keys)
-        return jax.tree.map(lambda rows: rows.reshape(*batch, *rows.shape[1:]), runs)
+        states, controls = (rows.reshape(*batch, *rows.shape[1:]) for rows in runs)
+        return layout.unpack(states), controls
 
     def save(self, path: files.PathLike) -> None:
         """Write a file that `Controller.load` reads. `docs/formats.md` has the format."""

@@ -8,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike, PyTree
 
 from ..batch.grid import Grid
+from ..checks import Numbers
 from ..interval import Interval
+from ..layout import Layout
 from ..result import Guarantee, describe_guarantee
+from ..sets.named import NamedSet
 
 
 class Setting(eqx.Module):
@@ -41,10 +44,10 @@ class Setting(eqx.Module):
     def setting(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Setting.__dataclass_fields__}
 
-    def index(self, x: Any) -> Array:
+    def index(self, x: PyTree) -> Array:
         """`grid.index`, with periodic axes wrapped."""
         box = self.grid.box
-        x = jnp.atleast_1d(jnp.asarray(x, box.dtype))
+        x = jnp.atleast_1d(jnp.asarray(self.grid.layout.pack(x, "x"), box.dtype))
         if self.periodic and x.shape[-1] == len(box):
             wrapped = jnp.minimum(box.lower + (x - box.lower) % box.width, box.upper)
             x = jnp.where(np.isin(np.arange(len(box)), self.periodic), wrapped, x)
@@ -54,7 +57,7 @@ class Setting(eqx.Module):
         box = self.grid.box
         grid = {"lower": box.lower.tolist(), "upper": box.upper.tolist(), "shape": self.grid.shape}
         own = {"grid": grid, "inputs": self.inputs.tolist(), "guarantee": self.guarantee.name}
-        return {**self.setting(), **own, "dtype": box.dtype.name}
+        return {**self.setting(), **own, "dtype": box.dtype.name, **self.grid.layout.header()}
 
     def describe(self) -> list[str]:
         cells = " x ".join(map(str, self.grid.shape))
@@ -64,7 +67,7 @@ class Setting(eqx.Module):
         ]
 
 
-def as_inputs(rows: Any, dtype: Any) -> Array:
+def as_inputs(rows: Numbers, dtype: DTypeLike) -> Array:
     """Integers stay integers, so that `f` can index with a mode."""
     rows = np.asarray(rows)
     return jnp.asarray(rows.astype(int if rows.dtype.kind in "iub" else dtype))
@@ -80,7 +83,7 @@ def setting_from(header: dict[str, Any]) -> dict[str, Any]:
     grid, dtype = header["grid"], jax.dtypes.canonicalize_dtype(header["dtype"])
     box = Interval(np.array(grid["lower"], dtype), np.array(grid["upper"], dtype))
     return {
-        "grid": Grid(box, grid["shape"]),
+        "grid": Grid(NamedSet(box, Layout.stored(header.get("names"))), grid["shape"]),
         "inputs": as_inputs(header["inputs"], dtype),
         "guarantee": Guarantee[header["guarantee"]],
         **{name: header[name] for name in ("period", "method")},

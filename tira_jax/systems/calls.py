@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..checks import accepts
+from ..layout import Layout, Layouts, ShapeError
+
+_Function = Callable[..., PyTree]
 
 
-class ShapeError(ValueError):
-    """A function does not fit the shapes of `x` and `p`."""
-
-
-def as_state(output: Any, x: Array, name: str) -> Array:
+def as_state(output: PyTree, x: Array, layout: Layout, name: str) -> Array:
     """What the function `name` returned, as a vector like `x`."""
+    if layout.tree is not None:
+        output = layout.pack_exactly(output, f"What {name} returned")
     try:
         value = jnp.asarray(output)
     except (TypeError, ValueError) as error:
@@ -37,7 +38,7 @@ def as_state(output: Any, x: Array, name: str) -> Array:
     return value.astype(x.dtype).reshape(x.shape)
 
 
-def call_dynamics(name: str, data: Any, f: Any) -> Array:
+def call_dynamics(name: str, layouts: Layouts, data: PyTree, f: _Function) -> Array:
     t, x, p, args = data
     if not accepts(f, 3 + len(args)):
         raise TypeError(
@@ -45,12 +46,12 @@ def call_dynamics(name: str, data: Any, f: Any) -> Array:
             f"it does not use them all. It takes {inspect.signature(f)}, and is called with "
             f"{3 + len(args)} arguments. Pass any further ones to reach as args=(...)."
         )
-    return as_state(f(t, x, p, *args), x, name)
+    return as_state(f(t, layouts.x.unpack(x), layouts.p.unpack(p), *args), x, layouts.x, name)
 
 
-def call_controller(data: tuple[Array, Array], controller: Any) -> Array:
-    t, x = data
-    output = controller(x) if accepts(controller, 1) else controller(t, x)
+def call_controller(layouts: Layouts, data: tuple[Array, Array], controller: _Function) -> Array:
+    (t, x), state = data, layouts.x.unpack(data[1])
+    output = controller(state) if accepts(controller, 1) else controller(t, state)
     try:
         u = jnp.asarray(output)
     except (TypeError, ValueError) as error:
@@ -60,7 +61,7 @@ def call_controller(data: tuple[Array, Array], controller: Any) -> Array:
     return u.astype(x.dtype) if jnp.issubdtype(u.dtype, jnp.floating) else u
 
 
-def call_plant(data: Any, f: Any) -> Array:
+def call_plant(layouts: Layouts, data: PyTree, f: _Function) -> Array:
     t, x, p, u, args = data
     if not accepts(f, 4 + len(args)):
         raise TypeError(
@@ -68,8 +69,8 @@ def call_plant(data: Any, f: Any) -> Array:
             "where u is the control, even if it does not use them all."
         )
     try:
-        output = f(t, x, p, u, *args)
+        output = f(t, layouts.x.unpack(x), layouts.p.unpack(p), u, *args)
     except (TypeError, ValueError, IndexError) as error:
         error.add_note(f"f was given the control u with the controller's shape, {u.shape}.")
         raise
-    return as_state(output, x, "f")
+    return as_state(output, x, layouts.x, "f")

@@ -7,16 +7,18 @@ The clock then counts from `t0`, and `f` is given the clock plus that origin.
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..checks import is_traced
 from ..fields.dynamics import Dynamics
+from ..fields.output import Output
 from ..program import build
 from ..program.graph import Program
 
+Function = TypeVar("Function", Dynamics, Output)
 _ROUNDINGS = 16
 """A time may move by so many `eps` of the horizon, as it would if `t0` were zero."""
 _FEWEST_TICKS = 64
@@ -126,12 +128,12 @@ def reads_time(program: Program) -> bool:
     return not program.downstream(program.inputs[:1]).isdisjoint(program.outputs)
 
 
-def from_origin(function: Dynamics, origin: np.float64) -> Dynamics:
+def from_origin(function: Function, origin: np.float64) -> Function:
     """A function of the time as one of the clock. The origin is its last parameter."""
     if not origin or not reads_time(function.program):
         return function
     start = jnp.asarray(origin, function.program.inputs[0].dtype)
-    return Dynamics(_delayed(function.program), [*function.parameters, start])
+    return type(function)(_delayed(function.program), [*function.parameters, start])
 
 
 @lru_cache(maxsize=64)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
+import math
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -10,18 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import DTypeLike, PyTree
 
 from ..fields.dynamics import Dynamics
 from ..fields.structure import with_constants
 from ..interval import is_interval
+from ..layout import Layout, Layouts, ShapeError, is_tree
 from ..program.build import constant, number
-from ..program.graph import Program
+from ..program.graph import Node, Program
 from ..program.reading.tracing import Recorded, record, user_line
+from ..sets.base import AbstractSet
 from . import feedback
-from .calls import ShapeError, call_controller, call_dynamics, call_plant
+from .calls import call_controller, call_dynamics, call_plant
 from .closed_loop import ClosedLoop
 from .impulsive import ImpulsiveSystem
-from .switched import AbstractSwitchedSystem
+from .inputs import Given, state_and_input
 from .system import AbstractSystem
 
 _BUILD_IN_INDICES_ABOVE = 64
@@ -32,8 +38,9 @@ class _Shapes(NamedTuple):
 
     x: tuple[int, ...]
     p: tuple[int, ...]
-    time_dtype: Any
-    dtype: Any
+    time_dtype: DTypeLike
+    dtype: DTypeLike
+    layouts: Layouts
 
     def arguments(self, matrix: str = "") -> tuple[jax.ShapeDtypeStruct, ...]:
         """`(t, x, p)` as a function gets them. The box named `matrix` keeps two axes."""
@@ -42,42 +49,58 @@ class _Shapes(NamedTuple):
         return jax.ShapeDtypeStruct((), self.time_dtype), *boxes
 
 
-def read_dynamics(
-    system: AbstractSystem, x: tuple[int, ...], p: tuple[int, ...], dtype: Any, args: Any
-) -> Dynamics:
-    """The dynamics for states and inputs that come in batches of shapes `x` and `p`."""
-    _check(system, args)
-    if system.switches:
+def read_system(
+    system: AbstractSystem, x: PyTree, p: PyTree, args: PyTree, switching: bool, name: str = "x0"
+) -> tuple[Given, Dynamics, Dynamics | None]:
+    """The boxes, the dynamics, and the map at a switch if there is one and `switching` allows it.
+
+    The state of a system that switches includes what is held between switches.
+    """
+
+    def read(x: PyTree, p: PyTree) -> tuple[Given, Dynamics, Dynamics | None]:
+        given = state_and_input(x, p, name)
+        _check(system, args)
+        dtypes = time_dtype(system, given.x.dtype), given.x.dtype
+        shapes = _Shapes(given.x.shape, given.p.shape, *dtypes, given.layouts)
+        return given, *_read_programs(system, shapes, args, switching)
+
+    # A NamedTuple of plain numbers is also a sequence. It stays a vector if `f` takes it as one.
+    vectors = [tuple(v) if _is_named_numbers(v) else v for v in (x, p)]
+    plain = not any(is_tree(v) and not isinstance(v, AbstractSet) for v in vectors)
+    if plain and any(map(_is_named_numbers, (x, p))):
+        with contextlib.suppress(AttributeError, TypeError, ValueError):
+            return read(*vectors)
+    return read(x, p)
+
+
+def _is_named_numbers(value: object) -> bool:
+    if not isinstance(value, tuple) or not is_tree(value):
+        return False
+    return all(not is_interval(part) and getattr(part, "ndim", 0) == 0 for part in value)
+
+
+def _read_programs(
+    system: AbstractSystem, shapes: _Shapes, args: PyTree, switching: bool
+) -> tuple[Dynamics, Dynamics | None]:
+    if system.switches and not switching:
         raise TypeError(
             f"This needs one f that holds at all times, and this {type(system).__name__} switches. "
             "reach, tube, refine, verify, compare and sweep accept it."
         )
-    shapes = _Shapes(x, p, time_dtype(system, dtype), dtype)
-    if not isinstance(system, ClosedLoop):
-        return _read_map("f", system.f, shapes, args)
-    plant, controller = _read_loop(system, shapes, args)
-    program = feedback.closed(plant.recording, controller.recording)
-    return _dynamics(program, plant.inputs[4:] + controller.inputs[2:])
-
-
-def read_switched(
-    system: AbstractSwitchedSystem, x: tuple[int, ...], p: tuple[int, ...], dtype: Any, args: Any
-) -> tuple[Dynamics, Dynamics]:
-    """The dynamics between switches, and the map at them. Their state includes what is held."""
-    _check(system, args)
-    shapes = _Shapes(x, p, time_dtype(system, dtype), dtype)
     if isinstance(system, ImpulsiveSystem):
         return _read_map("f", system.f, shapes, args), _read_map("jump", system.jump, shapes, args)
-    assert isinstance(system, ClosedLoop)
+    if not isinstance(system, ClosedLoop):
+        return _read_map("f", system.f, shapes, args), None
     plant, controller = _read_loop(system, shapes, args)
-    held = plant.inputs[3].size
-    return (
-        _dynamics(feedback.holding(plant.recording, system.discrete), plant.inputs[4:]),
-        _dynamics(feedback.sampling(controller.recording, held, p[-1]), controller.inputs[2:]),
-    )
+    if not system.switches:
+        program = feedback.closed(plant.recording, controller.recording)
+        return _dynamics(program, plant.inputs[4:] + controller.inputs[2:]), None
+    sampling = feedback.sampling(controller.recording, plant.inputs[3].size, shapes.p[-1])
+    holding = feedback.holding(plant.recording, system.discrete)
+    return _dynamics(holding, plant.inputs[4:]), _dynamics(sampling, controller.inputs[2:])
 
 
-def _check(system: AbstractSystem, args: Any) -> None:
+def _check(system: AbstractSystem, args: object) -> None:
     if not isinstance(system, AbstractSystem):
         raise TypeError(
             f"Expected a system, but got {system!r}. Wrap the dynamics in ContinuousSystem(f) "
@@ -87,13 +110,13 @@ def _check(system: AbstractSystem, args: Any) -> None:
         raise TypeError("args must be a tuple of the extra arguments of f: write args=(value,).")
 
 
-def _read_map(name: str, f: Any, shapes: _Shapes, args: Any) -> Dynamics:
+def _read_map(name: str, f: Callable[..., PyTree], shapes: _Shapes, args: PyTree) -> Dynamics:
     call = partial(call_dynamics, name)
     recording, inputs, _ = _read(name, "xp", call, lambda *txp: (*txp, tuple(args)), f, shapes)
     return _dynamics(recording.program, inputs[3:])
 
 
-def _read_loop(system: ClosedLoop, shapes: _Shapes, args: Any) -> tuple[Recorded, Recorded]:
+def _read_loop(system: ClosedLoop, shapes: _Shapes, args: PyTree) -> tuple[Recorded, Recorded]:
     """The plant, whose inputs start `t, x, p, u`, and the controller, whose start `t, x`."""
     controller = _read(
         "controller", "x", call_controller, lambda t, x, _: (t, x), system.controller, shapes
@@ -108,7 +131,7 @@ def _read(
     vectors: str,
     call: Callable[..., Any],
     data: Callable[..., Any],
-    function: Any,
+    function: Callable[..., PyTree],
     shapes: _Shapes,
 ) -> Recorded:
     """Record `call(data(t, x, p), function)`, in which `vectors` names the arguments after `t`."""
@@ -119,8 +142,9 @@ def _read(
         )
 
     def read(matrix: str = "") -> Recorded:
-        recorded = record(call, data(*shapes.arguments(matrix)), function)
-        check_indices(recorded.recording.program, name, vectors)
+        recorded = record(partial(call, shapes.layouts), data(*shapes.arguments(matrix)), function)
+        layouts = (*shapes.layouts, Layout(symbol="u"))[: len(vectors)]
+        check_indices(recorded.recording.program, name, layouts)
         return recorded
 
     try:
@@ -174,7 +198,7 @@ def _is_index_array(value: Any) -> bool:
     return array and value.size > 1 and jnp.issubdtype(value.dtype, jnp.integer)
 
 
-def time_dtype(system: AbstractSystem, dtype: Any) -> Any:
+def time_dtype(system: AbstractSystem, dtype: DTypeLike) -> DTypeLike:
     return jax.dtypes.canonicalize_dtype(int) if system.discrete else dtype
 
 
@@ -186,14 +210,29 @@ def _sizes(name: str, n: int, m: int) -> str:
 
 
 @lru_cache(maxsize=256)
-def check_indices(program: Program, function: str, names: str) -> None:
-    """JAX clamps a constant index that is out of bounds, which would bound the wrong system."""
-    vectors = dict(zip(program.inputs[1:], names, strict=False))
+def check_indices(program: Program, function: str, layouts: tuple[Layout, ...]) -> None:
+    """JAX clamps a constant index that is out of bounds, which would bound the wrong system.
+
+    `layouts` are those of the program's inputs after the time.
+    """
+    vectors = dict(zip(program.inputs[1:], layouts, strict=False))
     for node in program.nodes:
-        if node.op == "dynamic_slice" and node.args[0] in vectors and node.shape == (1,):
-            index, vector = number(node.args[1]), node.args[0]
-            if index is not None and not 0 <= index < vector.size:
-                raise ShapeError(
-                    f"{function} reads beyond the end of {vectors[vector]}: {vectors[vector]} has "
-                    f"length {vector.size}. Check the index."
-                )
+        if node.op != "dynamic_slice" or node.shape != (1,):
+            continue
+        vector, index = node.args[0], number(node.args[1])
+        if index is not None and not 0 <= index < vector.size and (name := _name(vector, vectors)):
+            raise ShapeError(
+                f"{function} reads beyond the end of {name}: {name} has length {vector.size}. "
+                "Check the index."
+            )
+
+
+def _name(node: Node, vectors: dict[Node, Layout]) -> str | None:
+    """What the user calls a vector, if it is an argument or a leaf of one."""
+    if node in vectors:
+        return f"'{vectors[node].leaves[0]}'" if vectors[node].leaves else vectors[node].symbol
+    if node.op != "slice" or node.args[0] not in vectors:
+        return None
+    layout, (start,) = vectors[node.args[0]], node.params["start_indices"]
+    starts = itertools.accumulate(map(math.prod, layout.shapes), initial=0)
+    return dict(zip(starts, (f"'{leaf}'" for leaf in layout.leaves), strict=False)).get(start)

@@ -6,14 +6,17 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+from jaxtyping import PyTree
 
-from ..interval import Interval, as_interval
+from ..interval import Interval, as_interval, is_interval
+from ..layout import is_tree
 
 
 class AbstractSystem(eqx.Module):
     f: Callable[..., Any]
     constant_input: bool = eqx.field(static=True, default=False, kw_only=True)
-    domain: Interval | None = eqx.field(default=None, kw_only=True)
+    domain: PyTree[Interval] | None = eqx.field(default=None, kw_only=True)
     jacobian_bounds: Any = eqx.field(default=None, kw_only=True)
     discrete: ClassVar[bool]
 
@@ -28,8 +31,12 @@ class AbstractPlainSystem(AbstractSystem):
         if not callable(self.f):
             raise TypeError(f"f must be a function f(t, x, p), but it is {self.f!r}.")
         domain, bounds = self.domain, self.jacobian_bounds
-        if domain is not None and (not isinstance(domain, Interval) or domain.ndim > 1):
-            raise TypeError("domain must be one box: Interval(lower, upper) of two vectors.")
+        named = is_tree(domain) and all(map(is_interval, jax.tree.leaves(domain, is_interval)))
+        if not (domain is None or named or (isinstance(domain, Interval) and domain.ndim < 2)):
+            raise TypeError(
+                "domain must be one box: Interval(lower, upper) of two vectors, or for named "
+                "states a tree of Intervals."
+            )
         if bounds is not None and not callable(bounds):
             self.jacobian_bounds = interval_pair(bounds)
 
@@ -52,6 +59,7 @@ class ContinuousSystem(AbstractPlainSystem):
     Args:
         f: a JAX function, or any callable pytree such as an Equinox module. It gets a
             scalar `t` and vectors `x` and `p`, and returns a vector, or a list, like `x`.
+            If `x0` or `p` has names, it gets and returns such trees in place of vectors.
         constant_input: whether `p` is constant in time. Otherwise it may vary within its box.
         domain: a box that you state no trajectory leaves. Results rest on that statement.
         jacobian_bounds: `(Jx, Jp)`, two `Interval`s that hold the Jacobians everywhere, or

@@ -61,21 +61,27 @@ def modelling(node: Node, *args: Any) -> Any:
     return _plain(node, *args) if result is None else result
 
 
-def ranges(program: Program, inputs: Sequence[Any]) -> list[Interval]:
+def ranges(
+    program: Program, inputs: Sequence[Any], last: Callable[[TaylorArray], Interval] = bound
+) -> list[Interval]:
     """Bounds on the outputs of a program, where nothing more is done with them.
 
     A model of a kink keeps track of its arguments, but its range can be far wider than
-    theirs. So a program with kinks is also run with those applied to ranges.
+    theirs. So a program with kinks is also run with those applied to ranges. `last` bounds the
+    outputs that are models.
     """
-    boxes = [lift(bound(y)) for y in program.evaluate(modelling, inputs)]
+
+    def bounds(arithmetic: Callable[..., Any]) -> list[Interval]:
+        return [last(y) if is_model(y) else lift(y) for y in program.evaluate(arithmetic, inputs)]
+
+    boxes = bounds(modelling)
     if not any(node.op in _KINKS for node in program.nodes):
         return boxes
 
     def bluntly(node: Node, *args: Any) -> Any:
         return (_plain if node.op in _KINKS else modelling)(node, *args)
 
-    others = [lift(bound(y)) for y in program.evaluate(bluntly, inputs)]
-    return [a.intersect(b) for a, b in zip(boxes, others, strict=True)]
+    return [a.intersect(b) for a, b in zip(boxes, bounds(bluntly), strict=True)]
 
 
 def _plain(node: Node, *args: Any) -> Any:

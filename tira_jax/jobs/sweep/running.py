@@ -12,22 +12,22 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import ArrayLike, PyTree
 from tqdm import tqdm
 
 from ...batch.chunks import Runner
 from ...batch.grid import Grid
 from ...batch.kernel import Boxes
-from ...batch.source import Source
-from ...checks import is_traced, positive_integer
-from ...integrator import Integrator
+from ...batch.source import Source, gather
+from ...checks import Numbers, is_traced, positive_integer
+from ...integrator import DEFAULT_INTEGRATOR, Integrator
 from ...interval import between
 from ...jax_internals import is_staging
+from ...layout import Layout
 from ...methods.base import AbstractMethod
-from ...methods.combinations import in_one_run
-from ...posing import DEFAULT_INTEGRATOR
+from ...planning.plan import Plan, make_plan
 from ...result import Guarantee, Result
 from ...systems.system import AbstractSystem
-from ..reach import checked_assumptions, choose_methods, gather
 from .fingerprint import callback_values, digest
 from .store import FORMAT, VERSION, Store, StoreError, open_arrays, read_manifest, verify
 
@@ -38,15 +38,15 @@ _DETAIL = "detail_"
 def sweep(
     system: AbstractSystem,
     grid: Grid,
-    p: Any = None,
+    p: PyTree = None,
     *,
     out: str | os.PathLike[str],
-    t0: Any = 0,
-    t1: Any = None,
-    args: tuple[Any, ...] = (),
+    t0: ArrayLike = 0,
+    t1: ArrayLike | None = None,
+    args: tuple[PyTree, ...] = (),
     method: AbstractMethod | None = None,
     integrator: Integrator = DEFAULT_INTEGRATOR,
-    ts: Any = None,
+    ts: Numbers | None = None,
     check: bool = True,
     chunk: int | None = None,
     progress: bool = True,
@@ -76,12 +76,11 @@ def sweep(
         raise ValueError("sweep takes one p for all cells. Run a sweep for each input.")
     if is_traced(source.problem) or is_staging():
         raise TypeError("sweep writes files, so it cannot run under jit, vmap or grad. Use reach.")
-    method = in_one_run(choose_methods(method, source))
-    assumptions = checked_assumptions(method, source, check)
-    row_bytes = 2 * len(grid.shape) * len(source.problem.times) * source.problem.x0.dtype.itemsize
+    plan = Plan(source, (make_plan(source, method).method,))
+    assumptions, row_bytes = plan.assumptions(check), source.bytes_each
     usual = 2 ** max((_CHUNK_BYTES // row_bytes).bit_length() - 1, 0)
     length: int = usual if chunk is None else positive_integer(chunk, "chunk")
-    runner = Runner(method, source, ts is not None, min(length, grid.size))
+    runner = Runner(plan.method, source, min(length, grid.size))
     store = Store(Path(out), _manifest(runner, source, grid, assumptions, length))
 
     leader = jax.process_index() == 0
@@ -98,11 +97,13 @@ def sweep(
             f"There is no room on disk for the {grid.size * row_bytes / 1e9:.3g} GB of {out}. "
             "The finished chunks are kept: make room, and repeat the call to resume",
         ) from error
-    return load_sweep(out, check=False)
+    return _result(Path(out), read_manifest(Path(out)), source.layouts.x)
 
 
 def load_sweep(out: str | os.PathLike[str], *, check: bool = True) -> Result:
     """The result of a finished sweep, with its arrays mapped from disk.
+
+    Named states come back as a dict by the names of their leaves.
 
     Args:
         out: the sweep's folder.
@@ -113,10 +114,16 @@ def load_sweep(out: str | os.PathLike[str], *, check: bool = True) -> Result:
         raise StoreError(f"The sweep in {out} is not finished. Repeat the call to resume it.")
     if check:
         verify(Path(out), manifest)
-    arrays: dict[str, Any] = open_arrays(Path(out), manifest)
+    return _result(Path(out), manifest, Layout.stored(manifest.get("names")))
+
+
+def _result(folder: Path, manifest: dict[str, Any], layout: Layout) -> Result:
+    arrays: dict[str, Any] = open_arrays(folder, manifest)
+    boxes = between(arrays["lower_ts"], arrays["upper_ts"]) if "lower_ts" in arrays else None
     return Result(
-        box=between(arrays["lower"], arrays["upper"]),
-        boxes=between(arrays["lower_ts"], arrays["upper_ts"]) if "lower_ts" in arrays else None,
+        box=layout.unpack(between(arrays["lower"], arrays["upper"])),
+        boxes=layout.unpack(boxes),
+        layout=layout,
         status=arrays["status"],
         method=manifest["method"],
         guarantee=Guarantee[manifest["guarantee"]],
@@ -150,8 +157,9 @@ def _manifest(
         },
         "t0": problem.t0.item() + origin,
         "t1": problem.t1.item() + origin,
-        "ts": [t + origin for t in problem.times[:-1].tolist()] if runner.with_ts else None,
+        "ts": [t + origin for t in problem.times[:-1].tolist()] if problem.query.with_ts else None,
         "chunk": chunk,
+        **source.layouts.x.header(),
         "arrays": {
             name: {"dtype": np.dtype(y.dtype).str, "shape": [grid.size, *y.shape[1:]]}
             for name, y in _named(runner.shapes).items()

@@ -10,18 +10,18 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ...autodiff.loop import bounded_loop
 from ...autodiff.rows import largest_row
 from ...integrator import Integrator, relative_tolerance
 from ...result import DEFERRED, Status, first_failure, status_where
+from ..driver import Stepper, Stretch, drive
 from .chatter import Chatter
 from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated, once
@@ -35,6 +35,8 @@ _ROUNDINGS = 4
 """In units of `eps`: the rounding of a change, whose weights are large and of both signs."""
 _CHECK_EVERY = 8
 """So often, all lanes are checked for errors that no shorter step would mend."""
+_PATIENCE = 8
+"""The fewest tries that the slow lanes of a tile get, before they are left for another."""
 _STEPS_PER_SWITCH = 4
 """Each knot of a table gets so many steps beyond `max_steps`."""
 
@@ -56,21 +58,24 @@ class _Progress(NamedTuple):
     pace: Pace
     forming: Array
     needy: Array
+    """As in `Attempt`."""
     debt: Debt | None
     chatter: Chatter | None
     spent: Array
     """The errors of all steps, in tolerances."""
     exposed: Array
     """Whether some error was not absorbed."""
-    status: Array
     fault: Array
-    memory: Any
+    """Why the rate was not finite on a recent try, which may come to explain a failure."""
+    patience: Array
+    """In a tile: how many more tries its slowest lanes get on this stretch."""
+    memory: PyTree
 
 
 def adaptively(
     equation: Equation,
     gauge: Gauge,
-    stepper: SolverSteps,
+    solver: SolverSteps,
     y0: Array,
     t0: Array,
     times: Array,
@@ -83,14 +88,21 @@ def adaptively(
         equation, gauge, start, lax.stop_gradient(times[-1] - t0), rtol, options.atol or 0
     )
     most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
-    safety = _Safety.of(options, stepper, rtol)
-    run = partial(_Run(judge, stepper, most, safety).solve, y0, t0, times)
+    safety = _Safety.of(options, solver, rtol)
     every_lane = jnp.ones(equation.lane_shape(y0), bool)
+
+    def run(lanes: Array, pushed: Array) -> tuple[Array, ...]:
+        """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
+        stepper = _AdaptiveSteps(judge, solver, most, safety, lanes, pushed)
+        status = status_where(lanes, equation.verdict(y0, jnp.int8(0)), DEFERRED)
+        _, readings, status = drive(stepper, stepper.start(t0, y0), status, t0, times)
+        return *readings, status
+
     if not with_error:
         y, rest, _, _, status = run(every_lane, jnp.array(_Push.NONE))
         return Solution(y, rest, jnp.zeros_like(y), status)
 
-    def each_pass(lanes: Array, pushed: Array) -> tuple[Array, Any]:
+    def each_pass(lanes: Array, pushed: Array) -> tuple[Array, tuple[Array, ...]]:
         found = run(lanes, pushed)
         return jnp.where(pushed == _Push.NONE, found[3][-1], lanes), found
 
@@ -122,11 +134,11 @@ class _Safety(NamedTuple):
     low across one."""
 
     @staticmethod
-    def of(options: Integrator, stepper: SolverSteps, rtol: float) -> _Safety:
+    def of(options: Integrator, solver: SolverSteps, rtol: float) -> _Safety:
         # A pair estimates the error of its fourth-order formula, and steps with the fifth-order
         # one. That errs less by a factor that falls with the steps, which go as `rtol ** (1 / 5)`.
         paired = issubclass(type(options.solver), diffrax.AbstractRungeKutta)
-        fifth = paired and stepper.error_order == 5 and not options.atol
+        fifth = paired and solver.error_order == 5 and not options.atol
         smooth = min(max(16 * rtol**0.2, 0.25), 2) if fifth else 2
         if isinstance(options.solver, diffrax.AbstractImplicitSolver):
             # The next estimate sees most of a push on a stiff state, and would shorten the steps.
@@ -136,68 +148,66 @@ class _Safety(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Run:
+class _AdaptiveSteps(Stepper[_Progress, tuple[Array, ...]]):
+    """Each lane has a time and a step length of its own."""
+
     judge: Judge
-    stepper: SolverSteps
+    solver: SolverSteps
     most: int
     safety: _Safety
+    lanes: Array
+    """Which lanes this pass solves."""
+    pushed: Array
 
-    def solve(self, y0: Array, t0: Array, times: Array, lanes: Array, pushed: Array) -> Any:
-        """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
-        allowance, gauge = self.judge.equation.allowance, self.judge.gauge
+    @property
+    def most_tries(self) -> int:
+        return self.most
 
-        def round_(carry: Any, origin: Array, target: Array) -> tuple[_Progress, Array, Array]:
-            state, patience, count = carry
-            state = self._attempt(state, origin, target, pushed, count)
-            if allowance is not None:
-                # The last quarter of the lanes get as long again as the others took.
-                few = _running(state, target).sum() <= lanes.sum() // 4
-                patience = jnp.where(few, patience - 1, patience + 1)
-                patience = jnp.where(count < allowance, patience, 0)
-            return state, patience, count + 1
-
-        def reach_time(carry: Any, target: Array) -> tuple[Any, Any]:
-            state, origin = carry
-            state, patience, _ = bounded_loop(
-                lambda carry: _running(carry[0], target).any() & (carry[1] > 0),
-                lambda carry: round_(carry, origin, target),
-                (state, jnp.int32(8), jnp.int32(0)),
-                self.most,
-                keep=len(times) == 1,
-            )
-            late = status_where(
-                patience > 0, first_failure(state.fault, Status.MAX_STEPS), DEFERRED
-            )
-            state = state._replace(status=status_where(_running(state, target), late, state.status))
-            exposed = state.exposed & (state.status != DEFERRED)
-            found = state.y, *lax.stop_gradient((state.rest, state.spent)), exposed, state.status
-            return (state, jnp.where(target > origin, target, origin)), found
-
-        h, clear = _FIRST_STEP * self.judge.horizon, jnp.zeros(lanes.shape, jnp.int8)
-        zero = jnp.zeros(lanes.shape, y0.dtype)
-        start = _Progress(
-            t=jnp.broadcast_to(t0, lanes.shape),
+    def start(self, t0: Array, y0: Array) -> _Progress:
+        gauge, h = self.judge.gauge, _FIRST_STEP * self.judge.horizon
+        zero = jnp.zeros(self.lanes.shape, y0.dtype)
+        return _Progress(
+            t=jnp.broadcast_to(t0, zero.shape),
             y=y0,
             rest=jnp.zeros_like(y0),
             pace=Pace.starting(zero + h),
             forming=jnp.zeros(y0.shape, bool),
-            needy=jnp.ones_like(lanes),
+            needy=jnp.ones_like(self.lanes),
             debt=None if gauge.switches is None else Debt.none(y0, zero),
             chatter=Chatter.none(zero) if gauge.slides and gauge.switches is not None else None,
             spent=zero,
-            exposed=jnp.zeros_like(lanes),
-            status=status_where(lanes, self.judge.equation.verdict(y0, clear), DEFERRED),
-            fault=clear,
-            memory=self.stepper.start(t0, h, y0),
+            exposed=jnp.zeros_like(self.lanes),
+            fault=jnp.zeros(zero.shape, jnp.int8),
+            patience=jnp.int32(_PATIENCE),
+            memory=self.solver.start(t0, h, y0),
         )
-        return lax.scan(reach_time, (start, t0), times)[1]
+
+    def is_short_of(self, state: _Progress, stretch: Stretch) -> Array:
+        return state.t < stretch.end
+
+    def read(self, state: _Progress, status: Array) -> tuple[_Progress, tuple[Array, ...]]:
+        exposed = state.exposed & (status != DEFERRED)
+        reading = state.y, *lax.stop_gradient((state.rest, state.spent)), exposed
+        return state._replace(patience=jnp.int32(_PATIENCE)), reading
+
+    def step(self, state: _Progress, status: Array, stretch: Stretch) -> tuple[_Progress, Array]:
+        state, status = self._attempt(state, status, *stretch)
+        running = (state.t < stretch.end) & (status == int(Status.OK))
+        # A lane that has run out of steps may have a better reason to give than that.
+        given_up = status_where(stretch.tries + 1 >= self.most, state.fault)
+        if (allowance := self.judge.equation.allowance) is not None:
+            # The last quarter of the lanes get as long again as the others took.
+            patience = state.patience + jnp.where(running.sum() <= self.lanes.sum() // 4, -1, 1)
+            state = state._replace(patience=jnp.where(stretch.tries < allowance, patience, 0))
+            given_up = status_where(state.patience > 0, given_up, DEFERRED)
+        return state, status_where(running, given_up, status)
 
     def _attempt(
-        self, state: _Progress, origin: Array, target: Array, pushed: Array, count: Array
-    ) -> _Progress:
+        self, state: _Progress, status: Array, origin: Array, target: Array, count: Array
+    ) -> tuple[_Progress, Array]:
         # The choice of steps is no part of the solution, so it carries no derivative. They all
         # move with the time that they start from, and the last one ends at the target.
-        t, pace, rest = lax.stop_gradient((state.t, state.pace, state.rest))
+        t, pace, rest, end = lax.stop_gradient((state.t, state.pace, state.rest, target))
         now, eps = t + (origin - lax.stop_gradient(origin)), float(jnp.finfo(t.dtype).eps)
         # A step goes from one float to another, or the state would drift away from the clock.
         instant = jnp.maximum(eps * jnp.abs(t), eps**2 * self.judge.horizon)
@@ -206,30 +216,22 @@ class _Run:
         later = t + jnp.maximum(jnp.maximum(pace.next, 0.9 * least), instant)
         last = later >= target
         h = jnp.where(last, target - now, later - t)
-        step = self.stepper.step(now, h, state.y, state.memory)
+        step = self.solver.step(now, h, state.y, state.memory)
 
         length, y, change = lax.stop_gradient((h, state.y, step.change))
-        active, shortest = (
-            _running(state, target),
-            jnp.minimum(jnp.maximum(pace.next, least), length) <= instant,
-        )
+        active = (t < target) & (status == int(Status.OK))
+        shortest = jnp.minimum(jnp.maximum(pace.next, least), length) <= instant
         needy = state.needy | shortest | (count % _CHECK_EVERY == _CHECK_EVERY - 1)
         tried = Attempt(
             t, length, y, change, step.estimate, pace.usual, shortest, state.forming, needy, least
         )
         verdict = self.judge(tried, active)
-        moved = active & verdict.good
+        moved, blocked = active & verdict.good, active & verdict.blocked
         errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
         if debt is not None:
-            errors, debt = debt.after(
-                errors,
-                length,
-                self.judge.horizon,
-                verdict.blocked & active,
-                moved,
-                last | (least > 0),
-            )
-        shift, exposed = self._covering(tried, errors, pushed)
+            due = last | (least > 0)
+            errors, debt = debt.after(errors, length, self.judge.horizon, blocked, moved, due)
+        shift, exposed = self._covering(tried, errors)
         total = once(jnp.where(moved, step.change + shift, 0) + rest)
         y1, rest = compensated(state.y, total)
         # A bound that covers an underflow ends at zero, since beyond it `f` may be undefined.
@@ -243,8 +245,9 @@ class _Run:
             verdict.excess == jnp.inf, step.fault, status_where(~recovered, state.fault)
         )
         stuck = active & ~verdict.good & shortest
-        paced = pace.after(length, verdict, self.stepper.error_order, instant)
-        return _Progress(
+        paced = pace.after(length, verdict, self.solver.error_order, instant)
+        status = status_where(stuck, first_failure(fault, Status.DIVERGED), status)
+        progress = state._replace(
             t=jnp.where(moved, jnp.where(last, target, later), t),
             y=jnp.where(sunk, 0, y1),
             rest=jnp.where(sunk, 0, rest),
@@ -252,16 +255,13 @@ class _Run:
             forming=jnp.where(moved, verdict.forming, state.forming),
             needy=jnp.where(active, verdict.needy, state.needy),
             debt=debt,
-            chatter=chatter
-            and chatter.after(
-                t, verdict.blocked & active, lax.stop_gradient(target), count, self.most
-            ),
+            chatter=chatter and chatter.after(t, blocked, end, count, self.most),
             spent=state.spent + jnp.where(moved, jnp.minimum(verdict.excess, 1), 0),
             exposed=state.exposed | moved & exposed,
-            status=status_where(stuck, first_failure(fault, Status.DIVERGED), state.status),
             fault=jnp.where(active, fault, state.fault),
             memory=jax.tree.map(partial(jnp.where, moved), step.memory, state.memory),
         )
+        return progress, status
 
     def _errors(self, verdict: Verdict, pace: Pace) -> Array:
         safety = jnp.where(pace.is_rough, self.safety.rough, self.safety.smooth)
@@ -271,7 +271,7 @@ class _Run:
         )
         return verdict.errors * safety
 
-    def _covering(self, step: Attempt, errors: Array, pushed: Array) -> tuple[Array, Array]:
+    def _covering(self, step: Attempt, errors: Array) -> tuple[Array, Array]:
         """What to add to the state for a step's errors, and whether some are left exposed."""
         eps, y1, floor = jnp.finfo(step.y.dtype).eps, step.y + step.change, underflow(step.h)
         rounding = _ROUNDINGS * eps * jnp.abs(step.change)
@@ -280,11 +280,7 @@ class _Run:
         sinking = (step.y != 0) & (eps * jnp.abs(y1) < floor)
         errors += rounding + jnp.where(sinking, floor + jnp.where(flipped, jnp.abs(y1), 0), 0)
         shift, left = self.judge.gauge.absorb(step.y, y1, once(errors), step.least > 0)
-        push = jnp.where((pushed == _Push.AHEAD) & (step.change < 0), -left, left)
-        push = jnp.where(pushed == _Push.NONE, 0, push)
+        push = jnp.where((self.pushed == _Push.AHEAD) & (step.change < 0), -left, left)
+        push = jnp.where(self.pushed == _Push.NONE, 0, push)
         # The estimate for a state that moves evenly, as a clock does, is only rounding.
         return shift + push, self.judge.equation.largest(left - 16 * rounding) > 0
-
-
-def _running(state: _Progress, target: Array) -> Array:
-    return (state.t < target) & (state.status == int(Status.OK))

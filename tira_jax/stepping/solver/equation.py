@@ -1,18 +1,20 @@
-"""What the drivers are given, and what they return."""
+"""What a solver is given, and what it returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...arithmetic.interval.directed import moved
 from ...autodiff.rows import largest_row
 from ...interval import Interval, lift
 from ...result import Status, first_failure, status_where
+
+Rate = Callable[[Array, Array], Array]
 
 
 class Gauge(Protocol):
@@ -51,7 +53,7 @@ class Gauge(Protocol):
         ...
 
     def absorb(
-        self, y: Array, after: Array, errors: Array, always: Any = False
+        self, y: Array, after: Array, errors: Array, always: ArrayLike = False
     ) -> tuple[Array, Array]:
         """The shift that makes a step's result cover these errors, and those that it cannot.
 
@@ -67,14 +69,14 @@ class Gauge(Protocol):
 class Equation(NamedTuple):
     """`y' = rate(t, y)`, or in discrete time `y+ = rate(t, y)`."""
 
-    rate: Callable[[Any, Array], Array]
+    rate: Rate
     lanes: bool = False
     """Whether the last axis of `y` counts independent problems, each with its own steps."""
     partial: bool = True
     """Whether `rate` can be undefined at a finite `y`."""
     unbounded: Status = Status.OK
     """The failure to report if `rate` is infinite at a moderate `y`; by default it diverged."""
-    allowance: Any = None
+    allowance: Array | None = None
     """If given, lanes that take more steps than this, or far more than the others, are left
     `DEFERRED` for the caller to solve apart."""
 

@@ -1,68 +1,128 @@
-"""Step from `t0` to each of some times, with equal steps or with a discrete map.
-
-These drivers, and the adaptive one, differentiate in forward and in reverse mode.
-"""
+"""Steps of a fixed length: the equal steps of a solver, and the steps of a map."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ...autodiff.loop import bounded_loop
 from ...result import DEFERRED, Status, first_failure, status_where
+from ..driver import Stepper, Stretch, drive
 from .equation import Equation, Gauge, Solution, compensated
 from .steps import SolverSteps
 
 
+class _Point(NamedTuple):
+    y: Array
+    rest: Array
+    """Motion too small to have changed `y` so far."""
+    fault: Array
+    """Why `y` is not finite, if it is not. That is looked at only when it is read."""
+    memory: PyTree
+
+
+@dataclass(frozen=True)
+class _EqualSteps(Stepper[PyTree, Solution]):
+    """`count` steps of length `h`, to a single output time. The state is a `_Point`."""
+
+    equation: Equation
+    solver: SolverSteps
+    t0: Array
+    h: Array
+    count: int
+
+    @property
+    def most_tries(self) -> int | None:
+        return self.count if self.count > 1 else None
+
+    def is_short_of(self, state: PyTree, stretch: Stretch) -> ArrayLike:
+        return stretch.tries < self.count
+
+    def step(self, state: PyTree, status: Array, stretch: Stretch) -> tuple[PyTree, Array]:
+        return self.moved(state, stretch.tries, self.h), status
+
+    def read(self, state: PyTree, status: Array) -> tuple[PyTree, Solution]:
+        y, rest, fault, _ = state
+        return state, Solution(y, rest, jnp.zeros_like(y), self.equation.verdict(y, fault))
+
+    def moved(self, point: _Point, number: Array, length: Array) -> _Point:
+        step = self.solver.step(self.t0 + number * self.h, length, point.y, point.memory)
+        fault = first_failure(point.fault, step.fault)
+        return _Point(*compensated(point.y, step.change, point.rest), fault, step.memory)
+
+
+class _SideSteps(_EqualSteps):
+    """Equal steps, with output times between them.
+
+    Such a time is reached by a side step from the end of the last whole step. That has the solver's
+    full order, and leaves the later steps as they would be without it. The state is the number of
+    whole steps, the point after them, the latest point, and whether that came from a whole step.
+    """
+
+    def is_short_of(self, state: PyTree, stretch: Stretch) -> ArrayLike:
+        return (stretch.tries == 0) | state[3]
+
+    def step(self, state: PyTree, status: Array, stretch: Stretch) -> tuple[PyTree, Array]:
+        (number, point, _, _), elapsed = state, stretch.end - self.t0
+        fitting = jnp.floor(lax.stop_gradient(elapsed / jnp.where(self.h > 0, self.h, 1)))
+        whole = number < jnp.minimum(fitting, self.count - 1)
+        side = stretch.end - (self.t0 + number * self.h)
+        latest = self.moved(point, number, jnp.where(whole, self.h, side))
+        point = jax.tree.map(lambda a, b: jnp.where(whole, a, b), latest, point)
+        return (number + whole, point, latest, whole), status
+
+    def read(self, state: PyTree, status: Array) -> tuple[PyTree, Solution]:
+        return state, super().read(state[2], status)[1]
+
+
 def in_equal_steps(
-    equation: Equation, stepper: SolverSteps, y0: Array, t0: Array, times: Array, count: int
+    equation: Equation, solver: SolverSteps, y0: Array, t0: Array, times: Array, count: int
 ) -> Solution:
-    h = (times[-1] - t0) / count
+    h, no_fault = (times[-1] - t0) / count, jnp.zeros(equation.lane_shape(y0), jnp.int8)
+    kind, start = _EqualSteps, _Point(y0, jnp.zeros_like(y0), no_fault, solver.start(t0, h, y0))
+    if len(times) > 1:
+        kind, start = _SideSteps, (jnp.int32(0), start, start, jnp.array(False))
+    return drive(kind(equation, solver, t0, h, count), start, jnp.int8(0), t0, times)[1]
 
-    def advance(state: Any, k: Array, size: Array) -> Any:
-        y, rest, fault, memory = state
-        step = stepper.step(t0 + k * h, size, y, memory)
-        return *compensated(y, step.change, rest), first_failure(fault, step.fault), step.memory
 
-    def output(y: Array, rest: Array, fault: Array) -> Solution:
-        return Solution(y, rest, jnp.zeros_like(y), equation.verdict(y, fault))
+_Iterate = tuple[Array, Array, Array]
+"""The time, `y`, and whether `y` has left out some error that it could not absorb."""
 
-    clear = jnp.zeros(equation.lane_shape(y0), jnp.int8)
-    start = (jnp.int32(0), (y0, jnp.zeros_like(y0), clear, stepper.start(t0, h, y0)))
-    if len(times) == 1:
 
-        def next_step(carry: Any) -> Any:
-            return carry[0] + 1, advance(carry[1], carry[0], h)
+@dataclass(frozen=True)
+class _MapSteps(Stepper[_Iterate, Array]):
+    equation: Equation
+    gauge: Gauge
+    y0: Array
+    most: int
+    pushed: Array
+    """Whether to add to `y` the errors that it cannot absorb."""
 
-        end = (
-            bounded_loop(lambda _: True, next_step, start, count) if count > 1 else next_step(start)
-        )
-        return jax.tree.map(lambda part: part[None], output(*end[1][:3]))
+    @property
+    def most_tries(self) -> int:
+        return self.most
 
-    # A time between two steps is reached by a side step from the earlier one, which has the
-    # solver's full order and leaves the other boxes as they would be without it.
-    def reach_time(carry: Any, time: Array) -> tuple[Any, Solution]:
-        before = jnp.floor(lax.stop_gradient((time - t0) / jnp.where(h > 0, h, 1)))
-        before = jnp.minimum(before, count - 1)
+    def is_short_of(self, state: _Iterate, stretch: Stretch) -> Array:
+        return state[0] < stretch.end
 
-        def round_(carry: Any) -> Any:
-            (k, state), *_ = carry
-            whole = k < before
-            after = advance(state, k, jnp.where(whole, h, time - (t0 + k * h)))
-            state = jax.tree.map(lambda a, b: jnp.where(whole, a, b), after, state)
-            return (k + whole, state), after[:3], whole
+    def step(self, state: _Iterate, status: Array, stretch: Stretch) -> tuple[_Iterate, Array]:
+        (t, y, exposed), equation = state, self.equation
+        # A failed lane waits at the start, because `f` need not return on what it has become.
+        y = jnp.where(status == int(Status.OK), y, self.y0)
+        y1 = equation.rate(t, y)
+        status = first_failure(status, equation.verdict(y1, equation.fault(y, y1)))
+        ends = lax.stop_gradient((y, y1))
+        if (errors := self.gauge.lost(t, *ends)) is not None:
+            shift, left = self.gauge.absorb(*ends, errors)
+            y1, exposed = y1 + shift + left * self.pushed, exposed | (equation.largest(left) > 0)
+        return (t + 1, y1, exposed), status
 
-        carry, found, _ = bounded_loop(
-            lambda carry: carry[2], round_, (carry, carry[1][:3], True), count, keep=False
-        )
-        return carry, output(*found)
-
-    return lax.scan(reach_time, start, times)[1]
+    def read(self, state: _Iterate, status: Array) -> tuple[_Iterate, Array]:
+        return state, state[1]
 
 
 def iterate(
@@ -73,36 +133,15 @@ def iterate(
     As with adaptive steps, a set absorbs its errors, and a point is followed again, pushed by them.
     """
 
-    def advance(state: Any, pushed: Array) -> Any:
-        t, y, exposed, status = state
-        # A failed lane waits at the start, because `f` need not return on what it has become.
-        y = jnp.where(status == int(Status.OK), y, y0)
-        y1 = equation.rate(t, y)
-        status = first_failure(status, equation.verdict(y1, equation.fault(y, y1)))
-        step = lax.stop_gradient((y, y1))
-        if (errors := gauge.lost(t, *step)) is not None:
-            shift, left = gauge.absorb(*step, errors)
-            y1, exposed = y1 + shift + left * pushed, exposed | (equation.largest(left) > 0)
-        return t + 1, y1, exposed, status
-
     def each_pass(lanes: Array, pushed: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        def reach_time(state: Any, target: Array) -> tuple[Any, tuple[Array, Array]]:
-            def going(state: Any) -> Array:
-                return (state[0] < target) & (state[3] == int(Status.OK)).any()
-
-            t, y, exposed, status = bounded_loop(
-                going, partial(advance, pushed=pushed), state, most, keep=len(times) == 1
-            )
-            status = first_failure(status, status_where(t < target, Status.MAX_STEPS))
-            return (t, y, exposed, status), (y, status)
-
-        start = t0, y0, jnp.zeros_like(lanes), status_where(~lanes, DEFERRED)
-        (_, _, exposed, _), (y, status) = lax.scan(reach_time, start, times)
+        stepper, start = _MapSteps(equation, gauge, y0, most, pushed), (t0, y0, lanes & False)
+        (_, _, exposed), y, status = drive(
+            stepper, start, status_where(~lanes, DEFERRED), t0, times
+        )
         return exposed, (y, exposed, status)
 
     every_lane = jnp.ones(equation.lane_shape(y0), bool)
     y, (exposed, _), status = lax.scan(each_pass, every_lane, jnp.array([False, True]))[1]
     gap = jnp.where(exposed, lax.stop_gradient(jnp.abs(y[1] - y[0])), 0)
-    return Solution(
-        y[0], jnp.zeros_like(gap), gap, first_failure(status[0], status_where(exposed, status[1]))
-    )
+    status = first_failure(status[0], status_where(exposed, status[1]))
+    return Solution(y[0], jnp.zeros_like(gap), gap, status)

@@ -52,7 +52,7 @@ def has_memory(solver: diffrax.AbstractSolver) -> bool:
     )
 
 
-def make_stepper(equation: Equation, gauge: Gauge, integrator: Integrator) -> SolverSteps:
+def solver_steps(equation: Equation, gauge: Gauge, integrator: Integrator) -> SolverSteps:
     solver = integrator.solver
     order = float(solver.error_order(diffrax.ODETerm(lambda t, y, _: y)) or 1)
     if is_explicit(solver):
@@ -61,7 +61,7 @@ def make_stepper(equation: Equation, gauge: Gauge, integrator: Integrator) -> So
     def start(t: Array, h: Array, y: Array) -> Any:
         if not has_memory(solver):
             return None
-        term = diffrax.ODETerm(lambda t, z, _: equation.rate(t, y + z))
+        term = diffrax.ODETerm(lambda t, z, _: equation.rate(jnp.asarray(t), y + z))
         return jnp.zeros_like(y), solver.init(term, t, t + h, jnp.zeros_like(y), None)
 
     step = partial(_by_diffrax, equation, gauge, integrator)

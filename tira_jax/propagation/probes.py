@@ -7,17 +7,14 @@ no proof.
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.taylor.space import Space
 from ..interval import lift
 from ..problem import Problem
 from ..program.operations import PARTIAL
-from ..sets.polynomial import StateSet
+from ..sets.polynomial import PolynomialSet
 
 _RESTRICTED = PARTIAL.union(["scan", "while", "custom"]).difference(
     "div rem mod floor_divide truncated_divide share tan solve".split()
@@ -29,18 +26,16 @@ _AHEAD = 2.0**-10
 """As a part of the horizon."""
 
 
-def leaves_domain(
-    problem: Problem, space: Space, t: Array, states: StateSet, stuck: Any, constant: bool
-) -> Array:
+def leaves_domain(problem: Problem, states: PolynomialSet, t: Array, stuck: Array) -> Array:
     """Whether `f` is undefined at points of the set, two for each state.
 
     If the proof is `stuck`, the points are at the edge, and a little further along the flow.
-    `constant` says whether the last variables are the inputs.
     """
     if not any(node.op in _RESTRICTED and node.partial for node in problem.dynamics.program.nodes):
         return jnp.array(False)
-    problem, (t, (polynomial, generators)) = problem.frozen(), lax.stop_gradient((t, states))
-    dtype = polynomial.dtype
+    problem = problem.stretch(problem.with_held(problem.x0), problem.t0, problem.t1).frozen()
+    t, polynomial, generators = lax.stop_gradient((t, states.polynomial, states.generators))
+    dtype, space = polynomial.dtype, states.space
 
     def both_ways(rows: Array) -> Array:
         return jnp.where(jnp.vstack([rows, -rows]) < 0, -1, 1).astype(dtype).T
@@ -50,7 +45,7 @@ def leaves_domain(
     monomials = (1 - 2 * (exponents @ (z < 0) % 2)) * share ** exponents.sum(1, keepdims=True)
     x = polynomial @ monomials + _ERROR * generators @ both_ways(generators)
     p = problem.p.center
-    if constant:
+    if space.variables > states.starts:
         p = p[:, None] + problem.p.radius[:, None] * share * z[space.variables - len(p) :]
     f = problem.dynamics.at(p)
 

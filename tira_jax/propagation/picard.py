@@ -1,21 +1,34 @@
-"""One proved step of a differential equation."""
+"""One proved step of a differential equation, or of a map, in Taylor models."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..arithmetic.rounded.outward import normal
 from ..arithmetic.taylor import model
-from ..arithmetic.taylor.model import TaylorArray, eps, upward
+from ..arithmetic.taylor.arithmetic import modelling
+from ..arithmetic.taylor.model import TaylorArray, as_model, eps, upward
+from ..arithmetic.taylor.networks import staged_model
 from ..arithmetic.taylor.space import Space
+from ..autodiff.isolation import isolated
 from ..autodiff.loop import bounded_loop
+from ..fields import scalar_programs
+from ..pieces import start_count
+from ..problem import Problem
 
+POWERS_OF_TIME = 8
 _MOST_ROUNDS = 14
+"""One for each power of time, and a few in which the margin settles."""
 _INFLATION = 1.1
+"""A trial margin is so much wider than the last error, which leaves room for a strict inclusion."""
+
+_Field = Callable[[Array | TaylorArray, TaylorArray], TaylorArray]
 
 
 class PicardStep(NamedTuple):
@@ -30,6 +43,46 @@ def clock(t: Array, h: Array, space: Space) -> TaylorArray:
     return TaylorArray(terms, upward(eps(h) * h, space), space)
 
 
+def modelled_step(problem: Problem, start: TaylorArray, t: Array, h: Array | None) -> PicardStep:
+    """A step of length `h`, or without one the image under the map `f`.
+
+    A step that fails may overflow, so it gives back `start`, and has no derivative.
+    """
+
+    def attempt() -> PicardStep:
+        f = _modelled(problem, start.space)
+        if h is not None:
+            return _picard_step(f, start, t, h)
+        image = f(t, start)
+        return PicardStep(image, jnp.isfinite(image.size + image.radius).all())
+
+    states, proved = isolated(attempt)
+    return PicardStep(model.where(proved, states, start), proved)
+
+
+def _modelled(problem: Problem, space: Space) -> _Field:
+    """`f` on Taylor models. Inputs are the last variables if the space has room for them."""
+    program, p, first = problem.dynamics.program, normal(problem.p), start_count(problem)
+    if space.variables > first:
+        (center, radius), own = model.split(p), np.eye(len(p), space.size, 1 + first, dtype=bool)
+        terms = jnp.where(own, radius[:, None], 0).at[:, 0].set(center)[..., None]
+        p = TaylorArray(
+            jnp.pad(terms, ((0, 0), (0, 0), (0, space.times - 1))), jnp.zeros_like(center), space
+        )
+    parameters = [normal(x) for x in problem.dynamics.parameters]
+    scalar = scalar_programs.strict_values(program)
+    if scalar is None:
+        whole = staged_model(program.strict, space, [p, *parameters])
+        return lambda t, x: whole([t, x])
+    finish = scalar.stage(modelling, [*(p[k] for k in range(p.shape[0])), *parameters])
+
+    def f(t: Array | TaylorArray, x: TaylorArray) -> TaylorArray:
+        rows = finish([t, *(x[k] for k in range(x.shape[0]))])
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *(as_model(y, space) for y in rows))
+
+    return f
+
+
 def _integral(rate: TaylorArray, h: Array) -> TaylorArray:
     space, change = rate.space, model.scale(rate, h)
     terms = change.terms / np.arange(1, space.times + 1, dtype=change.dtype)
@@ -38,9 +91,7 @@ def _integral(rate: TaylorArray, h: Array) -> TaylorArray:
     return TaylorArray(shifted, upward(error, space), space)
 
 
-def picard_step(
-    f: Callable[[Any, TaylorArray], TaylorArray], start: TaylorArray, t: Array, h: Array
-) -> PicardStep:
+def _picard_step(f: _Field, start: TaylorArray, t: Array, h: Array) -> PicardStep:
     """Iterate `x -> start + integral of f(x)` on Taylor models.
 
     Each round fixes one more power of time. The trial set is the polynomial with a margin that

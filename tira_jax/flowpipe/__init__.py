@@ -1,1 +1,0 @@
-"""Validated propagation of Taylor models through a system."""

@@ -1,0 +1,58 @@
+"""A safety margin: its value along simulations, and its bounds over a piece."""
+
+from __future__ import annotations
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..batch.kernel import solve_one
+from ..fields.output import Output
+from ..interval import Interval, between
+from ..methods.base import AbstractMethod
+from ..pieces import on_piece, start_at
+from ..problem import Problem
+from ..program.analysis.noise import noise
+from ..program.operations import apply
+from ..result import Status
+from ..stepping.simulation import trajectories
+
+ROUNDINGS = 64
+"""How many roundings of its terms a margin may have gathered along a run."""
+
+
+class Margin(eqx.Module):
+    """The smallest entry of `margin(t, x)`. Calling it makes it an objective for the ascent."""
+
+    entries: Output
+
+    def __call__(self, problem: Problem, point: Array, _: Array) -> tuple[Array, Array]:
+        """The worst violation at the problem's times, with its details: that time's index,
+        whether the run left the domain of `f`, and the state."""
+        states, status = trajectories(problem, *start_at(problem, point))
+        values = jax.vmap(self.entries.at)(problem.times, states).min(1)
+        values = jnp.where(status == int(Status.OK), values, jnp.inf)
+        # Just before a run fails its states are unreliable, so its first violation is taken.
+        worst = jnp.where(status.any() & (values < 0).any(), (values < 0).argmax(), values.argmin())
+        undefined = (status == int(Status.OUT_OF_DOMAIN)).any()
+        details = jnp.append(jnp.array([worst, undefined], states.dtype), states[worst])
+        return -values[worst], details
+
+    @eqx.filter_jit
+    def rounding(self, t: ArrayLike, x: ArrayLike) -> Array:
+        """How far below zero rounding alone may put the margin at a point."""
+        inputs = [t, x, *self.entries.parameters]
+        errors = jnp.asarray(noise(self.entries.program, 2).evaluate(apply, inputs)[0])
+        return ROUNDINGS * jnp.nan_to_num(errors[jnp.argmin(self.entries.at(t, x))], posinf=0)
+
+
+@eqx.filter_jit
+def bound_margin(
+    method: AbstractMethod, problem: Problem, piece: Interval
+) -> tuple[Interval, Array | None]:
+    """Bounds on the least entry of the query's output, from the problem's first time to its last,
+    and each variable's influence if the method knows it."""
+    found = solve_one(method, on_piece(problem, piece))
+    rows = found.box[None] if found.boxes is None or problem.query.throughout else found.boxes
+    return between(rows.lower.min(), rows.upper.min(1).max()), found.hints and found.hints.influence

@@ -1,0 +1,124 @@
+"""`Plan`: a checked problem with its method. Every job asks for one, and runs it."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..batch.chunks import solve_batch
+from ..batch.kernel import solve_one, tile_size
+from ..batch.source import Source
+from ..checks import is_traced
+from ..jax_internals import is_staging, vmapped_size
+from ..limits import HOUR, MONTH, Job, TooCostlyError, require_room_for_boxes
+from ..methods.base import AbstractMethod
+from ..methods.combinations import in_one_run
+from ..methods.stagewise import across_switches
+from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
+from ..sizes import require_few_steps
+from .costs import affordable, without_slow
+from .default import SLOW_SECONDS, default_method, search_method
+from .spot_check import spot_check
+from .users import following_changes
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`candidates` are run in turn until one applies. Each is within the limits on work."""
+
+    source: Source
+    candidates: tuple[AbstractMethod, ...]
+
+    @property
+    def method(self) -> AbstractMethod:
+        """All the candidates as one method, for a job that cannot try them in turn."""
+        return in_one_run(self.candidates)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        method = self.method
+        unproved = self.source.problem.query.throughout and not method.proves_spans
+        return Guarantee.NUMERICAL if unproved else method.guarantee
+
+    def guaranteed(self) -> Plan:
+        """The plan for a job whose boxes must hold every state."""
+        method = self.method
+        if method.guarantee not in (Guarantee.VALIDATED, Guarantee.NUMERICAL):
+            raise NotApplicableError(
+                f"This needs boxes that hold every state, and {method.name} is only "
+                f"{method.guarantee.name}. Leave method out, or use TaylorModel() or Embedding()."
+            )
+        return Plan(self.source, (method,))
+
+    def for_work(self, source: Source, job: Job) -> Plan:
+        """The same method for other times or boxes of the problem, checked again."""
+        problem = source.representative()
+        return Plan(source, affordable(self.method.candidates(problem), problem, job))
+
+    def assumptions(self, check: bool) -> tuple[str, ...]:
+        """What the result will rest on. With `check`, simulations try to contradict it first."""
+        method, problem = self.method, self.source.problem
+        found = method.assumptions(problem.first_box())
+        found += ("the given domain is invariant",) * (problem.domain is not None)
+        if check and found:
+            spot_check(method, self.source)
+        return found
+
+    def run(self, check: bool, throw: bool) -> Result:
+        source, (method, *others) = self.source, self.candidates
+        first = Plan(source, (method,))
+        assumptions = first.assumptions(check)
+        found = solve_batch(method, source) if source.shape else solve_one(method, source.problem)
+        if others and np.any(np.asarray(found.status) == Status.NOT_APPLICABLE):
+            return Plan(source, tuple(others)).run(check, throw)
+        box, boxes = map(source.result_layout.unpack, (found.box, found.boxes))
+        result = Result(
+            box, boxes, found.status, method.name, first.guarantee, assumptions, found.details,
+            found.set, source.result_layout,
+        )  # fmt: skip
+        return (
+            raise_on_failure(result, lambda k: method.explain(source.one(k))) if throw else result
+        )
+
+
+def make_plan(source: Source, method: AbstractMethod | None, *, in_memory: bool = False) -> Plan:
+    """Choose a method if none is named, and check that it applies and can be afforded.
+
+    A job whose boxes are all kept `in_memory` shows no progress, so it may not run as long.
+    """
+    if not isinstance(method, AbstractMethod | None):
+        raise TypeError(
+            f"method must be a method object such as tira_jax.Embedding(), but it is {method!r}."
+        )
+    problem, copies = source.representative(), vmapped_size(source.problem)
+    boxes = source.count * copies
+    if in_memory:
+        require_room_for_boxes(boxes, source.bytes_each)
+    if method is None or not method.picks_steps:
+        require_few_steps(problem)
+    if problem.query.throughout:
+        problem.require_rules()
+    chosen = default_method(problem, boxes) if method is None else following_changes(method)
+    found = (across_switches(chosen) if problem.schedule else chosen).candidates(problem)
+    if method is None:
+        found = [without_slow(one, problem, SLOW_SECONDS / max(boxes, 1)) for one in found]
+    tile = min(source.count, tile_size(found[0], problem)) if source.shape else 1
+    plan = Plan(
+        source, affordable(found, problem, Job(boxes, tile * copies, HOUR if in_memory else MONTH))
+    )
+    # A traced status cannot be looked at between one candidate and the next.
+    if len(plan.candidates) > 1 and (is_traced(chosen, source.problem) or is_staging()):
+        return Plan(source, (plan.method,))
+    return plan
+
+
+def make_search_plan(source: Source, method: AbstractMethod | None) -> Plan:
+    """The plan for a job that splits the problem's variables until its bounds are good enough."""
+    plan = None
+    if method is None and (preferred := search_method(source.problem)) is not None:
+        with contextlib.suppress(TooCostlyError):
+            plan = make_plan(source, preferred)
+    plan = (plan or make_plan(source, method)).guaranteed()
+    return replace(plan, candidates=(plan.method.for_pieces(source.problem),))

@@ -1,0 +1,227 @@
+"""The stepper that carries a method's set, and watches it on the way.
+
+The method says what one step does to its set. Everything else is here, once for all such methods:
+how long steps are, what a switch does, and the bounds that a job asks for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..arithmetic.interval.bounds import WHOLE, choose
+from ..boxes.spans import enclose_throughout
+from ..interval import Interval, between
+from ..problem import Problem
+from ..result import Status, first_failure, status_where
+from ..sets.images import ModelledStates
+from ..sets.polynomial import PolynomialSet
+from ..stepping.driver import Stepper, Stretch, drive
+from ..stepping.solving import equal_parts
+from .outcome import Outcome
+
+if TYPE_CHECKING:
+    from ..methods.stepping import AbstractSteppingMethod, Step
+
+_FIRST_STEP = 1 / 64
+"""As a part of the horizon."""
+_SHORTEST = 2.0**-24
+"""As a part of the horizon: a step so short is taken whatever error it adds, or none would end."""
+_AFTER_FAILURE = 0.4
+"""A step that could not be taken is tried again so much shorter."""
+
+
+class _Seen(NamedTuple):
+    """Bounds on the states, and on the query's output if the set says more than its box."""
+
+    box: Interval
+    outputs: Interval | None
+
+    def including(self, other: _Seen) -> _Seen:
+        return _Seen(*(a if a is None else a.hull(b) for a, b in zip(self, other, strict=True)))  # pyright: ignore[reportArgumentType]
+
+
+class _Carry(NamedTuple):
+    state: PyTree
+    t: Array
+    length: Array
+    """Of the next step, if the method picks its steps."""
+    seen: _Seen | None
+    """Since the last output time, if the query is for bounds that hold throughout."""
+
+
+def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, PyTree, Array]:
+    """The outcome, the method's last state, and the time that it reached."""
+    stepper, n = _SetSteps(method, problem), len(problem.x0)
+    t0, horizon = jnp.asarray(problem.t0), jnp.asarray(problem.t1 - problem.t0, problem.x0.dtype)
+    start = _Carry(
+        method.init(problem, problem.with_held(problem.x0)), t0, _FIRST_STEP * horizon, None
+    )
+    valid = (horizon >= 0) & jnp.isfinite(problem.x0.radius).all() if method.picks_steps else True
+    last, seen, status = drive(
+        stepper, stepper.watching(start), status_where(valid, Status.OK, Status.DIVERGED),
+        t0, problem.times, problem.schedule,
+        None if method.picks_steps else equal_parts(problem, method.parts),
+    )  # fmt: skip
+    states = stepper.set_of(last.state) if problem.query.with_set else None
+    kept = states[:n] if isinstance(states, PolynomialSet) else None
+    return Outcome(seen.box, status, None, seen.outputs, kept), last.state, last.t
+
+
+@dataclass(frozen=True)
+class _SetSteps(Stepper[_Carry, _Seen]):
+    method: AbstractSteppingMethod
+    problem: Problem
+
+    @property
+    def most_tries(self) -> int | None:
+        if self.problem.discrete and (self.method.picks_steps or self.method.parts):
+            return self.problem.most_iterations
+        return self.method.most_steps if self.method.picks_steps else None
+
+    def is_short_of(self, state: _Carry, stretch: Stretch) -> Array:
+        # In continuous time even a stretch of no length takes a step, in which it is watched.
+        return (state.t < stretch.end) | (stretch.tries == 0) & (not self.problem.discrete)
+
+    def step(self, state: _Carry, status: Array, stretch: Stretch) -> tuple[_Carry, Array]:
+        if self.most_tries is None:
+            state, outcome = self._flow(state, stretch.start, stretch.end)
+        elif self.problem.discrete:
+            state, outcome = self._map(state, self.problem, state.t, state.t + 1)
+        else:
+            state, outcome = self._try(state, stretch.end)
+        return state, first_failure(status, outcome)
+
+    def jump(self, state: _Carry, t: Array) -> tuple[_Carry, Array]:
+        return self._map(state, self.problem.at_switch(), t, state.t)
+
+    def read(self, state: _Carry, status: Array) -> tuple[_Carry, _Seen]:
+        return self.watching(state), state.seen or self._at_instant(state.state, state.t)
+
+    def watching(self, now: _Carry) -> _Carry:
+        """The carry when a span between two output times begins."""
+        problem = self.problem
+        if not problem.query.throughout:
+            return now
+        if not self.method.picks_steps or problem.discrete or problem.schedule:
+            return now._replace(seen=self._at_instant(now.state, now.t))
+
+        # A step is sure to follow, and what it sweeps holds this instant too.
+        def nothing(size: int) -> Interval:
+            return between(*(jnp.full(size, end, problem.x0.dtype) for end in (jnp.inf, -jnp.inf)))
+
+        output = None if isinstance(self.set_of(now.state), Interval) else problem.query.output
+        return now._replace(seen=_Seen(nothing(len(problem.x0)), output and nothing(output.size)))
+
+    def set_of(self, state: PyTree) -> Interval | PolynomialSet:
+        states = self.method.as_set(self.problem, state)
+        return states if isinstance(states, Interval) else states.as_polynomial()
+
+    def _flow(self, now: _Carry, start: Array, end: Array) -> tuple[_Carry, Array]:
+        """One step over a whole stretch."""
+        step = self.method.step(self.problem, now.state, start, end)
+        status = self._judged(self.problem, now, step, start)
+        seen, watched = self._swept(now, step, start, end)
+        return now._replace(state=step.state, t=end, seen=seen), first_failure(status, watched)
+
+    def _map(self, now: _Carry, problem: Problem, t: Array, end: Array) -> tuple[_Carry, Array]:
+        """Apply the `f` of `problem` at the time `t`. The clock then reads `end`."""
+        step = self.method.apply(problem, now.state, t)
+        status = self._judged(problem, now, step, t)
+        end = jnp.where(status == int(Status.OK), end, now.t)
+        seen = now.seen and now.seen.including(self._at_instant(step.state, end))
+        return now._replace(state=step.state, t=end, seen=seen), status
+
+    def _judged(self, problem: Problem, before: _Carry, step: Step, t: Array) -> Array:
+        """The status of a step that cannot be tried again."""
+        status = jnp.int8(step.status)
+        if not self.method.picks_steps:
+            width = self.set_of(step.state).box.width
+            undefined = jnp.isnan(width).any() & problem.dynamics.program.partial
+            overflowed = status_where(~jnp.isfinite(width).all(), Status.DIVERGED)
+            status = first_failure(
+                status, status_where(undefined, Status.OUT_OF_DOMAIN, overflowed)
+            )
+        outside = self.method.leaves_domain(problem, before.state, t, status != int(Status.OK))
+        return status_where(outside, Status.OUT_OF_DOMAIN, status)
+
+    def _try(self, now: _Carry, target: Array) -> tuple[_Carry, Array]:
+        """One step of the length that the last one proposed. It is kept only if it is good."""
+        last = now.length >= target - now.t
+        end = jnp.where(last, target, now.t + now.length)
+        step = self.method.step(self.problem, now.state, now.t, end)
+        seen, watched = self._swept(now, step, now.t, end)
+        status = first_failure(jnp.int8(step.status), watched)
+
+        # What is proved depends on the steps, so their lengths have derivatives too.
+        h, shortest = end - now.t, _SHORTEST * (self.problem.t1 - self.problem.t0)
+        taken, instant = status == int(Status.OK), jnp.abs(now.t) * jnp.finfo(end.dtype).eps
+        # A step up to twice too long is kept, since another try would cost more than it gains.
+        good = taken & ((step.longer_by >= 0.5) | (h <= shortest))
+        length = h * jnp.where(taken, jnp.clip(0.9 * step.longer_by, 0.1, 2), _AFTER_FAILURE)
+        # One that was cut short at a stop says little about longer ones.
+        least = jnp.maximum(jnp.where(last, now.length, 0), jnp.maximum(shortest / 2, 4 * instant))
+        length = jnp.where(good, jnp.maximum(length, least), length).astype(h.dtype)
+        stuck = ~good & (length <= jnp.maximum(instant, shortest / 64))
+
+        after = _Carry(step.state, end, length, seen)
+        after = jax.tree.map(lambda a, b: jnp.where(good, a, b), after, now._replace(length=length))
+        status = status_where(stuck, first_failure(status, Status.DIVERGED))
+        outside = self.method.leaves_domain(self.problem, after.state, after.t, stuck)
+        return after, status_where(outside, Status.OUT_OF_DOMAIN, status)
+
+    def _at_instant(self, state: PyTree, t: Array) -> _Seen:
+        states = self.set_of(state)[: len(self.problem.x0)]
+        if isinstance(states, Interval) or self.problem.query.output is None:
+            return self._seen(states.box, None)
+        return self._seen(states.box, ModelledStates.at(t, states))
+
+    def _swept(
+        self, now: _Carry, step: Step, start: Array, end: Array
+    ) -> tuple[_Seen | None, Array]:
+        """What has been seen once a step is taken, and a status."""
+        n, swept, status = len(self.problem.x0), step.swept, jnp.int8(Status.OK)
+        if now.seen is None:
+            return None, status
+        if isinstance(swept, ModelledStates):
+            return now.seen.including(self._seen(swept.first(n).box, swept.first(n))), status
+        before = self.set_of(now.state)
+        if swept is None:
+            swept, status = enclose_throughout(self.problem.stretch(before.box, start, end))
+        if now.seen.outputs is None:
+            return now.seen.including(self._seen(swept[:n], None)), status
+
+        # Each half of the step is covered from its own end of it.
+        times, ends = between(start, end), (before, self.set_of(step.state))
+        speeds = self.problem.enclose(times, swept, self.problem.p)
+
+        def half(states: PolynomialSet, duration: Array) -> _Seen:
+            drifting = _drifting(states, speeds, duration)[:n]
+            return self._seen(swept[:n], ModelledStates.at(times, drifting))
+
+        both = jax.tree.map(lambda *parts: jnp.stack(parts), *ends)
+        halves = jax.vmap(half)(both, jnp.stack([end - start, start - end]) / 2)
+        first, second = (jax.tree.map(lambda part, k=k: part[k], halves) for k in (0, 1))
+        return now.seen.including(first).including(second), status
+
+    def _seen(self, box: Interval, models: ModelledStates | None) -> _Seen:
+        output = self.problem.query.output
+        outputs = None if models is None or output is None else _known(models.range(output))
+        return _Seen(_known(box), outputs)
+
+
+def _drifting(states: PolynomialSet, speeds: Interval, duration: Array) -> PolynomialSet:
+    """All that a set passes through in some time, forward or back, at these speeds."""
+    drift, spread = duration / 2 * speeds.center, jnp.diag(jnp.abs(duration) * speeds.radius)
+    polynomial = states.polynomial.at[:, 0].add(drift)
+    generators = jnp.column_stack([states.generators, drift, spread])
+    return replace(states, polynomial=polynomial, generators=generators, limits=None)
+
+
+def _known(bounds: Interval) -> Interval:
+    """A quantity that is undefined somewhere must not drop out of a hull."""
+    return choose(jnp.isnan(bounds.width), WHOLE, bounds)

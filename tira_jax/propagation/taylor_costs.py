@@ -1,0 +1,60 @@
+"""What Taylor models cost."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+from ..arithmetic.taylor.elementwise import NONSMOOTH
+from ..arithmetic.taylor.space import term_count
+from ..limits import Cost, number
+from ..pieces import start_count, variable_count
+from ..problem import Problem
+from ..program.analysis.layers import POLYNOMIAL, hidden_layers
+from ..program.build import is_float
+from ..program.graph import Program
+from ..program.operations import BILINEAR
+from ..sizes import OPERATION, Size
+
+
+def monomial_count(variables: int, order: int) -> float:
+    """`term_count`, quickly even for absurd sizes: 64 of both are already past every limit."""
+    fewer, more = sorted((variables, order))
+    return number(term_count(min(fewer, 64), more))
+
+
+def taylor_cost(problem: Problem, size: Size, order: int) -> Cost:
+    variables = variable_count(problem)
+    # A product has a term for each pair of monomials whose degrees sum to at most the order.
+    terms, pairs = monomial_count(variables, order), monomial_count(2 * variables, order)
+    # In continuous time a model has 8 powers of time, and a step has a Picard round for each.
+    # The first step is 1/64 of the horizon, and each later one at most twice the one before.
+    powers, least = (1, size.steps) if problem.discrete else (8, 7)
+    steps, with_input = max(least, size.times, size.switches), variables > start_count(problem)
+    products = _products(problem.dynamics.program, with_input)
+    linear = terms * powers * (size.f + size.n * OPERATION)
+    seconds = steps * powers * (2.5e-7 + linear + products * pairs * powers**2 * OPERATION / 4)
+    if problem.jump is not None:
+        products += _products(problem.jump.program, with_input)
+        seconds += size.switches * terms * size.jump
+    # The tables of monomials and of pairs are built in Python, entry by entry.
+    entries = pairs if products else terms
+    memory = entries * (150 + 2 * powers * size.itemsize) + 2 * size.n * size.times * size.itemsize
+    return Cost(seconds, memory, steps, preparation=entries * (2e-6 + 1e-7 * order))
+
+
+@lru_cache(maxsize=256)
+def _products(program: Program, with_input: bool) -> int:
+    """At least how many times one evaluation multiplies two Taylor models.
+
+    The time and the state are models, and `with_input` says whether the input is one too.
+    """
+    varying, count = program.downstream(program.inputs[: 2 + with_input]), 0
+    for node in filter(varying.__contains__, program.nodes):
+        if node.op in ("mul", "square"):
+            count += node.size * varying.issuperset(node.args)
+        elif node.op == "div":
+            count += node.size * (node.args[1] in varying)
+        elif not any(node.op in ops for ops in (POLYNOMIAL, BILINEAR, NONSMOOTH)):
+            count += node.size * (node.dtype is not None and is_float(node))
+    # The neurons of a network are bounded by lines instead.
+    return min(count, 1) if hidden_layers(program, program.inputs[1:3]) else count

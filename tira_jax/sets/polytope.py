@@ -1,0 +1,110 @@
+"""`Polytope`."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arithmetic.rounded.outward import summing_error
+from ..arithmetic.taylor.model import dot, split
+from ..checks import Numbers, is_traced
+from ..interval import Interval, between
+from .base import AbstractSet, finite_arrays
+from .polynomial import PolynomialSet
+from .regions import HalfSpaces
+from .simplex import best_vertices, with_slopes_of_optimum
+
+
+class Polytope(AbstractSet):
+    """The points `x` with `A @ x <= b`. There must be some, and they must be bounded.
+
+    Args:
+        A: of shape `(k, n)`, one half-space to a row.
+        b: of shape `(k,)`.
+    """
+
+    A: Float[Array, "k n"]
+    b: Float[Array, " k"]
+
+    def __init__(self, A: Numbers, b: Numbers) -> None:
+        A, b = finite_arrays(A=A, b=b)
+        if A.ndim != 2 or not A.size or b.shape != A.shape[:1]:
+            raise ValueError(
+                f"A has shape {A.shape} and b has shape {b.shape}. Give a matrix with a row for "
+                "each half-space and a column for each state, and a flat b with an entry for each "
+                "row."
+            )
+        if not is_traced(A, b):
+            _require_nonempty_and_bounded(np.asarray(A, float), np.asarray(b, float))
+        self.A, self.b = jnp.asarray(A), jnp.asarray(b)
+        if not is_traced(box := self.box) and not (np.isfinite(box.width) & (box.width >= 0)).all():
+            raise ValueError(
+                f"In {A.dtype}, the polytope cannot be told from an empty or an unbounded one. "
+                "Add rows that bound each state, or turn on jax_enable_x64."
+            )
+
+    def as_polynomial(self) -> PolynomialSet:
+        return _as_polynomial(self.A, self.b)
+
+
+def _require_nonempty_and_bounded(A: np.ndarray, b: np.ndarray) -> None:
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
+
+    # HiGHS has absolute tolerances, so the rows and the states are scaled towards entries of 1.
+    both = np.column_stack([A, b])
+    for axis in (0, 1) * 8:
+        logarithms = np.ma.log2(np.abs(both)).mean(axis, keepdims=True).filled(0)
+        both = both / 2.0 ** np.round(logarithms)
+
+    def status(objective: np.ndarray) -> int:
+        return linprog(objective, both[:, :-1], both[:, -1], bounds=(None, None)).status
+
+    if status(np.zeros(A.shape[1])) == 2:
+        raise ValueError(
+            "The polytope is empty: no point has A @ x <= b in every row. Check the signs; a "
+            "lower bound x[0] >= 1 is the row -x[0] <= -1."
+        )
+    for state, axis in enumerate(np.eye(A.shape[1])):
+        for side, objective in (("lower", axis), ("upper", -axis)):
+            if status(objective) in (2, 3):
+                raise ValueError(
+                    f"The polytope is unbounded: x[{state}] has no {side} bound. Add a row that "
+                    "gives it one."
+                )
+
+
+@jax.jit
+def _as_polynomial(A: Array, b: Array) -> PolynomialSet:
+    box = _box(A, b)
+    center, radius = split(box)
+    region = HalfSpaces(A, b, jnp.zeros_like(b)).restricted(center, radius)
+    return PolynomialSet.linear(center, jnp.diag(radius), region=region).within(box)
+
+
+def _box(A: Array, b: Array) -> Interval:
+    """For any multipliers `y >= 0`, `d @ x <= y @ b + (d - y @ A) @ x` on the polytope.
+
+    Good multipliers leave only rounding in the last term. With each axis as `d`, these bounds
+    say `|x| <= sizes + residuals @ |x|`, which limits `|x|` and so that term.
+    """
+    n, limits = A.shape[1], jnp.finfo(A.dtype)
+    axes = jnp.vstack([jnp.eye(n, dtype=A.dtype), -jnp.eye(n, dtype=A.dtype)])
+    vertices, y = best_vertices(A, b, axes, float(limits.max) ** 0.5)
+    (rows, offsets), error = lax.stop_gradient((A, b)), summing_error(n, A.dtype)
+    upper = dot(y, offsets) + error * dot(y, jnp.abs(offsets))
+    residuals = jnp.abs(axes - dot(y, rows)) + error * dot(y, jnp.abs(rows))
+    sizes, coupling = jnp.maximum(upper.reshape(2, n).max(0), 0), residuals.reshape(2, n, n).max(0)
+    sizes += 2 * dot(coupling, sizes) + limits.tiny**0.5
+    contracts = (dot(coupling, sizes) < sizes / 4).all()
+    upper = jnp.where(contracts, upper + 2 * dot(residuals, sizes), jnp.inf)
+
+    # A row with one entry bounds its state directly, and as a rule exactly.
+    along = dot(axes, rows.T)
+    alone = (along > 0) & ((rows != 0).sum(1) == 1)
+    direct = offsets / along + jnp.where(along == 1, 0, 2 * limits.eps * jnp.abs(offsets / along))
+    upper = jnp.minimum(upper, jnp.where(alone, direct, jnp.inf).min(1))
+    upper = with_slopes_of_optimum(upper, A, b, axes, vertices, y)
+    return between(0 - upper[n:], upper[:n])

@@ -1,0 +1,56 @@
+"""When a system switches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The times of the switches: every `period` from `t0`, or those of `times` after it."""
+
+    period: Array | None
+    times: Array | None
+    at_start: bool = field(metadata={"static": True})
+    """Whether there is one at `t0` too."""
+    most: int = field(metadata={"static": True})
+    """A bound on their number."""
+
+    @property
+    def is_valid(self) -> Array:
+        """Traced values could not be checked when they were given."""
+        if self.period is not None:
+            return jnp.asarray(self.period) > 0
+        assert self.times is not None
+        return jnp.isfinite(self.times).all() & (jnp.diff(self.times) >= 0).all()
+
+    def slack(self, t0: Array, t1: Array, t: Array) -> ArrayLike:
+        """A switch so close to the time `t` happens at `t`, as one at `3 * 0.1` does at `0.3`."""
+        if t0.dtype.kind == "i":
+            return 0
+        size, spacing = jnp.abs(t), t1 - t0
+        if self.period is not None:
+            size, spacing = jnp.maximum(size, jnp.abs(t0)), self.period
+        # Where floats are coarse, a few roundings could reach another switch.
+        return lax.stop_gradient(jnp.minimum(roundings(size), spacing / 256))
+
+    def time(self, t0: Array, t1: Array, count: Array) -> Array:
+        """When the next switch is, after `count` of them."""
+        later = count + (not self.at_start)
+        if self.period is not None:
+            return t0 + jnp.where(later == 0, 0, later.astype(t0.dtype) * self.period)
+        assert self.times is not None
+        never = jnp.iinfo(t0.dtype).max if t0.dtype.kind == "i" else jnp.finfo(t0.dtype).max
+        index = (self.times <= t0 + self.slack(t0, t1, t0)).sum() + later - 1
+        return jnp.where(later == 0, t0, jnp.append(self.times, never).at[index].get(mode="clip"))
+
+
+def roundings(size: Array) -> ArrayLike:
+    """How far apart two computations of one time, of this size, can come out."""
+    return 0 if size.dtype.kind == "i" else 4 * jnp.finfo(size.dtype).eps * lax.stop_gradient(size)
