@@ -59,9 +59,10 @@ def replaced(values: Arrays, places: Sequence[int], others: Arrays) -> list[Any]
     return [new.get(k, x) for k, x in enumerate(values)]
 
 
-def tangent_of(result: Any, changes: Arrays) -> Any:
-    """The tangent of a pytree, from those of its floats."""
-    rest = iter(changes)
+def tangent_of(result: Any, forward: Map, backward: Map, residuals: Arrays, vector: Arrays) -> Any:
+    """The tangent of the pytree `result`. Those of its floats are the `linear_map` of `vector`."""
+    floats = list(filter(is_float, jax.tree.leaves(result)))
+    rest = iter(linear_map(forward, backward, residuals, vector, floats))
     return jax.tree.map(
         lambda y: next(rest) if is_float(y) else np.zeros(y.shape, jax.dtypes.float0), result
     )

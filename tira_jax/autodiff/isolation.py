@@ -11,16 +11,7 @@ import jax.numpy as jnp
 from jax.core import Tracer, eval_jaxpr
 
 from ..jax_internals import call_jaxpr, open_jaxpr
-from .adjoints import (
-    Arrays,
-    is_float,
-    linear_map,
-    perturbed,
-    picked,
-    replaced,
-    tangent_of,
-    with_derivative,
-)
+from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 
 T = TypeVar("T")
 
@@ -41,11 +32,10 @@ def isolated(function: Callable[[], T]) -> T:
             result = call(replaced(inputs, moving, values))
             return [y for y in jax.tree.leaves(result) if is_float(y)], result
 
-        outputs, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
+        _, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
         residuals, tree = jax.tree.flatten(linear)
-        shapes = [
-            jax.ShapeDtypeStruct(d.shape, d.dtype) for d in map(jax.typeof, picked(inputs, moving))
-        ]
+        avals = map(jax.typeof, picked(inputs, moving))
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
 
         def forward(residuals: Arrays, vector: Arrays) -> Arrays:
             return jax.tree.unflatten(tree, residuals)(*vector)
@@ -54,8 +44,7 @@ def isolated(function: Callable[[], T]) -> T:
             transpose = jax.linear_transpose(jax.tree.unflatten(tree, residuals), *shapes)
             return cleared(vector, transpose(list(vector)))
 
-        changes = linear_map(forward, backward, residuals, picked(tangents, moving), outputs)
-        return result, tangent_of(result, changes)
+        return result, tangent_of(result, forward, backward, residuals, picked(tangents, moving))
 
     return with_derivative(call, derivative)(inputs)
 

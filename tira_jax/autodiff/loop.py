@@ -13,16 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .adjoints import (
-    Arrays,
-    is_float,
-    linear_map,
-    perturbed,
-    picked,
-    replaced,
-    tangent_of,
-    with_derivative,
-)
+from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 from .isolation import cleared, hoisted
 
 T = TypeVar("T")
@@ -125,9 +116,7 @@ class _Loop:
             inputs, count, kept = jax.tree.unflatten(tree, residuals)
             return self._reverse(inputs, count, kept, moving, vector)
 
-        floats = list(filter(is_float, last))
-        changes = linear_map(forward, backward, residuals, picked(tangents, moving), floats)
-        return last, tangent_of(last, changes)
+        return last, tangent_of(last, forward, backward, residuals, picked(tangents, moving))
 
     def _advance(self, fixed: Arrays, state: Arrays) -> Arrays:
         """Under `vmap` all members count rounds together, and those that have ended wait."""
@@ -198,9 +187,8 @@ class _Loop:
             now, active = [*fixed, *state], self.going(fixed, state)
             body = partial(self._round, now, shared + own)
             given = [jnp.where(active, y, 0) for y in vector]
-            found = cleared(
-                given, jax.vjp(body, *picked(now, shared + own), has_aux=True)[1](given)
-            )
+            pull_back = jax.vjp(body, *picked(now, shared + own), has_aux=True)[1]
+            found = cleared(given, pull_back(given))
             totals = [total + x for total, x in zip(totals, found, strict=False)]
             return count - 1, kept, totals, _either(active, found[len(shared) :], vector)
 
