@@ -6,9 +6,9 @@ package gives wrong numbers for some of them, and for different ones in each ver
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -109,15 +109,11 @@ def _hardmax(x: Array, axis: int) -> Array:
     return np.moveaxis(np.eye(x.shape[axis])[x.argmax(axis)], -1, axis)
 
 
-def _normalising(function: Callable[[Array, int], Array]) -> Rule:
+def _normalise(function: Callable[[Array, int], Array], call: Call, x: Array) -> Array:
     """Softmax and its like. Before opset 13 they span all the axes from the given one on."""
-
-    def rule(call: Call, x: Array) -> Array:
-        if call.opset >= 13:
-            return function(x, call.attribute("axis", -1))
-        return function(x.reshape(*x.shape[: call.attribute("axis", 1)], -1), -1).reshape(x.shape)
-
-    return rule
+    if call.opset >= 13:
+        return function(x, call.attribute("axis", -1))
+    return function(x.reshape(*x.shape[: call.attribute("axis", 1)], -1), -1).reshape(x.shape)
 
 
 def require_inference(call: Call) -> None:
@@ -163,24 +159,18 @@ def _convolution(call: Call, x: Array, kernel: Array, bias: Any = None) -> Array
     return y if bias is None else y + along(bias, 1, y)
 
 
-def _reducing(function: Callable[..., Array]) -> Rule:
-    def rule(call: Call, x: Array, *_: Any) -> Array:
-        axes = tuple(call.integers(1, "axes"))
-        everywhere = not axes and not call.attribute("noop_with_empty_axes")
-        keep = bool(call.attribute("keepdims", 1))
-        return function(x, axis=None if everywhere else axes, keepdims=keep)
-
-    return rule
+def _reduce(function: Callable[..., Array], call: Call, x: Array, *_: Any) -> Array:
+    axes = tuple(call.integers(1, "axes"))
+    everywhere = not axes and not call.attribute("noop_with_empty_axes")
+    keep = bool(call.attribute("keepdims", 1))
+    return function(x, axis=None if everywhere else axes, keepdims=keep)
 
 
-def _locating(function: Callable[..., Array]) -> Rule:
-    def rule(call: Call, x: Array) -> Array:
-        axis, keep = call.attribute("axis", 0), bool(call.attribute("keepdims", 1))
-        if call.attribute("select_last_index"):
-            return x.shape[axis] - 1 - function(np.flip(x, axis), axis, keepdims=keep)
-        return function(x, axis, keepdims=keep)
-
-    return rule
+def _locate(function: Callable[..., Array], call: Call, x: Array) -> Array:
+    axis, keep = call.attribute("axis", 0), bool(call.attribute("keepdims", 1))
+    if call.attribute("select_last_index"):
+        return x.shape[axis] - 1 - function(np.flip(x, axis), axis, keepdims=keep)
+    return function(x, axis, keepdims=keep)
 
 
 def _cumulative_sum(call: Call, x: Array, axis: Array) -> Array:
@@ -202,11 +192,7 @@ def _triangle(call: Call, x: Array, k: Any = None) -> Array:
 
 def _per_axis(call: Call, x: Array, values: Array) -> Array:
     """The scales or the zero points of a quantised tensor, spread to match it."""
-    if (
-        call.attribute("block_size")
-        or call.attribute("output_dtype")
-        or call.attribute("precision")
-    ):
+    if any(map(call.attribute, ("block_size", "output_dtype", "precision"))):
         raise UnsupportedUseError("it has a block size, an output type or a precision")
     if values.size == 1:
         return values.reshape(())
@@ -234,9 +220,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Div": _divide,
     "Erf": special.erf,
     "HardSwish": lambda x: x * np.clip(x / 6 + 0.5, 0, 1),
-    "Max": lambda *xs: functools.reduce(np.maximum, xs),
+    "Max": lambda *xs: reduce(np.maximum, xs),
     "Mean": lambda *xs: sum(xs) / len(xs),
-    "Min": lambda *xs: functools.reduce(np.minimum, xs),
+    "Min": lambda *xs: reduce(np.minimum, xs),
     "Mish": lambda x: x * np.tanh(np.logaddexp(x, 0)),
     "Mul": np.multiply,
     "Neg": np.negative,
@@ -259,7 +245,7 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
 
 _SAME_TYPE: dict[str, Rule] = {
     **{name: _plain(function) for name, function in _FUNCTIONS.items()},
-    **{f"Reduce{name}": _reducing(function) for name, function in _REDUCTIONS.items()},
+    **{f"Reduce{name}": partial(_reduce, function) for name, function in _REDUCTIONS.items()},
     "BatchNormalization": _batch_normalization,
     "Celu": lambda call, x: (alpha := call.attribute("alpha", 1)) * _elu(x / alpha, 1),
     "Clip": _clip,
@@ -272,10 +258,10 @@ _SAME_TYPE: dict[str, Rule] = {
     "HardSigmoid": lambda call, x: np.clip(
         call.attribute("alpha", 0.2) * x + call.attribute("beta", 0.5), 0, 1
     ),
-    "Hardmax": _normalising(_hardmax),
+    "Hardmax": partial(_normalise, _hardmax),
     "LayerNormalization": _layer_normalization,
     "LeakyRelu": lambda call, x: np.where(x < 0, call.attribute("alpha", 0.01) * x, x),
-    "LogSoftmax": _normalising(special.log_softmax),
+    "LogSoftmax": partial(_normalise, special.log_softmax),
     "LpNormalization": _unit_length,
     "Mod": lambda call, a, b: _remainder(a, b, call.attribute("fmod")),
     "PRelu": _parametric_relu,
@@ -283,7 +269,7 @@ _SAME_TYPE: dict[str, Rule] = {
     "Selu": lambda call, x: (
         call.attribute("gamma", SELU[1]) * _elu(x, call.attribute("alpha", SELU[0]))
     ),
-    "Softmax": _normalising(special.softmax),
+    "Softmax": partial(_normalise, special.softmax),
     "Swish": lambda call, x: x * special.expit(call.attribute("alpha", 1) * x),
     "ThresholdedRelu": lambda call, x: np.where(x > call.attribute("alpha", 1), x, 0),
 }
@@ -297,8 +283,8 @@ _PREDICATES = {
 
 _OWN_TYPE: dict[str, Rule] = {
     **{name: _plain(function) for name, function in _PREDICATES.items()},
-    "ArgMax": _locating(np.argmax),
-    "ArgMin": _locating(np.argmin),
+    "ArgMax": partial(_locate, np.argmax),
+    "ArgMin": partial(_locate, np.argmin),
     "Cast": _cast,
     "CastLike": _cast,
     "Constant": _constant,

@@ -28,10 +28,6 @@ def _move(build: Builder, call: Call) -> list[Value]:
     ]
 
 
-def _identity(_: Builder, call: Call) -> Value:
-    return call.inputs[0]
-
-
 def _cast(_: Builder, call: Call) -> Value:
     """A network computes in one dtype, so a cast may lose no more than float32 does."""
     if not isinstance(call.inputs[0], Tensor):
@@ -251,7 +247,7 @@ RULES: dict[str, Callable[[Builder, Call], Value | list[Value]]] = {
     "Dropout": _dropout,
     "Gelu": _gelu,
     "Gemm": _gemm,
-    "Identity": _identity,
+    "Identity": lambda _, call: call.inputs[0],
     "LayerNormalization": _layer_normalization,
     "LeakyRelu": _leaky_relu,
     "MatMul": lambda build, call: _product(build, *call.inputs),
