@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 from jax._src import config as _config
 from jax._src.interpreters import partial_eval as _partial_eval
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend import core, source_info_util
 
-Literal = core.Literal
-Primitive = core.Primitive
+ClosedJaxpr, Equation, Literal = core.ClosedJaxpr, core.JaxprEqn, core.Literal
+Primitive, Source = core.Primitive, source_info_util.SourceInfo
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {
@@ -33,10 +33,6 @@ _CALLS = {
 def open_jaxpr(closed: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and the values of its constants."""
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-
-
-def close_jaxpr(jaxpr: Any, consts: Sequence[Any]) -> Any:
-    return core.ClosedJaxpr(jaxpr, consts)
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -76,13 +72,14 @@ def callee(eqn: Any) -> Any | None:
     return None
 
 
-def dtype_of(var: Any) -> Any:
-    return var.aval.dtype
+def avals(variables: Iterable[Any]) -> list[ShapedArray]:
+    """The shape and dtype of each variable of a jaxpr."""
+    return [var.aval for var in variables]
 
 
 def argument_shapes(eqn: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
-    avals = (var.aval for var in eqn.invars)
-    return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+    given = avals(eqn.invars)
+    return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in given)
 
 
 def function_name(closed: Any) -> tuple[str, str]:
@@ -126,10 +123,6 @@ def passing_branch(eqn: Any) -> int | None:
     """For the choice that `equinox.error_if` makes, the branch that raises no error."""
     names = [function_name(branch) for branch in eqn.params["branches"]]
     return 0 if names[1:] == [("equinox", "handle_error")] else None
-
-
-def bind(primitive: Any, args: Sequence[Any], params: Any) -> Any:
-    return primitive.bind(*args, **params)
 
 
 def source_line(source: Any) -> str:

@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from ..interval import Interval, lift
+from ..interval import Interval
 from ..program.graph import Program
 from ..program.reading.tracing import trace
 from .interval import enclosing
+from .interval.bounds import as_box
 from .rounded import rounded
 from .rounded.outward import normal
 
@@ -52,4 +52,4 @@ def _bound(program: Program, rounding: bool, inputs: Sequence[Any]) -> list[Inte
     """The outputs of a program in interval arithmetic."""
     inputs = list(map(normal, inputs)) if rounding else inputs
     outputs = program.evaluate(rounded if rounding else enclosing, inputs)
-    return [lift(jax.tree.map(jnp.asarray, x)) for x in outputs]
+    return list(map(as_box, outputs))

@@ -106,8 +106,7 @@ def value_of(node: Node) -> np.ndarray | None:
 def number(node: Node) -> Any:
     """The value of a constant whose entries are all equal, or None."""
     value = value_of(node)
-    uniform = value is not None and value.size and not any(value.strides)
-    return value.flat[0].item() if value is not None and uniform else None
+    return None if value is None or not value.size or any(value.strides) else value.flat[0].item()
 
 
 def is_float(node: Node) -> bool:
@@ -145,7 +144,20 @@ def results(node: Node, like: Sequence[Any]) -> list[Node]:
     values = [value_of(arg) for arg in node.args]
     if all(_may_fold(node.op, values, r.dtype) for r in like):
         return [constant(value) for value in apply_now(node, *values)]  # pyright: ignore[reportArgumentType]
-    return [emit("pick", [node], r.shape, r.dtype, {"index": k}) for k, r in enumerate(like)]
+    return [pick(node, k, r.shape, r.dtype) for k, r in enumerate(like)]
+
+
+def pick(node: Node, index: int, shape: Sequence[int], dtype: Any) -> Node:
+    return emit("pick", [node], shape, dtype, {"index": index})
+
+
+def history(scan: Node, inner: Sequence[Node]) -> list[Node]:
+    """The values that nodes of a scan's body take in each turn, stacked along a first axis."""
+    body, length = scan.params["body"], scan.params["length"]
+    params = {**scan.params, "body": Program(body.inputs, (*body.outputs, *inner))}
+    longer = emit("scan", scan.args, (), None, params, source=scan.source)
+    places = enumerate(inner, len(body.outputs))
+    return [pick(longer, k, (length, *x.shape), x.dtype) for k, x in places]
 
 
 def elementwise(op: str, *operands: Node | float, source: Any = None, **params: Any) -> Node:

@@ -87,9 +87,7 @@ def rule_name(node: Node) -> Any:
 
 def rule_of(node: Node) -> tuple[Rule, dict[str, Any]]:
     """The rule of a custom node, and the keywords it is called with."""
-    if node.primitive in RULES:
-        return RULES[node.primitive], dict(node.params)
-    return RULES[node.params["name"]], {}
+    return RULES[rule_name(node)], dict(node.params) if node.primitive in RULES else {}
 
 
 def unsupported(node: Node, problem: str = "has no interval rule") -> UnsupportedOperationError:

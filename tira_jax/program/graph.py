@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,10 @@ class Node:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def with_params(self, **changes: object) -> Node:
+        """A copy to evaluate with other parameters. It is not part of any program."""
+        return replace(self, params={**self.params, **changes})
+
     def __repr__(self) -> str:
         return f"<{self.op} {self.dtype}{list(self.shape)}>"
 
@@ -50,13 +54,15 @@ Arithmetic = Callable[..., Any]
 """`arithmetic(node, *values of node.args)` is the value of `node`."""
 
 
-def ancestors(roots: Iterable[Node]) -> list[Node]:
-    """`roots` and all they depend on, each after its arguments."""
+def ancestors(
+    roots: Iterable[Node], through: Callable[[Node], bool] = lambda _: True
+) -> list[Node]:
+    """`roots` and all they depend on via nodes that pass `through`, each after its arguments."""
     seen = set(roots)
     pending = list(seen)
     while pending:
         for arg in pending.pop().args:
-            if arg not in seen:
+            if arg not in seen and through(arg):
                 seen.add(arg)
                 pending.append(arg)
     return sorted(seen, key=lambda node: node.serial)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,8 +29,8 @@ def origins(node: Node) -> np.ndarray:
         size = node.args[k].size
         args[k] = np.arange(start, start + size, dtype=np.int32).reshape(node.args[k].shape)
         start += size
-    params = {**node.params, "fill_value": -1} if node.op == "gather" else node.params
-    return apply_now(replace(node, params=params), *args)  # pyright: ignore[reportArgumentType]
+    node = node.with_params(fill_value=-1) if node.op == "gather" else node
+    return apply_now(node, *args)  # pyright: ignore[reportArgumentType]
 
 
 def destinations(

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 
-from ..jax_internals import bind
 from . import while_loops
 from .graph import Arithmetic, Node
 
@@ -56,10 +55,6 @@ def largest_before_nan(dtype: Any) -> float | None:
     return float(jnp.finfo(dtype).max) if overflows else None
 
 
-def _never(x: Any) -> Any:
-    return jnp.zeros(jnp.shape(x), bool)
-
-
 _LAX = """add sub mul div rem neg abs sign max min square integer_pow pow floor ceil round
     exp exp2 expm1 log log1p sqrt rsqrt cbrt logistic tanh sinh cosh asinh acosh atanh
     sin cos tan asin acos atan atan2 erf erfc erf_inv lt le gt ge eq ne is_finite"""
@@ -95,12 +90,13 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "open_ended": lambda x: x,
     # The parts of a derivative that matter over a box and not at a point.
     "kink": lambda side, above, below: jnp.where(side > 0, above, below),
-    "varies": _never,
+    "varies": lambda x: jnp.zeros(jnp.shape(x), bool),
     "jump": lambda possible, d: jnp.zeros_like(jnp.broadcast_arrays(possible, d)[1]),
     "direction": lambda x, norm: jnp.where(norm == 0, 0, x / norm),
 }
 
-PREDICATES = frozenset("lt le gt ge eq ne is_finite is_nan signbit varies".split())
+COMPARISONS = frozenset("lt le gt ge eq ne".split())
+PREDICATES = COMPARISONS.union("is_finite is_nan signbit varies".split())
 
 PARTIAL = frozenset(
     """div rem mod floor_divide truncated_divide share pow real_pow log log1p log2 sqrt rsqrt
@@ -136,6 +132,12 @@ BILINEAR = frozenset({"dot_general", "conv_general_dilated"})
 def data_positions(node: Node) -> range:
     """Which arguments of a linear operation are data."""
     return range(len(node.args))[LINEAR[node.op]]
+
+
+def apply_to_data(node: Node, args: Sequence[object], *data: Any) -> Any:
+    """A linear operation on other `data`, with the indices that are among `args`."""
+    given = dict(zip(data_positions(node), data, strict=True))
+    return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
 
 
 def _constant(node: Node) -> Any:
@@ -210,7 +212,7 @@ def apply(node: Node, *args: Any) -> Any:
         return _BY_NODE[node.op](node, *args)
     if node.primitive is None:
         return (ELEMENTWISE.get(node.op) or ARRAYWISE[node.op])(*args, **node.params)
-    result = bind(node.primitive, args, node.params)
+    result = node.primitive.bind(*args, **node.params)
     if not node.primitive.multiple_results:
         return result
     return tuple(result) if node.dtype is None else result[0]
@@ -251,10 +253,6 @@ def _iota(node: Node) -> np.ndarray:
     return np.broadcast_to(count, node.shape)
 
 
-def _ufunc(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda _, *args: function(*args)
-
-
 _UFUNCS = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,
     "max": np.maximum, "min": np.minimum, "square": np.square, "lt": np.less,
@@ -263,7 +261,6 @@ _UFUNCS = {
 }  # fmt: skip
 
 _NUMPY: dict[str, Callable[..., Any]] = {
-    **{name: _ufunc(function) for name, function in _UFUNCS.items()},
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "iota": _iota,
@@ -287,6 +284,8 @@ def apply_now(node: Node, *args: np.ndarray) -> Any:
     two agree.
     """
     with np.errstate(all="ignore"):
+        if node.op in _UFUNCS:
+            return np.asarray(_UFUNCS[node.op](*args))
         if node.op in _NUMPY:
             return np.asarray(_NUMPY[node.op](node, *args))
         if node.op == "select_n" and args[0].dtype == bool:

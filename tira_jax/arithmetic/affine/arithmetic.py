@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -21,10 +20,11 @@ from ...program import build
 from ...program.analysis.derivative import tangent_program
 from ...program.custom import UnsupportedOperationError
 from ...program.graph import Node, Program
-from ...program.operations import BILINEAR, LINEAR, apply, data_positions
+from ...program.operations import BILINEAR, LINEAR, apply, apply_to_data, data_positions
 from ...program.reading.rewrites import comparison
 from ..interval import enclosing
-from ..interval.bounds import magnitude
+from ..interval.arrays import has_uncertain_index
+from ..interval.bounds import as_box, magnitude
 from . import form, relaxations
 from .form import AffineArray, bound
 from .relaxations import limited
@@ -175,21 +175,16 @@ def _divide(node: Node, a: Any, b: Any) -> AffineArray:
 
 
 def _linear(node: Node, *args: Any) -> AffineArray | None:
-    data, some = data_positions(node), _some_form(args)
-    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
+    if has_uncertain_index(node, args):
         return None
-    forms = [some.like(args[k]) for k in data]
+    some = _some_form(args)
+    forms = [some.like(args[k]) for k in data_positions(node)]
     # What a gather fills in is a constant, and must not land in the slopes.
-    bare = replace(node, params={**node.params, "fill_value": 0}) if node.op == "gather" else node
-
-    def move(node: Node, *values: Any) -> Array:
-        given = dict(zip(data, values, strict=True))
-        return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
-
-    symbols = max(x.symbols for x in forms)
-    slopes = jax.vmap(partial(move, bare), -1, -1)(*(x.padded(symbols) for x in forms))
-    center, radius = move(node, *(x.center for x in forms)), move(bare, *(x.radius for x in forms))
-    return AffineArray(center, slopes, radius, some.generators)
+    bare = node.with_params(fill_value=0) if node.op == "gather" else node
+    move, symbols = partial(apply_to_data, bare, args), max(x.symbols for x in forms)
+    slopes = jax.vmap(move, -1, -1)(*(x.padded(symbols) for x in forms))
+    center = apply_to_data(node, args, *(x.center for x in forms))
+    return AffineArray(center, slopes, move(*(x.radius for x in forms)), some.generators)
 
 
 @lru_cache(maxsize=256)
@@ -216,7 +211,7 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     along, symbols = program.stage(enclosing, ranges), max(x.symbols for x in forms)
 
     def slope(*directions: Any) -> Interval:
-        return lift(jax.tree.map(jnp.asarray, along(directions)[0]))
+        return as_box(along(directions)[0])
 
     middles, doubts = form.split(jax.vmap(slope, -1, -1)(*(x.padded(symbols) for x in forms)))
     sizes = jnp.abs(some.generators).sum(1)

@@ -21,7 +21,7 @@ from ...program import custom
 from ...program.graph import Node
 from ...program.operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
-from .bounds import choose, holds_zero, hull, magnitude
+from .bounds import as_box, choose, holds_zero, hull, magnitude
 from .gradients import at_finite_arguments, product, with_finite_slopes
 
 _ELEMENTWISE = algebra.RULES | elementary.RULES | periodic.RULES | logic.RULES
@@ -69,7 +69,7 @@ def enclosing(node: Node, *args: Any) -> Any:
     if guarded:
         return with_finite_slopes(rule, node.params, args, lifted=True)
     shape = np.broadcast_shapes(*(x.shape for x in args))
-    return _map(partial(_broadcast, shape), rule(*map(lift, args), **node.params))
+    return jax.tree.map(partial(_broadcast, shape), rule(*map(lift, args), **node.params))
 
 
 def _broadcast(shape: tuple[int, ...], bound: Any) -> Any:
@@ -93,13 +93,11 @@ def _through_floats(node: Node, *args: Any) -> Interval:
     """Integer arithmetic. Where it may wrap around, the result is any integer."""
     dtype = float_dtype()
     data = range(len(args))[LINEAR.get(node.op, slice(None))]
-    floats = [
-        _map(partial(jnp.asarray, dtype=dtype), x) if k in data else x for k, x in enumerate(args)
-    ]
-    params = dict(node.params)
+    to_float = partial(jnp.asarray, dtype=dtype)
+    floats = [jax.tree.map(to_float, x) if k in data else x for k, x in enumerate(args)]
+    in_floats = replace(node, dtype=dtype)
     if node.op in BILINEAR:
-        params["preferred_element_type"] = None
-    in_floats = replace(node, dtype=dtype, params=params)
+        in_floats = in_floats.with_params(preferred_element_type=None)
     box = enclosing(in_floats, *floats)
     if node.op in _BY_ZERO:
         box = _with_zero_divisor(node, box, *map(lift, floats))
@@ -138,18 +136,14 @@ _BY_ZERO: dict[str, Callable[[Interval, float], tuple[Any, Any]]] = {
 }
 
 
-def _map(function: Callable[[Any], Any], x: Any) -> Any:
-    return between(function(x.lower), function(x.upper)) if is_interval(x) else function(x)
-
-
 def _custom(node: Node, *args: Any) -> Interval:
     rule, keywords = custom.rule_of(node)
     if node.dtype is None:
         raise custom.unsupported(node, "has several results, and a rule can bound only one")
-    box = rule.enclosure(*(lift(_map(jnp.asarray, x)) for x in args), **keywords)
+    box = rule.enclosure(*map(as_box, args), **keywords)
     if not is_interval(box) or box.shape not in ((), node.shape):
         raise TypeError(
             f"The rule for '{rule.name}' must return an Interval of shape {node.shape}, "
             f"but it returned {box!r}."
         )
-    return _map(lambda bound: jnp.broadcast_to(bound, node.shape).astype(node.dtype), box)
+    return jax.tree.map(lambda bound: jnp.broadcast_to(bound, node.shape).astype(node.dtype), box)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -22,11 +21,13 @@ from .bounds import choose, hull, hull_along, rising, span
 _ENTRIES_AT_ONCE = 2**16
 
 
-def _linear(node: Node, *args: Any) -> Interval:
+def has_uncertain_index(node: Node, args: Sequence[object]) -> bool:
     data = data_positions(node)
-    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
-        return _UNCERTAIN_INDEX[node.op](node, *args)
-    return _at(node, *args)
+    return any(is_interval(x) for k, x in enumerate(args) if k not in data)
+
+
+def _linear(node: Node, *args: Any) -> Interval:
+    return (_UNCERTAIN_INDEX[node.op] if has_uncertain_index(node, args) else _at)(node, *args)
 
 
 def _at(node: Node, *args: Any) -> Interval:
@@ -64,14 +65,15 @@ def _nearest(start: Any, index: Any) -> Any:
 def _gather(node: Node, operand: Any, indices: Interval) -> Interval:
     # Each entry of the result reads one index vector, so the vectors can move together.
     lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
-    params = {**node.params, "unique_indices": False, "indices_are_sorted": False}
-    params["mode"] = lax.GatherScatterMode.CLIP if _promises(node) else params["mode"]
-    loose = replace(node, params=params)
+    loose = _without_promises(node, lax.GatherScatterMode.CLIP)
     return _hull_over(node, lengths, lambda start: _at(loose, operand, _nearest(start, indices)))
 
 
-def _promises(node: Node) -> bool:
-    return node.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+def _without_promises(node: Node, fallback: lax.GatherScatterMode) -> Node:
+    """What the user promised of the true indices need not hold for those that are tried."""
+    promised = node.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    mode = fallback if promised else node.params["mode"]
+    return node.with_params(unique_indices=False, indices_are_sorted=False, mode=mode)
 
 
 def _dynamic(node: Node, *args: Any) -> Interval:
@@ -91,9 +93,7 @@ def _scatter(node: Node, operand: Any, indices: Interval, updates: Any) -> Inter
     if count > 1 and (clips(node.params) or indices.dtype.kind == "u"):
         raise unsupported(node, "has no interval rule for several clipped or unsigned indices")
     axes = node.params["dimension_numbers"].scatter_dims_to_operand_dims
-    params = {**node.params, "unique_indices": False, "indices_are_sorted": False}
-    params["mode"] = lax.GatherScatterMode.FILL_OR_DROP if _promises(node) else params["mode"]
-    loose = replace(node, params=params)
+    loose = _without_promises(node, lax.GatherScatterMode.FILL_OR_DROP)
     turns = np.arange(count).reshape(*indices.shape[:-1], 1)
 
     def update(box: Interval, turn: Any) -> tuple[Interval, None]:

@@ -10,10 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...interval import Interval, between
+from ...interval import Interval, between, lift
 
 WHOLE = between(-np.inf, np.inf)
 EMPTY = between(np.nan, np.nan)
+
+
+def as_box(x: Any) -> Interval:
+    """An interval whose bounds are JAX arrays, also if `x` is exact or a NumPy constant."""
+    return lift(jax.tree.map(jnp.asarray, x))
 
 
 def choose(condition: Any, yes: Interval, no: Interval) -> Interval:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,13 @@ _SILU_MINIMUM = -1.2784645427610738
 
 
 def _monotone(
-    op: str, low: float | None = None, high: float | None = None, falling: bool = False
-) -> Callable[[Interval], Interval]:
+    op: str, low: float | None, high: float | None, x: Interval, falling: bool = False
+) -> Interval:
     """The rule for a monotone function on `[low, high]`. A box is clipped to that domain."""
-
-    def rule(x: Interval) -> Interval:
-        image = rising(ELEMENTWISE[op])(clipped(x, low, high))
-        image = flipped(image) if falling else image
-        image = image if low is None else choose(x.upper < low, EMPTY, image)
-        return image if high is None else choose(x.lower > high, EMPTY, image)
-
-    return rule
+    image = rising(ELEMENTWISE[op])(clipped(x, low, high))
+    image = flipped(image) if falling else image
+    image = image if low is None else choose(x.upper < low, EMPTY, image)
+    return image if high is None else choose(x.lower > high, EMPTY, image)
 
 
 def _silu(x: Interval) -> Interval:
@@ -43,13 +40,13 @@ _RISING = """exp exp2 expm1 cbrt logistic tanh sinh asinh atan erf logaddexp
 
 RULES: dict[str, Callable[..., Interval]] = {
     **{op: rising(ELEMENTWISE[op]) for op in _RISING.split()},
-    **{op: _monotone(op, 0.0) for op in ("log", "log2", "sqrt")},
-    **{op: _monotone(op, -1.0, 1.0) for op in ("asin", "atanh", "erf_inv")},
-    "log1p": _monotone("log1p", -1.0),
-    "acosh": _monotone("acosh", 1.0),
-    "acos": _monotone("acos", -1.0, 1.0, falling=True),
-    "rsqrt": _monotone("rsqrt", 0.0, falling=True),
-    "erfc": _monotone("erfc", falling=True),
+    **{op: partial(_monotone, op, 0.0, None) for op in ("log", "log2", "sqrt")},
+    **{op: partial(_monotone, op, -1.0, 1.0) for op in ("asin", "atanh", "erf_inv")},
+    "log1p": partial(_monotone, "log1p", -1.0, None),
+    "acosh": partial(_monotone, "acosh", 1.0, None),
+    "acos": partial(_monotone, "acos", -1.0, 1.0, falling=True),
+    "rsqrt": partial(_monotone, "rsqrt", 0.0, None, falling=True),
+    "erfc": partial(_monotone, "erfc", None, None, falling=True),
     "cosh": lambda x: rising(jnp.cosh)(absolute(x)),
     "soft_sign": rising(lambda x: jnp.where(jnp.isinf(x), jnp.sign(x), jax.nn.soft_sign(x))),
     "silu": _silu,

@@ -17,7 +17,7 @@ from ...interval import Interval, between, is_interval, lift
 from ...program.graph import Node
 from ...program.operations import apply
 from .algebra import absolute, divide, multiply, subtract
-from .bounds import EMPTY, WHOLE, choose, is_empty, rising
+from .bounds import EMPTY, WHOLE, as_box, choose, is_empty, rising
 from .gradients import with_finite_slopes
 
 _FEW_PRODUCTS = 2**10
@@ -141,15 +141,15 @@ def _solve_one(a: Interval, b: Interval) -> Interval:
     return choose(is_empty(a).any(), EMPTY, choose(regular, x, WHOLE))
 
 
-def _solve(node: Node, a: Any, b: Any) -> Interval:
-    solve = _solve_one
+def solve_each(solve: Callable[..., Interval], node: Node, a: Any, b: Any) -> Interval:
+    """The rule for a stack of linear systems, given `solve` for a single one."""
     for _ in node.shape[:-2]:
         solve = jax.vmap(solve)
-    return solve(*(lift(jax.tree.map(jnp.asarray, x)) for x in (a, b)))
+    return solve(as_box(a), as_box(b))
 
 
 RULES: dict[str, Callable[..., Interval]] = {
     "dot_general": _dot,
     "conv_general_dilated": lambda node, a, b: bilinear(partial(apply, node), a, b),
-    "solve": _solve,
+    "solve": partial(solve_each, _solve_one),
 }

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +21,7 @@ from ...program import custom
 from ...program.build import EXACT, is_float, is_inexact
 from ...program.graph import Node, Program, mark_carries
 from ...program.operations import BILINEAR, SUMS, apply, data_positions, largest_before_nan
-from ..interval import algebra, enclosing, loops
+from ..interval import algebra, enclosing, linear, loops
 from ..interval.bounds import EMPTY, choose, clipped, ends, holds_zero, is_empty, magnitude
 from . import outward
 from .outward import normal, widened
@@ -109,7 +108,7 @@ def _convert(node: Node, x: Any) -> Any:
 
 
 def _divide(node: Node, a: Any, b: Any) -> Interval:
-    return outward.quotient(_nearest(node, a, b), "div", a, b)
+    return outward.quotient(_nearest(node, a, b), a, b)
 
 
 def _share(node: Node, a: Any, b: Any) -> Interval:
@@ -134,7 +133,7 @@ def _integer_power(node: Node, x: Any) -> Interval:
         x = outward.divide(np.ones((), node.dtype), x if y % 2 else algebra.absolute(lift(x)))
     if y == -1:
         return x
-    box = _nearest(replace(node, params={"y": abs(y)}), x)
+    box = _nearest(node.with_params(y=abs(y)), x)
     limits = jnp.finfo(node.dtype)
     # Beyond this, the errors of the products compound to more than their sum.
     slack = None if abs(y) * limits.eps < 0.25 else jnp.full((), np.inf, node.dtype)
@@ -197,13 +196,6 @@ def _bilinear(node: Node, a: Any, b: Any) -> Interval:
     return outward.products(partial(enclosing, node), terms_of(node), a, b)
 
 
-def _solve(node: Node, a: Any, b: Any) -> Interval:
-    one = outward.solve
-    for _ in node.shape[:-2]:
-        one = jax.vmap(one)
-    return one(*(lift(jax.tree.map(jnp.asarray, x)) for x in (a, b)))
-
-
 def _sorted_bounds(table: Interval) -> Interval:
     """Bounds on an increasing table that increase themselves."""
     return between(lax.cummax(table.lower), lax.cummin(table.upper, reverse=True))
@@ -247,6 +239,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "share": _share,
     "integer_pow": _integer_power,
     "pow": _power,
-    "solve": _solve,
+    "solve": partial(linear.solve_each, outward.solve),
     "interp": _interp,
 }

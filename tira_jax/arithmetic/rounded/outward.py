@@ -68,19 +68,19 @@ def subtract(a: Any, b: Any) -> Interval:
     return widened(algebra.subtract(lift(a), lift(b)), 1)
 
 
-def quotient(box: Interval, op: str, top: Any, bottom: Any) -> Interval:
+def quotient(box: Interval, top: Any, bottom: Any) -> Interval:
     """Widen a computed quotient. XLA may multiply by a reciprocal, and flush that to zero."""
     tiny = jnp.finfo(box.dtype).tiny
     sizes = [abs(end) for end in ends(lift(bottom))]
     huge = [(size > 1 / tiny) & (size < np.inf) for size in sizes]
     if isinstance(bottom, np.ndarray) and not huge[0].any():
-        return widened(box, ulp_margin(op, box.dtype))
+        return widened(box, ulp_margin("div", box.dtype))
     lost = jnp.where(huge[0] | huge[-1], lax.stop_gradient(magnitude(lift(top))) * (2 * tiny), 0)
-    return widened(box, ulp_margin(op, box.dtype), lost, lost)
+    return widened(box, ulp_margin("div", box.dtype), lost, lost)
 
 
 def divide(a: Any, b: Any) -> Interval:
-    return quotient(with_finite_slopes(algebra.divide, {}, (a, b), lifted=True), "div", a, b)
+    return quotient(with_finite_slopes(algebra.divide, {}, (a, b), lifted=True), a, b)
 
 
 def summing_error(terms: int, dtype: Any) -> float:

@@ -16,17 +16,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...interval import Interval, between, is_interval, lift
+from ...interval import Interval, between, lift
 from ...program.build import is_float
 from ...program.graph import Node, Program
-from ...program.operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
+from ...program.operations import (
+    BILINEAR,
+    LINEAR,
+    PARTIAL,
+    SUMS,
+    apply,
+    apply_to_data,
+    data_positions,
+    scan,
+)
 from ..enclosure import enclose
+from ..interval.arrays import has_uncertain_index
 from ..interval.gradients import finite_or_zero, with_finite_slopes
 from ..rounded import has_steps, inexact_arguments, outward, rounded, terms_of
 from ..rounded.outward import summing_error
 from . import elementwise, model
+from .elementwise import as_models, space_of
 from .model import TaylorArray, as_model, bound, upward
-from .space import Space
 
 _LIMITS = ("at_least", "at_most")
 _KINKS = ("min", "max", "abs")
@@ -97,10 +107,6 @@ def _decided(node: Node, *args: Any) -> Any:
     return _plain(node, *args)
 
 
-def _space(args: Any) -> Space:
-    return next(x.space for x in args if is_model(x))
-
-
 def _broadcast(x: TaylorArray, shape: tuple[int, ...]) -> TaylorArray:
     terms = jnp.broadcast_to(x.terms, (*shape, *x.terms.shape[-2:]))
     return TaylorArray(terms, jnp.broadcast_to(x.radius, shape), x.space)
@@ -111,25 +117,18 @@ def _termwise(function: Callable[..., Any], *terms: Any) -> Any:
 
 
 def _linear(node: Node, *args: Any) -> TaylorArray | None:
-    data, space = data_positions(node), _space(args)
-    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
+    if has_uncertain_index(node, args):
         return None
     if node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         # What is filled in is a constant, and must not land in the other terms.
         fill = apply(node, jnp.zeros(args[0].shape, node.dtype), *args[1:])
-        plain = replace(node, params={**node.params, "fill_value": 0})
-        return model.add(_applied(plain, space, *args), fill)
-    return _applied(node, space, *args)
+        return model.add(_applied(node.with_params(fill_value=0), *args), fill)
+    return _applied(node, *args)
 
 
-def _applied(node: Node, space: Space, *args: Any) -> TaylorArray:
-    data = data_positions(node)
-    models = [as_model(args[k], space) for k in data]
-
-    def function(*values: Any) -> Any:
-        given = dict(zip(data, values, strict=True))
-        return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
-
+def _applied(node: Node, *args: Any) -> TaylorArray:
+    space, function = space_of(args), partial(apply_to_data, node, args)
+    models = [as_model(args[k], space) for k in data_positions(node)]
     terms = _termwise(function, *(x.terms for x in models))
     if node.op not in SUMS:
         return TaylorArray(terms, function(*(x.radius for x in models)), space)
@@ -164,8 +163,7 @@ def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
     """Refine a polynomial against the residual, and bound what is left by an interval solve."""
     if len(node.shape) > 2:
         return None
-    space = _space((a, b))
-    a, b = as_model(a, space), as_model(b, space)
+    a, b = as_models(a, b)
     inverse = jnp.nan_to_num(jnp.linalg.inv(a.constant), nan=0, posinf=0, neginf=0)
 
     def residual(x: TaylorArray) -> TaylorArray:
@@ -179,9 +177,9 @@ def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
         x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1, precision="highest"))
         return x, residual(x)
 
-    zero = as_model(jnp.zeros(node.shape, node.dtype), space)
+    zero = as_model(jnp.zeros(node.shape, node.dtype), a.space)
     # Each round fixes one more degree, in the variables and time together.
-    x, rest = lax.fori_loop(0, max(space.order + space.times, 8), refine, (zero, b))
+    x, rest = lax.fori_loop(0, max(a.space.order + a.space.times, 8), refine, (zero, b))
     return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _plain(node, a, b))
 
 
@@ -203,13 +201,12 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> TaylorArray | None:
     each = jax.vmap(lambda v, s: enclose(_departure, rounding=True)(v, s, knots, values))
     rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
     rest = jax.tree.map(lambda end: end.reshape(node.shape), rest)
-    return model.tighter(
-        model.add(model.scale(inside, slope), rest), _plain(node, x, knots, values)
-    )
+    line = model.add(model.scale(inside, slope), rest)
+    return model.tighter(line, _plain(node, x, knots, values))
 
 
 def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
-    first, count, space = node.params["consts"], node.params["carries"], _space(args)
+    first, count, space = node.params["consts"], node.params["carries"], space_of(args)
     marks = inexact_arguments(node, args)[first : first + count]
 
     def uniform(values: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from ..rounded import outward
 from . import model
 from .model import TaylorArray, add, as_model, bound, scale, where
 from .series import compose
+from .space import Space
 
 
 def _rounded(function: Callable[..., Any], *args: Any) -> Interval:
@@ -97,14 +98,17 @@ def _area(shift: int, x: TaylorArray) -> TaylorArray:
 
 
 def _atan2(y: Any, x: Any) -> TaylorArray:
-    y, x = _both(y, x)
+    y, x = as_models(y, x)
     radius = _sqrt(add(multiply(x, x), multiply(y, y)))
     return _times(2, compose("atan", _divide(y, add(radius, x))))
 
 
-def _both(a: Any, b: Any) -> tuple[TaylorArray, TaylorArray]:
-    space = (a if isinstance(a, TaylorArray) else b).space
-    return as_model(a, space), as_model(b, space)
+def space_of(values: Sequence[object]) -> Space:
+    return next(x.space for x in values if isinstance(x, TaylorArray))
+
+
+def as_models(*values: Any) -> list[TaylorArray]:
+    return [as_model(x, space_of(values)) for x in values]
 
 
 def _within(x: TaylorArray, error: Any) -> TaylorArray:
@@ -126,7 +130,7 @@ def _bent(x: TaylorArray, left: int) -> tuple[TaylorArray, Any, Any]:
 def _maximum(a: Any, b: Any) -> TaylorArray:
     # An infinite limit leaves no difference to judge by.
     no_a, no_b = (False if isinstance(x, TaylorArray) else lift(x).upper == -np.inf for x in (a, b))
-    a, b = _both(a, b)
+    a, b = as_models(a, b)
     chord, above, below = _bent(subtract(a, b), 0)
     return where(above | no_b, a, where(below | no_a, b, add(b, chord)))
 
@@ -138,7 +142,7 @@ def _absolute(x: TaylorArray) -> TaylorArray:
 
 def _select(which: Any, *cases: Any) -> TaylorArray:
     """The case that is taken, or the middle of two with half their difference as the error."""
-    space = next(case.space for case in cases if isinstance(case, TaylorArray))
+    space = space_of(cases)
     which, last = lift(which), len(cases) - 1
     first, final = (jnp.clip(k.astype("int32"), 0, last) for k in (which.lower, which.upper))
     result = as_model(cases[0], space)
@@ -150,7 +154,7 @@ def _select(which: Any, *cases: Any) -> TaylorArray:
 
 
 def _remainder(quotient: Callable[..., Any], a: Any, b: Any) -> TaylorArray:
-    a, b = _both(a, b)
+    a, b = as_models(a, b)
     return subtract(a, scale(b, _rounded(quotient, bound(a), bound(b))))
 
 

@@ -18,6 +18,7 @@ from jax import lax
 from numpy.polynomial import Polynomial
 
 from ...interval import Interval, lift
+from ...program.reading.expansions import horner
 from ..enclosure import enclose
 from ..interval.bounds import choose, hull, magnitude
 from ..rounded import outward
@@ -61,10 +62,7 @@ def _polynomials(y: Any, first: Polynomial, following: Callable[[Polynomial], Po
     table, current = np.zeros((LAST + 2, LAST + 1, 1), y.dtype), first
     for k in range(LAST + 1):
         table[: len(current.coef), k, 0], current = current.coef, following(current)
-    total = table[-1]
-    for row in table[-2::-1]:
-        total = total * y + row
-    return total
+    return horner(y, *table)
 
 
 def _riccati(y: Any, sign: int) -> Any:
@@ -132,14 +130,14 @@ def compose(name: str, x: TaylorArray, parameter: float | None = None) -> Taylor
     finite = jnp.isfinite(at_center.width)
     kept = choose(finite, at_center, lift(0.0))
 
-    def horner(total: TaylorArray, row: tuple[Interval, Any]) -> tuple[TaylorArray, None]:
+    def horner_step(total: TaylorArray, row: tuple[Interval, Any]) -> tuple[TaylorArray, None]:
         coefficient, within = row
         product = model.multiply(total, deviation)
         return model.add(model.where(within, product, zero), coefficient), None
 
     zero = model.as_model(jnp.zeros(x.shape, x.dtype), x.space)
     rows = kept[:-1], (orders < degree)[:-1]
-    total, _ = lax.scan(horner, model.as_model(kept[-1], x.space), rows, reverse=True)
+    total, _ = lax.scan(horner_step, model.as_model(kept[-1], x.space), rows, reverse=True)
     error = jnp.where((finite | (orders > degree)).all(0), errors.min(0), jnp.inf)
     total = TaylorArray(total.terms, model.upward(total.radius + error, x.space), x.space)
     return model.tighter(total, coefficients[0, 2])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,11 +142,9 @@ def _custom(node: Node, live: list[int], budget: int) -> Links | None:
     return _elementwise(node, live, budget) if elementwise and fits else None
 
 
-def _lookup(position: int) -> Callable[..., Links | None]:
-    """A table lookup is elementwise in its query if the table is fixed."""
-    return lambda node, live, budget: (
-        _elementwise(node, live, budget) if live == [position] else None
-    )
+def _lookup(query: int, node: Node, live: list[int], budget: int) -> Links | None:
+    """A table lookup is elementwise in its argument number `query`, if the table is fixed."""
+    return _elementwise(node, live, budget) if live == [query] else None
 
 
 def _move(node: Node, live: list[int], _: int) -> Links | None:
@@ -205,12 +203,8 @@ def _dot(node: Node, live: list[int], budget: int) -> Links | None:
         if np.count_nonzero(mask) * own.shape[1] > budget:
             return None
         b, j, k = np.nonzero(rows(1 - side, mask))
-        out = _places(node.shape)
-        out = (
-            out.reshape(batch, -1, own.shape[1])
-            if side
-            else out.reshape(batch, own.shape[1], -1).mT
-        )
+        out, count = _places(node.shape), own.shape[1]
+        out = out.reshape(batch, -1, count) if side else out.reshape(batch, count, -1).mT
         links[side] = _pairs(out[b, j], own[b, :, k], (node.size, own.size))
     return links
 
@@ -223,7 +217,7 @@ def _convolution(node: Node, live: list[int], budget: int) -> Links | None:
     used = np.argwhere(taps.any(0))
     if live != [0] or not len(used) or len(used) * node.size > budget:
         return None
-    counting = replace(node, params={**node.params, "preferred_element_type": None})
+    counting = node.with_params(preferred_element_type=None)
     link = None
     for tap in used:
         single = np.zeros(taps.shape, np.int32)
@@ -241,7 +235,7 @@ _LINKS: dict[str, Callable[[Node, list[int], int], Links | None]] = {
     "scatter-add": _scatter_add,
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
-    "interp": _lookup(0),
-    "searchsorted": _lookup(1),
+    "interp": partial(_lookup, 0),
+    "searchsorted": partial(_lookup, 1),
     custom.OP: _custom,
 }

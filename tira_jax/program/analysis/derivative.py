@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
@@ -62,14 +63,10 @@ def _motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> 
 @lru_cache(maxsize=256)
 def tangent_program(program: Program, varied: tuple[int, ...]) -> Program:
     """The derivative along a direction in the `varied` inputs, which come first as new inputs."""
-    seeds = {program.inputs[k]: _like(program.inputs[k]) for k in varied}
-    dtype = program.inputs[varied[0]].dtype
-    outputs = _dense(tangents(program.outputs, seeds), program.outputs, dtype)
+    moving = [program.inputs[k] for k in varied]
+    seeds = {x: build.variable(x.shape, x.dtype) for x in moving}
+    outputs = _dense(tangents(program.outputs, seeds), program.outputs, moving[0].dtype)
     return Program((*seeds.values(), *program.inputs), tuple(outputs))
-
-
-def _like(node: Node, dtype: Any = None) -> Node:
-    return build.variable(node.shape, dtype or node.dtype)
 
 
 def _dense(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: Any) -> list[Node]:
@@ -179,13 +176,8 @@ def _custom(node: Node, *ds: Tangent) -> Tangent:
     rule, keywords = custom.rule_of(node)
     if rule.slopes is None or any(arg.shape not in ((), node.shape) for arg in node.args):
         raise custom.unsupported(node, "has no elementwise rule for its slopes (slopes=...)")
-    return total(
-        *(
-            scaled(inline(_user_slope(rule, tuple(keywords.items()), k), node, *node.args), d)
-            for k, d in enumerate(ds)
-            if d is not None
-        )
-    )
+    slope = partial(_user_slope, rule, tuple(keywords.items()))
+    return total(*(d and scaled(inline(slope(k), node, *node.args), d) for k, d in enumerate(ds)))
 
 
 @lru_cache(maxsize=256)
@@ -206,28 +198,21 @@ def _user_slope(rule: custom.Rule, keywords: Any, position: int) -> Callable[...
 def _doubled(node: Node, ds: Sequence[Tangent]) -> tuple[list[bool], list[Node], dict[Node, Node]]:
     """For a loop: which arguments have tangents, those tangents, and variables for them."""
     marks, dtype = mark_carries(node, [d is not None for d in ds]), _dtype(ds)
-    inputs = node.params["body"].inputs
-    seeds = {x: _like(x, dtype) for x, mark in zip(inputs, marks, strict=True) if mark}
+    seeds = {x: build.variable(x.shape, dtype) for x in compress(node.params["body"].inputs, marks)}
     return marks, _dense(ds, node.args, dtype), seeds
 
 
-def _kept(items: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
-    return [item for item, mark in zip(items, marks, strict=True) if mark]
-
-
 def _scan(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
-    body, first, count = node.params["body"], node.params["consts"], node.params["carries"]
+    body: Program = node.params["body"]
+    first, count = node.params["consts"], node.params["carries"]
     marks, dense, seeds = _doubled(node, ds)
     groups = (slice(first), slice(first, first + count), slice(first + count, None))
-    args = [x for g in groups for x in (*node.args[g], *_kept(dense[g], marks[g]))]
-    inputs = [
-        x
-        for g in groups
-        for x in (*body.inputs[g], *(seeds[v] for v in body.inputs[g] if v in seeds))
-    ]
+    args = [x for g in groups for x in (*node.args[g], *compress(dense[g], marks[g]))]
+    d_inputs = [seeds.get(x, x) for x in body.inputs]
+    inputs = [x for g in groups for x in (*body.inputs[g], *compress(d_inputs[g], marks[g]))]
     d_out = tangents(body.outputs, seeds)
     moving = [*marks[groups[1]], *(d is not None for d in d_out[count:])]
-    d_out = _kept(_dense(d_out, body.outputs, _dtype(ds)), moving)
+    d_out = list(compress(_dense(d_out, body.outputs, _dtype(ds)), moving))
     carries = count + sum(moving[:count])
     params = {
         **node.params,
@@ -237,7 +222,7 @@ def _scan(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
     }
     loop = build.emit("scan", args, (), None, params)
     picks = (
-        _pick(loop, k, d.shape if k < carries else (params["length"], *d.shape), d.dtype)
+        build.pick(loop, k, d.shape if k < carries else (params["length"], *d.shape), d.dtype)
         for k, d in enumerate(d_out, count)
     )
     return tuple(next(picks) if mark else None for mark in moving)
@@ -248,13 +233,14 @@ def _while(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
     body, test, first = node.params["body"], node.params["test"], node.params["consts"]
     (marks, dense, seeds), dtype = _doubled(node, ds), _dtype(ds)
     leap, zero = build.variable((), dtype), build.constant(0, dtype)
-    d_out = _kept(_dense(tangents(body.outputs, seeds), body.outputs, dtype), marks[first:])
+    d_out = compress(_dense(tangents(body.outputs, seeds), body.outputs, dtype), marks[first:])
     (d_test,) = tangents(test.outputs, seeds)
     d_consts = [seeds[x] for x in body.inputs[:first] if x in seeds]
     d_carries = [seeds[x] for x in body.inputs[first:] if x in seeds]
     inputs = (*d_consts, *body.inputs, *d_carries, leap)
     outputs = (*body.outputs, *d_out, total(leap, d_test) or leap)
-    args = (*_kept(dense[:first], marks[:first]), *node.args, *_kept(dense[first:], marks[first:]))
+    d_args = list(compress(dense, marks))
+    args = (*d_args[: len(d_consts)], *node.args, *d_args[len(d_consts) :])
     params = {
         "test": Program(inputs, test.outputs),
         "body": Program(inputs, outputs),
@@ -262,16 +248,12 @@ def _while(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
         "carries": len(outputs),
     }
     loop = build.emit("while", (*args, zero), (), None, params)
-    *picks, last = (_pick(loop, k, x.shape, x.dtype) for k, x in enumerate(outputs))
+    *picks, last = (build.pick(loop, k, x.shape, x.dtype) for k, x in enumerate(outputs))
     moved = iter(picks[len(body.outputs) :])
     totals = [total(next(moved) if mark else None, d_test and last) for mark in marks[first:]]
     return tuple(
         d and build.broadcast(d, x.shape) for d, x in zip(totals, body.outputs, strict=True)
     )
-
-
-def _pick(loop: Node, index: int, shape: Sequence[int], dtype: Any) -> Node:
-    return build.emit("pick", [loop], shape, dtype, {"index": index})
 
 
 _LOOPS = {"scan": _scan, "while": _while}

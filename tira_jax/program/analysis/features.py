@@ -19,7 +19,7 @@ from .. import build, custom
 from ..build import elementwise as op
 from ..build import is_float
 from ..graph import Node, Program, mark_carries
-from ..operations import BILINEAR, LINEAR
+from ..operations import BILINEAR, COMPARISONS, LINEAR
 from ..reading.importer import inline
 
 
@@ -106,16 +106,11 @@ def _opaque(node: Node) -> list[Feature]:
 
 def _in_scan(loop: Node, moves: list[bool]) -> Iterator[Feature]:
     """Those of the body, from a loop that also stacks their operands turn by turn."""
-    body, length = loop.params["body"], loop.params["length"]
+    body = loop.params["body"]
     marked = zip(body.inputs, mark_carries(loop, moves), strict=True)
     inner = features(body, frozenset(node for node, mark in marked if mark), in_loop=True)
     rows = operands(inner)
-    params = {**loop.params, "body": Program(body.inputs, body.outputs + rows)}
-    longer = build.emit("scan", loop.args, (), None, params, source=loop.source)
-    stacked = {
-        node: build.emit("pick", [longer], (length, *node.shape), node.dtype, {"index": index})
-        for index, node in enumerate(rows, len(body.outputs))
-    }
+    stacked = dict(zip(rows, build.history(loop, rows), strict=True))
     for f in inner:
         yield f._replace(argument=stacked[f.argument], level=f.level and stacked[f.level])
 
@@ -174,7 +169,7 @@ def _of(kind: Kind, argument: Callable[..., Node] = lambda x: x) -> Callable[...
 
 
 _FINDERS: dict[str, Callable[..., list[Feature]]] = {
-    **dict.fromkeys("lt le gt ge eq ne".split(), lambda _, a, b: _switch(Kind.JUMP, a, b)),
+    **dict.fromkeys(COMPARISONS, lambda _, a, b: _switch(Kind.JUMP, a, b)),
     **dict.fromkeys(("min", "max"), lambda _, a, b: _switch(Kind.KINK, a, b, extreme=True)),
     **dict.fromkeys(("sign", "signbit"), lambda _, x: _at_zero(Kind.JUMP, x)),
     "abs": lambda _, x: _at_zero(Kind.KINK, x),

@@ -67,15 +67,9 @@ def _nearly_one(node: Node) -> Node | None:
 
 def _lost_in_scan(loop: Node, index: int) -> Tangent:
     """What a carry loses in all the turns."""
-    body, length = loop.params["body"], loop.params["length"]
     if index >= loop.params["carries"]:
         return None
-    lost = lost_terms(body).outputs[index]
-    params = {**loop.params, "body": Program(body.inputs, (*body.outputs, lost))}
-    longer = build.emit("scan", loop.args, (), None, params, source=loop.source)
-    rows = build.emit(
-        "pick", [longer], (length, *lost.shape), lost.dtype, {"index": len(body.outputs)}
-    )
+    (rows,) = build.history(loop, [lost_terms(loop.params["body"]).outputs[index]])
     return inline(jnp.sum, rows, axis=0)
 
 

@@ -35,9 +35,7 @@ def variables(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _array(nodes: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.empty(math.prod(shape), object)
-    array[:] = list(nodes)
-    return array.reshape(shape)
+    return np.fromiter(nodes, object).reshape(shape)
 
 
 def split(value: Value) -> np.ndarray:
@@ -69,9 +67,7 @@ def _lowering(node: Node, *args: Value) -> Value:
     ordinary = all(isinstance(x.dtype, np.dtype) for x in (node, *node.args))
     rule = _RULES.get(node.op) if ordinary and node.size <= _LARGEST_ARRAY else None
     result = rule(node, *args) if rule else None
-    if result is not None:
-        return result
-    return build.rebuild(node, *map(_whole, args, node.args))
+    return build.rebuild(node, *map(_whole, args, node.args)) if result is None else result
 
 
 def _elementwise(node: Node, *args: Value) -> Value:

@@ -168,7 +168,7 @@ def _split(x: Any, *, sizes: Sequence[int], axis: int) -> list[Any]:
     return [lax.slice_in_dim(x, e - s, e, axis=axis) for s, e in zip(sizes, ends, strict=True)]
 
 
-def _polynomial(x: Any, *coefficients: Any, **_: Any) -> Any:
+def horner(x: Any, *coefficients: Any, **_: Any) -> Any:
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -184,10 +184,6 @@ def _scatter_sub(operand: Any, indices: Any, updates: Any, **params: Any) -> Any
 def _pi(like: Any) -> Any:
     """As an operation, so that its rounding error can be enclosed."""
     return lax.acos(np.array(-1, like.dtype))
-
-
-def _same(*args: Any, **_: Any) -> Any:
-    return args
 
 
 def promoted(op: str, *args: Any) -> Any:
@@ -206,7 +202,7 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(
         """stop_gradient copy copy_p device_put sharding_constraint name optimization_barrier
         real conj nonbatchable nondifferentiable_backward""".split(),
-        _same,
+        lambda *args, **_: args,
     ),
     "unvmap_any": jnp.any,
     "unvmap_all": jnp.all,
@@ -221,7 +217,7 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "one_minus_square": lambda x, **_: 1 - x**2,
     "sinpi": lambda x, **_: jnp.sin(_pi(x) * x),
     "cospi": lambda x, **_: jnp.cos(_pi(x) * x),
-    "polynomial": _polynomial,
+    "polynomial": horner,
     "split": _split,
     "unstack": lambda x, *, axis: [
         lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])

@@ -13,6 +13,7 @@ from jax import lax
 from jax.core import eval_context
 
 from ... import jax_internals as internals
+from ...jax_internals import avals
 from .. import build, custom, products
 from ..graph import Node, Program, ancestors
 from ..operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
@@ -27,10 +28,10 @@ _LARGEST_OPERATOR = 256
 
 
 def import_jaxpr(
-    closed: Any, args: Sequence[Node], source: Any = None, captured: Sequence[Node] | None = None
+    closed: Any, args: Sequence[Node], captured: Sequence[Node] | None = None
 ) -> list[Node]:
     """The nodes for the outputs of a whole jaxpr. `captured` stands in for its constants."""
-    return signed_zeros.with_signed_zeros(_import(closed, args, source, captured))
+    return signed_zeros.with_signed_zeros(_import(closed, args, captured=captured))
 
 
 def _import(
@@ -43,7 +44,7 @@ def _import(
 
     def read(var: Any) -> Node:
         if isinstance(var, internals.Literal):
-            return build.constant(var.val, internals.dtype_of(var))
+            return build.constant(var.val, avals([var])[0].dtype)
         return nodes[var]
 
     for eqn in jaxpr.eqns:
@@ -80,8 +81,8 @@ def _template(
 
 def _as_program(closed: Any, undefined: bool = False, in_loop: bool = False) -> Program:
     """A jaxpr as a program of its own. With `undefined`, its inputs may be NaN."""
-    avals = [var.aval for var in internals.open_jaxpr(closed)[0].invars]
-    inputs = tuple(build.variable(aval.shape, aval.dtype, undefined, in_loop) for aval in avals)
+    given = avals(internals.open_jaxpr(closed)[0].invars)
+    inputs = tuple(build.variable(x.shape, x.dtype, undefined, in_loop) for x in given)
     return Program(inputs, tuple(import_jaxpr(closed, inputs)))
 
 
@@ -93,10 +94,8 @@ def _expand(
     outputs = _import(closed, args, source)
     if len(outputs) != len(eqn.outvars):
         return None
-    return [
-        build.convert(node, var.aval.dtype) if isinstance(node.dtype, np.dtype) else node
-        for node, var in zip(outputs, eqn.outvars, strict=True)
-    ]
+    pairs = zip(outputs, avals(eqn.outvars), strict=True)
+    return [build.convert(y, out.dtype) if isinstance(y.dtype, np.dtype) else y for y, out in pairs]
 
 
 def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
@@ -124,7 +123,7 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
 
 def _import_product(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
     """A product in one dtype, with the conversions that JAX would make unseen written out."""
-    out = eqn.outvars[0].aval
+    out = avals(eqn.outvars)[0]
     dtype = products.working_dtype(args[0].dtype, args[1].dtype, out.dtype)
     a, b = (build.convert(arg, dtype) for arg in args)
     if name == "dot_general" and a is b and a.op != "constant":
@@ -142,7 +141,7 @@ def _sum_of_squares(x: Any) -> Any:
 
 def _import_elementwise(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
     if (match := patterns.find(name, *args)) is not None:
-        return build.broadcast(_import_match(match), eqn.outvars[0].aval.shape)
+        return build.broadcast(_import_match(match), avals(eqn.outvars)[0].shape)
     params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
     if eqn.params.get("out_dtype") is not None:
         args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
@@ -163,22 +162,22 @@ def _import_match(match: patterns.Match) -> Node:
 
 
 def _is_real(eqn: Any) -> bool:
-    dtypes = [var.aval.dtype for var in (*eqn.invars, *eqn.outvars)]
-    return not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
+    every = avals([*eqn.invars, *eqn.outvars])
+    return not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in every)
 
 
 def _opaque(op: str, eqn: Any, args: Sequence[Node], source: Any) -> list[Node]:
     """An equation kept as it is. Whether it has a rule matters only if its arguments vary."""
-    avals = [var.aval for var in eqn.outvars]
-    shape, dtype = (avals[0].shape, avals[0].dtype) if len(avals) == 1 else ((), None)
+    outs = avals(eqn.outvars)
+    shape, dtype = (outs[0].shape, outs[0].dtype) if len(outs) == 1 else ((), None)
     node = build.emit(op, args, shape, dtype, eqn.params, eqn.primitive, source)
-    return [node] if len(avals) == 1 else build.results(node, avals)
+    return [node] if len(outs) == 1 else build.results(node, outs)
 
 
 def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[Node]:
     label = eqn.params.get("name") or ""
     if label.startswith(NATIVE_PREFIX):
-        op, out = label.removeprefix(NATIVE_PREFIX), eqn.outvars[0].aval
+        op, out = label.removeprefix(NATIVE_PREFIX), avals(eqn.outvars)[0]
         if op in ELEMENTWISE:
             return [build.elementwise(op, *args, **({"order": 0} if op == "sinc" else {}))]
         if op in ARRAYWISE:
@@ -193,10 +192,8 @@ def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[N
     if library.is_search(name, eqn, closed):
         return _opaque(name, eqn, args, source)
     expansion = library.replacement(name, eqn, closed, args)
-    if expansion is not None and _is_real(eqn):
-        outputs = _expand(expansion, eqn, args, source)
-        if outputs is not None:
-            return outputs
+    if expansion and _is_real(eqn) and (outputs := _expand(expansion, eqn, args, source)):
+        return outputs
     # JAX traces its own functions once, so the lines recorded inside them may be stale.
     return _import(closed, args, source)
 
@@ -235,7 +232,7 @@ def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
             body = _as_program(closed, undefined=True, in_loop=True)
         params = dict(body=body, consts=first, carries=count, length=length, reverse=reverse)
         loop = build.emit("scan", args, (), None, params, source=source)
-        return build.results(loop, [var.aval for var in eqn.outvars])
+        return build.results(loop, avals(eqn.outvars))
     carry, rows = args[first : first + count], {}
     for k in range(length)[:: -1 if reverse else 1]:
         row = [inline(lax.index_in_dim, x, index=k, keepdims=False) for x in args[first + count :]]

@@ -18,6 +18,7 @@ from jax.core import eval_context
 from jax.scipy.special import ndtr
 
 from ... import jax_internals as internals
+from ...jax_internals import avals
 from .. import build
 from ..graph import Node
 from ..operations import native
@@ -112,7 +113,7 @@ def _table(eqn: Any, closed: Any, args: Sequence[Node]) -> Callable[..., Any] | 
     x, xp, fp, *rest = args
     if xp.size < 2 or not xp.shape == fp.shape == (xp.size,):
         return None
-    if eqn.outvars[0].aval.shape != x.shape or any(v.shape not in ((), x.shape) for v in rest):
+    if avals(eqn.outvars)[0].shape != x.shape or any(v.shape not in ((), x.shape) for v in rest):
         return None
     knots = build.value_of(xp)
     if knots is not None and "period" not in names and (knots[1:] < knots[:-1]).any():
@@ -161,7 +162,7 @@ def is_search(name: str, eqn: Any, closed: Any) -> bool:
     if name != "searchsorted" or internals.argument_names(closed) != ("a", "v"):
         return False
     table, x = internals.argument_shapes(eqn)
-    return table.ndim == 1 and [var.aval.shape for var in eqn.outvars] == [x.shape]
+    return table.ndim == 1 and [y.shape for y in avals(eqn.outvars)] == [x.shape]
 
 
 def is_call_of(function: Any, eqn: Any, closed: Any, elementwise: bool) -> bool:
@@ -169,7 +170,7 @@ def is_call_of(function: Any, eqn: Any, closed: Any, elementwise: bool) -> bool:
     if len(eqn.outvars) != 1:
         return False
     shapes = internals.argument_shapes(eqn)
-    aligned = all(x.shape in ((), eqn.outvars[0].aval.shape) for x in shapes)
+    aligned = all(x.shape in ((), avals(eqn.outvars)[0].shape) for x in shapes)
     describe = _outline if elementwise and aligned else _text
     return any(
         genuine is closed or describe(genuine) == describe(closed)

@@ -15,7 +15,7 @@ from functools import reduce
 from .. import build
 from ..build import constant, is_float
 from ..build import elementwise as op
-from ..graph import Node
+from ..graph import Node, ancestors
 from ..operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, data_positions, largest_before_nan
 
 Anywhere = Callable[[Node], Node]
@@ -98,13 +98,7 @@ def holds_written_nan(x: Node) -> bool:
 
 def _floats_behind(x: Node) -> list[Node]:
     """`x` and the nodes from which a NaN could reach it, each after its arguments."""
-    seen, pending = {x}, [x]
-    while pending:
-        for arg in pending.pop().args:
-            if arg not in seen and (is_float(arg) or arg.dtype is None):
-                seen.add(arg)
-                pending.append(arg)
-    return sorted(seen, key=lambda node: node.serial)
+    return ancestors([x], through=lambda arg: is_float(arg) or arg.dtype is None)
 
 
 def _suspect(node: Node, inherited: list[Node], anywhere: Anywhere) -> Node:

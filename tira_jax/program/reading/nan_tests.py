@@ -4,26 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 from .. import build
 from ..build import elementwise as op
 from ..graph import Node
+from ..operations import COMPARISONS
 from . import nan_sources
 from .rewrites import comparison, tightened
-
-_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
 def seeing_nan(
     name: str, args: Sequence[Node], plain: Callable[[], Node], anywhere: nan_sources.Anywhere
 ) -> Node:
     """The node for an elementwise operation. `plain` makes the one that overlooks NaN."""
-
-    def is_nan(x: Node) -> Node:
-        return nan_sources.is_nan(x, anywhere)
-
-    x = args[0]
+    x, is_nan = args[0], partial(nan_sources.is_nan, anywhere=anywhere)
     if name == "select_n" and (parts := _guarded_comparison(x)) is not None:
         # The inner choice keeps its bare comparison, by which a kink is told from a jump.
         return op("select_n", parts[1], args[1], tightened("select_n", parts[0], *args[1:]))
@@ -39,7 +34,7 @@ def seeing_nan(
         return (
             op("select_n", is_nan(x), node, from_nan) if nan_sources.holds_written_nan(x) else node
         )
-    if name not in _COMPARISONS:
+    if name not in COMPARISONS:
         return node
     for_infinity = any(build.number(arg) in (math.inf, -math.inf) for arg in args)
     doubts = [

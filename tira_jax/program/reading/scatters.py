@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...jax_internals import call_jaxpr, close_jaxpr
+from ...jax_internals import ClosedJaxpr, call_jaxpr
 from .. import build, indexing
 from ..graph import Node
 from . import expansions
@@ -73,7 +73,7 @@ def _combine_in_turn(combine: Any, x: Any, indices: Any, updates: Any, **params:
 def _apply(x: Any, indices: Any, updates: Any, **params: Any) -> Any:
     if (turns := _turns(indices, params)) is None:
         return None
-    update = partial(call_jaxpr, close_jaxpr(params["update_jaxpr"], params["update_consts"]))
+    update = partial(call_jaxpr, ClosedJaxpr(params["update_jaxpr"], params["update_consts"]))
     for scatter in turns:
         hit = scatter(jnp.zeros(x.shape, bool), jnp.ones(updates.shape, bool))
         (new,) = jax.vmap(update)(x.ravel(), scatter(x, updates).ravel())

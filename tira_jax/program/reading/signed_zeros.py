@@ -26,7 +26,7 @@ import numpy as np
 from .. import build
 from ..build import elementwise as op
 from ..graph import Node, ancestors
-from ..operations import BILINEAR, SUMS
+from ..operations import BILINEAR, COMPARISONS, SUMS
 
 Signs = frozenset[str]
 """Which of "-", "-0", "+0" and "+" a value may be."""
@@ -130,7 +130,7 @@ def _tested(node: Node) -> tuple[int, ...]:
     """The arguments that the node tests for NaN or infinity."""
     if node.op in ("is_nan", "is_finite"):
         return (0,)
-    if node.op in ("eq", "ne", "lt", "le", "gt", "ge"):
+    if node.op in COMPARISONS:
         return tuple(k for k in (0, 1) if build.number(node.args[1 - k]) in (np.inf, -np.inf))
     return ()
 
