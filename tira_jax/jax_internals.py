@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import jax
 from jax._src import config as _config
 from jax._src.interpreters import partial_eval as _partial_eval
 from jax.core import ShapedArray, Tracer
 from jax.extend import core, source_info_util
+from jaxtyping import Array, ArrayLike, PyTree
 
-ClosedJaxpr, Equation, Literal = core.ClosedJaxpr, core.JaxprEqn, core.Literal
-Primitive, Source = core.Primitive, source_info_util.SourceInfo
+ClosedJaxpr = core.ClosedJaxpr
+Equation = core.JaxprEqn
+Literal = core.Literal
+Primitive = core.Primitive
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+Source = source_info_util.SourceInfo | None
+"""Where the user wrote an operation, if that is known."""
+T = TypeVar("T")
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {
@@ -30,21 +37,21 @@ _CALLS = {
 }
 
 
-def open_jaxpr(closed: Any) -> tuple[Any, Sequence[Any]]:
+def open_jaxpr(closed: ClosedJaxpr | core.Jaxpr) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and the values of its constants."""
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> TypeGuard[ClosedJaxpr]:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def is_literal(value: Any) -> bool:
+def is_literal(value: object) -> bool:
     """Whether this is JAX's wrapper for a NumPy array, which in some versions is not one."""
     return type(value).__name__ == "TypedNdArray"
 
 
-def bodies(eqn: Any) -> list[Any]:
+def bodies(eqn: Equation) -> list[Any]:
     """The jaxprs among the parameters of `eqn`."""
     if eqn.primitive.name == "call_hi_primitive":
         return [callee(eqn)]
@@ -57,7 +64,7 @@ def callback_parts(value: Any) -> tuple[Any, Any] | None:
     return (value.callback_func, value.in_tree) if hasattr(value, "callback_func") else None
 
 
-def callee(eqn: Any) -> Any | None:
+def callee(eqn: Equation) -> ClosedJaxpr | None:
     """The jaxpr that `eqn` merely calls, if it does."""
     name = eqn.primitive.name
     if name in _CALLS:
@@ -65,7 +72,7 @@ def callee(eqn: Any) -> Any | None:
     if name == "call_hi_primitive":
         high = eqn.params["_prim"]
 
-        def expand(*flat: Any) -> Any:
+        def expand(*flat: Array) -> PyTree:
             return high.expand(*jax.tree.unflatten(high.in_tree, flat))
 
         return jax.make_jaxpr(expand)(*argument_shapes(eqn))
@@ -77,12 +84,12 @@ def avals(variables: Iterable[Any]) -> list[ShapedArray]:
     return [var.aval for var in variables]
 
 
-def argument_shapes(eqn: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+def argument_shapes(eqn: Equation) -> Shapes:
     given = avals(eqn.invars)
     return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in given)
 
 
-def function_name(closed: Any) -> tuple[str, str]:
+def function_name(closed: ClosedJaxpr) -> tuple[str, str]:
     """The package ("jax", "equinox" or "") and the name of the function behind a jaxpr."""
     name, _, path = (open_jaxpr(closed)[0].debug_info.func_src_info or "").partition(" at ")
     if path.startswith(_JAX_FOLDER):
@@ -90,15 +97,15 @@ def function_name(closed: Any) -> tuple[str, str]:
     return "equinox" if f"{os.sep}equinox{os.sep}" in path else "", name
 
 
-def argument_names(closed: Any) -> tuple[str, ...]:
+def argument_names(closed: ClosedJaxpr) -> tuple[str, ...]:
     return tuple(open_jaxpr(closed)[0].debug_info.arg_names or ())
 
 
-def call_jaxpr(closed: Any, *args: Any) -> list[Any]:
+def call_jaxpr(closed: ClosedJaxpr, *args: ArrayLike) -> list[Array]:
     return core.jaxpr_as_fun(closed)(*args)
 
 
-def scan_layout(eqn: Any) -> tuple[int, int]:
+def scan_layout(eqn: Equation) -> tuple[int, int]:
     """How many of a scan's arguments are constants, and how many are carries."""
     if "num_consts" in eqn.params:
         return eqn.params["num_consts"], eqn.params["num_carry"]
@@ -106,26 +113,26 @@ def scan_layout(eqn: Any) -> tuple[int, int]:
     return len(consts), len(carries)
 
 
-def linear_solver(eqn: Any, args: Sequence[Any]) -> tuple[Any, list[Any]]:
+def linear_solver(eqn: Equation, args: Sequence[T]) -> tuple[ClosedJaxpr, list[T]]:
     """The jaxpr that a `custom_linear_solve` evaluates, and its arguments."""
     lengths = eqn.params["const_lengths"]
     start = lengths.matvec + lengths.vecmat
     return eqn.params["jaxprs"].solve, [*args[start : start + lengths.solve], *args[sum(lengths) :]]
 
 
-def linear_operator(eqn: Any, args: Sequence[Any]) -> tuple[Any, list[Any]]:
+def linear_operator(eqn: Equation, args: Sequence[T]) -> tuple[ClosedJaxpr, list[T]]:
     """The jaxpr that a `custom_linear_solve` inverts, its constants, and the right-hand side."""
     lengths = eqn.params["const_lengths"]
     return eqn.params["jaxprs"].matvec, [*args[: lengths.matvec], *args[sum(lengths) :]]
 
 
-def passing_branch(eqn: Any) -> int | None:
+def passing_branch(eqn: Equation) -> int | None:
     """For the choice that `equinox.error_if` makes, the branch that raises no error."""
     names = [function_name(branch) for branch in eqn.params["branches"]]
     return 0 if names[1:] == [("equinox", "handle_error")] else None
 
 
-def source_line(source: Any) -> str:
+def source_line(source: Source) -> str:
     """`file:line` of the user's code, or "" if it is unknown."""
     return source_info_util.summarize(source) if source is not None else ""
 
@@ -135,10 +142,10 @@ def is_staging() -> bool:
     return isinstance(jax.lax.iota("int32", 1), Tracer)
 
 
-def vmapped_size(tree: Any) -> int:
+def vmapped_size(tree: PyTree) -> int:
     """How many copies of these values the enclosing `vmap`s stand for, as far as that shows."""
 
-    def copies(value: Any) -> int:
+    def copies(value: object) -> int:
         if not isinstance(value, Tracer):
             return 1
         inner: Any = getattr(value, "val", None) if hasattr(value, "batch_dim") else None
@@ -152,7 +159,7 @@ def vmapped_size(tree: Any) -> int:
 class RememberedTrace(NamedTuple):
     """An entry of JAX's cache of traces."""
 
-    function: Any
+    function: Callable[[], object]
     """A weak reference to it."""
     place: str
     """Its name, file and line."""
@@ -172,7 +179,7 @@ def traces_made() -> int | None:
         return None
 
 
-def remembered_traces(token: Any) -> list[RememberedTrace] | None:
+def remembered_traces(token: object) -> list[RememberedTrace] | None:
     """The traces under tokens like the one now in force, or None if this version does not tell."""
     try:
         index = [value is token for value in _config.trace_context()].index(True)
@@ -189,7 +196,7 @@ def _place(arguments: Sequence[Any]) -> str:
     return next((x.func_src_info or "" for x in arguments if hasattr(x, "func_src_info")), "")
 
 
-def forget(functions: Iterable[Any]) -> None:
+def forget(functions: Iterable[Callable[[], object]]) -> None:
     """Drop the traces of these weakly referenced functions. No compiled code is lost."""
     for reference in functions:
         if (function := reference()) is not None:

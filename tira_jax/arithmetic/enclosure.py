@@ -7,12 +7,13 @@ from functools import partial
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from ..interval import Interval
 from ..program.graph import Program
 from ..program.reading.tracing import trace
 from .interval import enclosing
-from .interval.bounds import as_box
+from .interval.bounds import Value, as_box
 from .rounded import rounded
 from .rounded.outward import normal
 
@@ -34,7 +35,7 @@ def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., 
     if not callable(fn):
         raise TypeError(f"enclose takes a function, but got {fn!r}. Write enclose(fn)(box).")
 
-    def enclosure(*args: Any, **kwargs: Any) -> Any:
+    def enclosure(*args: PyTree, **kwargs: PyTree) -> PyTree:
         program, inputs, outputs = trace(_call, (), (fn, args, kwargs))
         boxes = _bound(program.strict if rounding else program, rounding, inputs)
         return jax.tree.unflatten(jax.tree.structure(outputs), boxes)
@@ -42,13 +43,13 @@ def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., 
     return enclosure
 
 
-def _call(_: Any, code: Any) -> Any:
+def _call(_: tuple[()], code: PyTree) -> PyTree:
     fn, args, kwargs = code
     return fn(*args, **kwargs)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _bound(program: Program, rounding: bool, inputs: Sequence[Any]) -> list[Interval]:
+def _bound(program: Program, rounding: bool, inputs: Sequence[Value]) -> list[Interval]:
     """The outputs of a program in interval arithmetic."""
     inputs = list(map(normal, inputs)) if rounding else inputs
     outputs = program.evaluate(rounded if rounding else enclosing, inputs)

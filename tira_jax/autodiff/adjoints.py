@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..jax_internals import Primitive
 from ..program.products import highest_precision
@@ -25,7 +26,7 @@ Map = Callable[[Arrays, Arrays], Arrays]
 """From residuals and a vector to the vector's image. It must not close over tracers."""
 
 
-def with_derivative(function: Callable[..., T], rule: Callable[..., Any]) -> Callable[..., T]:
+def with_derivative(function: Callable[..., T], rule: Callable[..., PyTree]) -> Callable[..., T]:
     """A function of a list of arrays, with a rule from that list and its tangents."""
 
     # JAX calls these later, when the caller's choice of precision is no longer in force.
@@ -33,7 +34,7 @@ def with_derivative(function: Callable[..., T], rule: Callable[..., Any]) -> Cal
         with highest_precision():
             return function(inputs)
 
-    def derivative(inputs: Arrays, tangents: Arrays) -> Any:
+    def derivative(inputs: Arrays, tangents: Arrays) -> PyTree:
         with highest_precision():
             return rule(*inputs, *tangents)
 
@@ -42,7 +43,7 @@ def with_derivative(function: Callable[..., T], rule: Callable[..., Any]) -> Cal
     return custom
 
 
-def is_float(x: Any) -> bool:
+def is_float(x: ArrayLike) -> bool:
     return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
 
 
@@ -59,7 +60,9 @@ def replaced(values: Arrays, places: Sequence[int], others: Arrays) -> list[Any]
     return [new.get(k, x) for k, x in enumerate(values)]
 
 
-def tangent_of(result: Any, forward: Map, backward: Map, residuals: Arrays, vector: Arrays) -> Any:
+def tangent_of(
+    result: PyTree, forward: Map, backward: Map, residuals: Arrays, vector: Arrays
+) -> PyTree:
     """The tangent of the pytree `result`. Those of its floats are the `linear_map` of `vector`."""
     floats = list(filter(is_float, jax.tree.leaves(result)))
     rest = iter(linear_map(forward, backward, residuals, vector, floats))
@@ -80,12 +83,12 @@ def linear_map(
     return _linear.bind(*residuals, *vector, **maps, count=len(residuals), shapes=shapes)
 
 
-def _evaluate(*args: Any, forward: Map, count: int, **_: Any) -> list[Any]:
+def _evaluate(*args: Array, forward: Map, count: int, **_: object) -> list[Any]:
     with highest_precision():
         return list(forward(args[:count], args[count:]))
 
 
-def _transpose(cotangents: Arrays, *args: Any, backward: Map, count: int, **_: Any) -> list[Any]:
+def _transpose(cotangents: Arrays, *args: Array, backward: Map, count: int, **_: object) -> Arrays:
     with highest_precision():
         found = backward(args[:count], [ad.instantiate_zeros(y) for y in cotangents])
     pairs = zip(args[count:], found, strict=True)
@@ -101,7 +104,14 @@ def _differentiate(args: Arrays, tangents: Arrays, **params: Any) -> tuple[Any, 
     )
 
 
-def _batch(args: Arrays, axes: Any, forward: Map, backward: Map, count: int, shapes: Any) -> Any:
+def _batch(
+    args: Arrays,
+    axes: Any,
+    forward: Map,
+    backward: Map,
+    count: int,
+    shapes: Any,
+) -> Any:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
     # Each member gets its own copy of a shared tangent, so that it has its own cotangent.
     vector = [

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer, eval_jaxpr
+from jaxtyping import Array, PyTree
 
 from ..jax_internals import call_jaxpr, open_jaxpr
 from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
@@ -25,10 +26,10 @@ def isolated(function: Callable[[], T]) -> T:
     """
     call, inputs = hoisted(function)
 
-    def derivative(inputs: Arrays, tangents: Arrays) -> tuple[Any, Any]:
+    def derivative(inputs: Arrays, tangents: Arrays) -> tuple[T, PyTree]:
         moving = perturbed(tangents)
 
-        def floats(*values: Any) -> tuple[Arrays, T]:
+        def floats(*values: Array) -> tuple[Arrays, T]:
             result = call(replaced(inputs, moving, values))
             return [y for y in jax.tree.leaves(result) if is_float(y)], result
 
@@ -49,21 +50,21 @@ def isolated(function: Callable[[], T]) -> T:
     return with_derivative(call, derivative)(inputs)
 
 
-def cleared(given: Arrays, found: Arrays) -> list[Any]:
+def cleared(given: Arrays, found: Arrays) -> list[Array]:
     """The cotangents `found` from those `given`, with no NaN if all of those are zero."""
     used = reduce(jnp.logical_or, ((y != 0).any() for y in given), False)
     # Zeros are kept as they are, because a second derivative may pass through them.
     return [jnp.where(used | (x == x), x, 0) for x in found]
 
 
-def hoisted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Any]]:
+def hoisted(function: Callable[..., T], *args: PyTree) -> tuple[Callable[..., T], list[Any]]:
     """The function, traced once, with the tracers that it closes over as a first argument."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, constants = open_jaxpr(closed)
     traced = [k for k, x in enumerate(constants) if isinstance(x, Tracer)]
     values, tree = picked(constants, traced), jax.tree.structure(shapes)
 
-    def evaluate(values: Arrays, *args: Any) -> Arrays:
+    def evaluate(values: Arrays, *args: PyTree) -> Arrays:
         return eval_jaxpr(jaxpr, replaced(constants, traced, values), *jax.tree.leaves(args))
 
     # The first jaxpr may keep those tracers alive. Under `jit`, each transformation is done once.

@@ -11,7 +11,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 from .isolation import cleared, hoisted
@@ -21,7 +21,12 @@ _BASE = 16
 
 
 def bounded_loop(
-    going: Callable[[T], Any], body: Callable[[T], T], state: T, most: int, *, keep: bool = True
+    going: Callable[[T], ArrayLike],
+    body: Callable[[T], T],
+    state: T,
+    most: int,
+    *,
+    keep: bool = True,
 ) -> T:
     """A `while_loop` of at most `most` rounds that differentiates in both modes.
 
@@ -90,7 +95,7 @@ class _Loop:
     Its derivatives are bounded loops again, so they have derivatives in turn.
     """
 
-    going: Callable[[Arrays, Arrays], Array]
+    going: Callable[[Arrays, Arrays], ArrayLike]
     body: Callable[[Arrays, Arrays], Arrays]
     fixed: int
     most: int
@@ -126,7 +131,7 @@ class _Loop:
         """The number of rounds, the last state, and the checkpoints."""
         fixed, first = inputs[: self.fixed], list(inputs[self.fixed :])
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             count, state, kept = carry
             kept = kept and kept.including(count, state, self.most)
             return count + 1, self._advance(fixed, state), kept
@@ -144,7 +149,7 @@ class _Loop:
         if self.keep and self.most <= _BASE:
             return state, kept
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             count, state = carry[0] + 1, self._advance(fixed, carry[1])
             return count, state, carry[2].including(count, state, self.most)
 
@@ -155,7 +160,7 @@ class _Loop:
         own = [k for k in range(self.fixed, len(inputs)) if is_float(inputs[k])]
         return [k for k in moving if k < self.fixed], own
 
-    def _round(self, inputs: Arrays, places: list[int], *values: Any) -> tuple[Arrays, Arrays]:
+    def _round(self, inputs: Arrays, places: list[int], *values: Array) -> tuple[Arrays, Arrays]:
         """The floats of the next state, and all of it, with other values at some places."""
         inputs = replaced(inputs, places, values)
         state = self.body(inputs[: self.fixed], inputs[self.fixed :])
@@ -165,7 +170,7 @@ class _Loop:
         """The tangents of the last state's floats, from those of the `moving` inputs."""
         fixed, (shared, own) = inputs[: self.fixed], self._varying(inputs, moving)
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             now, changes = [*fixed, *carry[0]], [*vector[: len(shared)], *carry[1]]
             body = partial(self._round, now, shared + own)
             _, changes, state = jax.jvp(body, picked(now, shared + own), changes, has_aux=True)
@@ -176,12 +181,17 @@ class _Loop:
         return bounded_loop(lambda carry: self.going(fixed, carry[0]), round_, start, self.most)[1]
 
     def _reverse(
-        self, inputs: Arrays, count: Array, kept: Any, moving: list[int], vector: Arrays
+        self,
+        inputs: Arrays,
+        count: Array,
+        kept: _Checkpoints | None,
+        moving: list[int],
+        vector: Arrays,
     ) -> Arrays:
         """The cotangents of the `moving` inputs, from those of the last state's floats."""
         fixed, (shared, own) = inputs[: self.fixed], self._varying(inputs, moving)
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             count, kept, totals, vector = carry
             state, kept = self._restore(fixed, kept, count - 1)
             now, active = [*fixed, *state], self.going(fixed, state)
@@ -198,5 +208,5 @@ class _Loop:
         return picked(replaced(inputs, shared + own, totals + vector), moving)
 
 
-def _either(condition: Array, yes: Arrays, no: Arrays) -> list[Array]:
+def _either(condition: ArrayLike, yes: Arrays, no: Arrays) -> list[Array]:
     return [jnp.where(condition, a, b) for a, b in zip(yes, no, strict=True)]

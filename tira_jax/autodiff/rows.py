@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from .adjoints import Arrays, linear_map
 
@@ -16,13 +16,13 @@ _MOST_FUSED = 8
 _FEW_ROWS = 64
 
 
-def largest_row(x: jax.Array) -> jax.Array:
+def largest_row(x: Array) -> Array:
     """The greatest along the first axis. A second axis counts lanes."""
     # XLA vectorises this along the lanes, and does not do so for a reduction.
     return reduce(jnp.maximum, x) if x.ndim > 1 and len(x) <= _FEW_ROWS else x.max(0)
 
 
-def _slices(x: Any) -> list[Any]:
+def _slices(x: Array) -> list[Array]:
     return [lax.index_in_dim(x, k, keepdims=False) for k in range(len(x))]
 
 
@@ -30,7 +30,7 @@ rows = jax.custom_jvp(_slices)
 
 
 @rows.defjvp
-def _tangents(values: Arrays, tangents: Arrays) -> tuple[Any, Any]:
+def _tangents(values: Arrays, tangents: Arrays) -> tuple[PyTree, PyTree]:
     parts = rows(*values)
     return parts, parts and linear_map(lambda _, d: _slices(*d), _joined, values, tangents, parts)
 

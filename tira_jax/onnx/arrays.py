@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -86,7 +85,11 @@ def moved(call: Call, data: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def pad(
-    call: Call, x: np.ndarray, _: Any = None, value: Any = None, axes: Any = None
+    call: Call,
+    x: np.ndarray,
+    _: np.ndarray | None = None,
+    value: np.ndarray | None = None,
+    axes: np.ndarray | None = None,
 ) -> np.ndarray:
     widths = np.zeros((x.ndim, 2), int)
     widths[slice(None) if axes is None else axes] = np.reshape(call.integers(1, "pads"), (2, -1)).T

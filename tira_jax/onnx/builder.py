@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -143,6 +142,6 @@ def _entries(values: np.ndarray) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _static(values: np.ndarray, shape: tuple[int, ...]) -> Any:
+def _static(values: np.ndarray, shape: tuple[int, ...]) -> float | tuple[float, ...]:
     entries = _entries(np.broadcast_to(values, shape))
     return entries[0] if len(set(entries)) == 1 else entries

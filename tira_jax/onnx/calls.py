@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import onnx
@@ -12,6 +12,7 @@ from onnx import helper
 from .builder import Tensor, Value
 from .tensors import UnsupportedUseError, dtype_of
 
+V = TypeVar("V", Tensor, np.ndarray)
 COMPARISONS = "Greater GreaterOrEqual Less LessOrEqual".split()
 
 
@@ -60,7 +61,7 @@ class Call:
         return np.dtype(bool) if name in COMPARISONS else self.dtypes[name in ("Where", "CastLike")]
 
 
-def along(value: Any, axis: int, other: Value) -> Any:
+def along(value: V, axis: int, other: Value) -> V:
     """`value`, with its first axis under `axis` of `other`."""
     missing = len(other.shape) - axis - len(value.shape)
     return value.reshape((*value.shape, *[1] * missing))

@@ -57,7 +57,7 @@ def _filled(call: Call, shape: Array) -> Array:
     return np.full(shape.tolist(), np.float32(0) if value is None else decoded(value).reshape(()))
 
 
-def _cast(call: Call, x: Array, *_: Any) -> Array:
+def _cast(call: Call, x: Array, *_: Array | None) -> Array:
     dtype = call.dtype
     if dtype != x.dtype and (dtype.name.startswith("float8") or dtype.name.endswith("int4")):
         raise UnsupportedUseError(f"it converts to {dtype}")
@@ -84,7 +84,7 @@ def _range(_: Call, start: Array, limit: Array, step: Array) -> Array:
     return start.item() + step.item() * np.arange(count)
 
 
-def _clip(call: Call, x: Array, low: Any = None, high: Any = None) -> Array:
+def _clip(call: Call, x: Array, low: Array | None = None, high: Array | None = None) -> Array:
     low, high = call.attribute("min", low), call.attribute("max", high)
     x = x if low is None else np.maximum(x, low)
     return x if high is None else np.minimum(x, high)
@@ -126,7 +126,7 @@ def require_inference(call: Call) -> None:
         raise UnsupportedUseError("it is in training mode")
 
 
-def _dropout(call: Call, x: Array, *_: Any) -> Array:
+def _dropout(call: Call, x: Array, *_: Array | None) -> Array:
     require_inference(call)
     return x
 
@@ -137,7 +137,7 @@ def _batch_normalization(call: Call, x: Array, *statistics: Array) -> Array:
     return (x - mean) / np.sqrt(variance + call.attribute("epsilon", 1e-5)) * scale + bias
 
 
-def _layer_normalization(call: Call, x: Array, scale: Array, bias: Any = None) -> Array:
+def _layer_normalization(call: Call, x: Array, scale: Array, bias: Array | None = None) -> Array:
     axes = tuple(range(x.ndim)[call.attribute("axis", -1) :])
     deviation = np.sqrt(x.var(axes, keepdims=True) + call.attribute("epsilon", 1e-5))
     return (x - x.mean(axes, keepdims=True)) / deviation * scale + (0 if bias is None else bias)
@@ -148,18 +148,18 @@ def _unit_length(call: Call, x: Array) -> Array:
     return np.where(norm == 0, 0, x / norm)
 
 
-def _gemm(call: Call, a: Array, b: Array, c: Any = None) -> Array:
+def _gemm(call: Call, a: Array, b: Array, c: Array | None = None) -> Array:
     a, b = a.T if call.attribute("transA") else a, b.T if call.attribute("transB") else b
     offset = 0 if c is None else call.attribute("beta", 1) * c
     return call.attribute("alpha", 1) * (a @ b) + offset
 
 
-def _convolution(call: Call, x: Array, kernel: Array, bias: Any = None) -> Array:
+def _convolution(call: Call, x: Array, kernel: Array, bias: Array | None = None) -> Array:
     y = arrays.convolved(call, x, kernel)
     return y if bias is None else y + along(bias, 1, y)
 
 
-def _reduce(function: Callable[..., Array], call: Call, x: Array, *_: Any) -> Array:
+def _reduce(function: Callable[..., Array], call: Call, x: Array, *_: Array | None) -> Array:
     axes = tuple(call.integers(1, "axes"))
     everywhere = not axes and not call.attribute("noop_with_empty_axes")
     keep = bool(call.attribute("keepdims", 1))
@@ -186,7 +186,7 @@ def _eye(call: Call, x: Array) -> Array:
     return np.eye(x.shape[0], x.shape[1], call.attribute("k", 0)).astype(dtype)
 
 
-def _triangle(call: Call, x: Array, k: Any = None) -> Array:
+def _triangle(call: Call, x: Array, k: Array | None = None) -> Array:
     return (np.triu if call.attribute("upper", 1) else np.tril)(x, 0 if k is None else k.item())
 
 
@@ -199,12 +199,12 @@ def _per_axis(call: Call, x: Array, values: Array) -> Array:
     return along(values, call.attribute("axis", 1) % x.ndim, x)
 
 
-def _dequantize(call: Call, x: Array, scale: Array, zero: Any = None) -> Array:
+def _dequantize(call: Call, x: Array, scale: Array, zero: Array | None = None) -> Array:
     shift = 0 if zero is None else _per_axis(call, x, zero.astype(float))
     return ((x.astype(float) - shift) * _per_axis(call, x, scale.astype(float))).astype(scale.dtype)
 
 
-def _quantize(call: Call, x: Array, scale: Array, zero: Any = None) -> Array:
+def _quantize(call: Call, x: Array, scale: Array, zero: Array | None = None) -> Array:
     zero = np.zeros((), np.uint8) if zero is None else zero
     if zero.dtype.kind not in "iu" or x.dtype != np.float32:
         raise UnsupportedUseError(f"it converts {x.dtype} to {zero.dtype}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +24,7 @@ def _elu(x: Array, alpha: Array) -> Array:
     return jnp.maximum(x, 0) + alpha * jnp.expm1(jnp.minimum(x, 0))
 
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Array]] = {
     "abs": jnp.abs,
     "add": jnp.add,
     "atan": jnp.arctan,

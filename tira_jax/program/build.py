@@ -12,7 +12,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
+from jaxtyping import ArrayLike, DTypeLike
 
+from ..jax_internals import Primitive, Source
 from .graph import Node, Program
 from .operations import ELEMENTWISE, MOVES, PARTIAL, PREDICATES, apply_now
 
@@ -41,7 +44,7 @@ def is_strict() -> bool:
     return _strict.get()
 
 
-def _may_fold(op: str, values: Sequence[Any], dtype: Any) -> bool:
+def _may_fold(op: str, values: Sequence[Any], dtype: DTypeLike | None) -> bool:
     if any(value is None for value in values) or not isinstance(dtype, np.dtype):
         return False
     if not is_strict():
@@ -61,19 +64,21 @@ def _may_fold(op: str, values: Sequence[Any], dtype: Any) -> bool:
     return op in ("add", "sub", "mul", "square") and small
 
 
-def is_inexact(dtype: Any) -> bool:
+def is_inexact(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def variable(
-    shape: Sequence[int], dtype: Any, partial: bool = False, in_loop: bool = False
+    shape: Sequence[int], dtype: DTypeLike, partial: bool = False, in_loop: bool = False
 ) -> Node:
     """An input of a program. With `in_loop` it is not a user's box but a computed value."""
     params = {"in_loop": True} if in_loop else {}
     return Node("variable", (), tuple(shape), dtype, params, partial=partial)
 
 
-def constant(value: Any, dtype: Any = None, shape: Sequence[int] | None = None) -> Node:
+def constant(
+    value: ArrayLike, dtype: DTypeLike | None = None, shape: Sequence[int] | None = None
+) -> Node:
     """A constant; a uniform array is stored as one number."""
     value = np.asarray(value)
     shape = tuple[int, ...](value.shape if shape is None else shape)
@@ -117,10 +122,10 @@ def emit(
     op: str,
     args: Sequence[Node],
     shape: Sequence[int],
-    dtype: Any,
+    dtype: DTypeLike | None,
     params: Mapping[str, Any] | None = None,
-    primitive: Any = None,
-    source: Any = None,
+    primitive: Primitive | None = None,
+    source: Source = None,
 ) -> Node:
     """The node for any operation whose shape and dtype are known."""
     args, shape, params = tuple(args), tuple(shape), params or {}
@@ -139,7 +144,7 @@ def emit(
     return node
 
 
-def results(node: Node, like: Sequence[Any]) -> list[Node]:
+def results(node: Node, like: Sequence[Node | ShapedArray]) -> list[Node]:
     """The results of a node that has several, with the shapes and dtypes of `like`."""
     values = [value_of(arg) for arg in node.args]
     if all(_may_fold(node.op, values, r.dtype) for r in like):
@@ -147,7 +152,7 @@ def results(node: Node, like: Sequence[Any]) -> list[Node]:
     return [pick(node, k, r.shape, r.dtype) for k, r in enumerate(like)]
 
 
-def pick(node: Node, index: int, shape: Sequence[int], dtype: Any) -> Node:
+def pick(node: Node, index: int, shape: Sequence[int], dtype: DTypeLike) -> Node:
     return emit("pick", [node], shape, dtype, {"index": index})
 
 
@@ -160,7 +165,7 @@ def history(scan: Node, inner: Sequence[Node]) -> list[Node]:
     return [pick(longer, k, (length, *x.shape), x.dtype) for k, x in places]
 
 
-def elementwise(op: str, *operands: Node | float, source: Any = None, **params: Any) -> Node:
+def elementwise(op: str, *operands: Node | float, source: Source = None, **params: Any) -> Node:
     """An operation on each entry. Operands broadcast; a number takes the last node's dtype."""
     nodes = [operand for operand in operands if isinstance(operand, Node)]
     args = [x if isinstance(x, Node) else constant(x, nodes[-1].dtype) for x in operands]
@@ -174,7 +179,7 @@ def elementwise(op: str, *operands: Node | float, source: Any = None, **params: 
     return broadcast(node, shape)
 
 
-def convert(node: Node, dtype: Any) -> Node:
+def convert(node: Node, dtype: DTypeLike) -> Node:
     return elementwise("convert_element_type", node, new_dtype=np.dtype(dtype))
 
 
@@ -235,7 +240,9 @@ def unbroadcast(node: Node) -> Node:
     return node
 
 
-def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) -> Node | None:
+def _identity(
+    op: str, args: list[Node], dtype: DTypeLike, params: Mapping[str, Any]
+) -> Node | None:
     """A simpler node with the same value, if there is one. A possible NaN is never dropped."""
     a, b = args[0], args[-1]
     if op == "convert_element_type" and a.dtype == dtype:
@@ -304,7 +311,7 @@ def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> boo
     return op in PARTIAL or op == "custom"
 
 
-def _hashable(params: Mapping[str, Any]) -> Hashable:
+def _hashable(params: Mapping[str, object]) -> Hashable:
     items = tuple(params.items())
     try:
         hash(items)

@@ -14,6 +14,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from ..jax_internals import Primitive, Source
+
 _serials = itertools.count()
 
 
@@ -29,9 +31,9 @@ class Node:
     shape: tuple[int, ...]
     dtype: Any
     params: Mapping[str, Any] = field(default_factory=dict)
-    primitive: Any = None
+    primitive: Primitive | None = None
     """The JAX primitive that evaluates the node, unless `operations` defines it."""
-    source: Any = None
+    source: Source = None
     """Where the user wrote it."""
     partial: bool = False
     """Whether finite inputs can make it NaN or infinite, overflow aside."""

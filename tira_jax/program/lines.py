@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
-from ..jax_internals import source_line
+from ..jax_internals import Source, source_line
 
 _all: weakref.WeakSet[Lines] = weakref.WeakSet()
 
@@ -18,12 +17,12 @@ _all: weakref.WeakSet[Lines] = weakref.WeakSet()
 class Lines:
     """The source of each operation of a jaxpr, in its `first` trace and in its `latest`."""
 
-    def __init__(self, sources: Sequence[Any]) -> None:
+    def __init__(self, sources: Sequence[Source]) -> None:
         self.first = self.latest = sources
         _all.add(self)
 
 
-def line_of(source: Any) -> str:
+def line_of(source: Source) -> str:
     """`file:line`, or "" if it is unknown."""
     for lines in list(_all):
         for first, latest in zip(lines.first, lines.latest, strict=True):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
+from jaxtyping import Array, DTypeLike
 
 from . import while_loops
 from .graph import Arithmetic, Node
@@ -21,19 +22,19 @@ NATIVE_PREFIX = "tira_jax:"
 _SINC_SERIES = [((1j * np.pi) ** k).real / math.factorial(k + 1) for k in range(26, -1, -1)]
 
 
-def _select(which: Any, *cases: Any) -> Any:
+def _select(which: Array, *cases: Array) -> Array:
     if which.dtype == bool:
         return jnp.where(which, cases[1], cases[0])
     return lax.select_n(*jnp.broadcast_arrays(which, *cases))
 
 
-def _truncated_divide(a: Any, b: Any) -> Any:
+def _truncated_divide(a: Array, b: Array) -> Array:
     if jnp.issubdtype(a.dtype, jnp.integer):
         return lax.div(a, b)
     return jnp.round((a - lax.rem(a, b)) / b)
 
 
-def _sinc(x: Any, order: int = 0) -> Any:
+def _sinc(x: Array, order: int = 0) -> Array:
     """A derivative of `sinc`. Near the origin the quotient cancels, so a series takes over."""
     if order == 0:
         return jnp.sinc(x)
@@ -43,13 +44,13 @@ def _sinc(x: Any, order: int = 0) -> Any:
     return jnp.where(near, jnp.polyval(series, jnp.where(near, x, 0)), far)
 
 
-def _derivative(function: Callable[[Any], Any], order: int, x: Any) -> Any:
+def _derivative(function: Callable[[Array], Array], order: int, x: Array) -> Array:
     if order == 0:
         return function(x)
     return jax.jvp(lambda y: _derivative(function, order - 1, y), (x,), (jnp.ones_like(x),))[1]
 
 
-def largest_before_nan(dtype: Any) -> float | None:
+def largest_before_nan(dtype: DTypeLike) -> float | None:
     """For a float that overflows to NaN, as some of 8 bits do, its largest value."""
     overflows = jnp.issubdtype(dtype, jnp.floating) and np.isnan(np.array(np.inf).astype(dtype))
     return float(jnp.finfo(dtype).max) if overflows else None
@@ -134,7 +135,7 @@ def data_positions(node: Node) -> range:
     return range(len(node.args))[LINEAR[node.op]]
 
 
-def apply_to_data(node: Node, args: Sequence[object], *data: Any) -> Any:
+def apply_to_data(node: Node, args: Sequence[object], *data: Array) -> Any:
     """A linear operation on other `data`, with the indices that are among `args`."""
     given = dict(zip(data_positions(node), data, strict=True))
     return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
@@ -167,7 +168,7 @@ def scan(
     return (*carry, *rows)
 
 
-def _while(node: Node, *args: Any) -> tuple[Any, ...]:
+def _while(node: Node, *args: Array) -> tuple[Array, ...]:
     consts = args[: node.params["consts"]]
     results, cut_short = while_loops.run(
         node,
@@ -179,13 +180,13 @@ def _while(node: Node, *args: Any) -> tuple[Any, ...]:
     return tuple(while_loops.undefined_if(cut_short, x) for x in results)
 
 
-def _scatter_add(node: Node, x: Any, indices: Any, updates: Any) -> Any:
+def _scatter_add(node: Node, x: Array, indices: Array, updates: Array) -> Array:
     """The equation holds an addition for one dtype, and rules also run the node on others."""
     names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
     return lax.scatter_add(x, indices, updates, **{name: node.params[name] for name in names})
 
 
-def _element(node: Node, x: Any) -> Any:
+def _element(node: Node, x: Array) -> Array:
     index = node.params["index"]
     return lax.reshape(lax.slice(x, index, [k + 1 for k in index]), ())
 
@@ -221,7 +222,7 @@ def apply(node: Node, *args: Any) -> Any:
 def named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, marked so that it is found again by `name` in a jaxpr."""
 
-    def call(*args: Any) -> Any:
+    def call(*args: Array) -> Any:
         return function(*args)
 
     call.__name__ = NATIVE_PREFIX + name

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import DTypeLike
 
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
@@ -25,7 +25,7 @@ def highest_precision() -> Iterator[None]:
         yield
 
 
-def working_dtype(a: Any, b: Any, result: Any) -> np.dtype:
+def working_dtype(a: np.dtype, b: np.dtype, result: np.dtype) -> np.dtype:
     """The dtype in which to multiply and add, before a last conversion to `result`.
 
     `preferred_element_type` may widen the factors, or round the sum. A sum of Booleans is
@@ -37,6 +37,6 @@ def working_dtype(a: Any, b: Any, result: Any) -> np.dtype:
     return max(floats or [result, a, b], key=lambda dtype: dtype.itemsize)
 
 
-def plain(params: Mapping[str, Any], dtype: Any) -> dict[str, Any]:
+def plain(params: Mapping[str, object], dtype: DTypeLike) -> dict[str, object]:
     """The parameters of a product whose factors and result all have `dtype`."""
     return {**params, "precision": HIGHEST, "preferred_element_type": dtype}

@@ -11,14 +11,17 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from .. import jax_internals as internals
+from ..jax_internals import ClosedJaxpr
 
+T = TypeVar("T")
 _RETIRED_AT_MOST = 256
 """JAX keeps some 50 kB of traces for each token, so those are dropped after so many."""
 _OWN_LOOPS = frozenset("_interp searchsorted solve _solve inv det slogdet expm".split())
@@ -38,7 +41,7 @@ _under = jax.make_user_context(None)
 _current, _retirements = _Current(), itertools.count(1)
 
 
-def make_jaxpr(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Any, Any]:
+def make_jaxpr(function: Callable[..., PyTree], shapes: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """The jaxpr of what `function` computes now, and the shapes of its result."""
     token, before, reusable = _current.token, internals.traces_made(), False
     try:
@@ -54,10 +57,10 @@ def make_jaxpr(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Any
             _retire(token)
 
 
-def retraced(function: Callable[..., Any]) -> Callable[..., Any]:
+def retraced(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, for which JAX reuses no earlier trace."""
 
-    def call(*args: Any, **keywords: Any) -> Any:
+    def call(*args: object, **keywords: object) -> T:
         with forgetting():
             return function(*args, **keywords)
 
@@ -75,7 +78,7 @@ def forgetting() -> Iterator[None]:
         _retire(token)
 
 
-def _has_users_body(closed: Any) -> bool:
+def _has_users_body(closed: ClosedJaxpr) -> bool:
     """Whether a jaxpr has a part that JAX remembers and that may be a user's code.
 
     Loops and branches count whatever their bodies' names, as JAX wraps those in its own functions.

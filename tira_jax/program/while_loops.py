@@ -7,15 +7,17 @@ has diverged: `while y > 1: y /= 2` never leaves infinity. So each loop has a bu
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from .graph import Node, ancestors
 
+T = TypeVar("T")
 BUDGET = 10**7
 """Far more turns than any `f` that can be integrated takes, yet over in a fraction of a second."""
 _UNBOUNDED_COST = 100
@@ -23,7 +25,7 @@ _UNBOUNDED_COST = 100
 a minimum often starts from infinity."""
 
 
-def cost(loop: Node, values: Sequence[Any]) -> Any:
+def cost(loop: Node, values: Sequence[PyTree]) -> Array:
     """What one turn takes from the budget, given the loop's constants and carries."""
     test = loop.params["test"]
     used = set(ancestors(test.outputs))
@@ -34,14 +36,14 @@ def cost(loop: Node, values: Sequence[Any]) -> Any:
 
 def run(
     loop: Node,
-    consts: Sequence[Any],
-    start: list[Any],
-    test: Callable[[list[Any]], Any],
-    body: Callable[[list[Any]], list[Any]],
-) -> tuple[list[Any], Any]:
+    consts: Sequence[PyTree],
+    start: list[T],
+    test: Callable[[list[T]], Array],
+    body: Callable[[list[T]], list[T]],
+) -> tuple[list[T], Array]:
     """The last carries of a loop whose test is exact, and whether it was cut short."""
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> PyTree:
         carry, spent = state
         return body(carry), spent + cost(loop, [*consts, *carry])
 
@@ -51,10 +53,10 @@ def run(
     return carry, test(carry)
 
 
-def undefined_if(cut_short: Any, x: Any) -> Any:
+def undefined_if(cut_short: Array, x: Array) -> Array:
     """An exact result of a loop, or NaN if it has none. An integer has no such value."""
     return jnp.where(cut_short, np.nan, x) if _is_float(x) else x
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(x), jnp.floating)

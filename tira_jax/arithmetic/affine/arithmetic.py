@@ -24,9 +24,9 @@ from ...program.operations import BILINEAR, LINEAR, apply, apply_to_data, data_p
 from ...program.reading.rewrites import comparison
 from ..interval import enclosing
 from ..interval.arrays import has_uncertain_index
-from ..interval.bounds import as_box, magnitude
+from ..interval.bounds import Value, as_box, magnitude
 from . import form, relaxations
-from .form import AffineArray, bound
+from .form import AffineArray, AffineValue, bound
 from .relaxations import limited
 
 _MOST_SLOPES = 2**22
@@ -56,7 +56,7 @@ class LinearBounds(NamedTuple):
 
 def linear_bounds(
     program: Program,
-    inputs: Callable[[AffineArray], Sequence[Any]],
+    inputs: Callable[[AffineArray], Sequence[AffineValue]],
     center: Array,
     generators: Array,
 ) -> LinearBounds:
@@ -75,12 +75,12 @@ def part(x: AffineArray, entries: slice) -> AffineArray:
     return AffineArray(x.center[entries], x.slopes[entries], x.radius[entries], x.generators)
 
 
-def _is_form(x: Any) -> bool:
+def _is_form(x: object) -> bool:
     return isinstance(x, AffineArray)
 
 
-def _some_form(args: Sequence[Any]) -> AffineArray:
-    return next(filter(_is_form, args))
+def _some_form(args: Sequence[AffineValue]) -> AffineArray:
+    return next(x for x in args if isinstance(x, AffineArray))
 
 
 class _Linearising:
@@ -90,7 +90,7 @@ class _Linearising:
         self.symbols = symbols
         self.sides: dict[Node, AffineArray] = {}
 
-    def __call__(self, node: Node, *args: Any) -> Any:
+    def __call__(self, node: Node, *args: Any) -> AffineValue:
         if not any(map(_is_form, args)):
             return enclosing(node, *args)
         if comparison(node) is not None:
@@ -128,9 +128,9 @@ class _Linearising:
             return self._layer(node, *args)
         return None
 
-    def _compare(self, node: Node, a: Any, b: Any) -> Interval:
+    def _compare(self, node: Node, a: AffineValue, b: AffineValue) -> Interval:
         """Two sides that move together are compared by their difference."""
-        if not (_is_form(a) and _is_form(b)):
+        if not (isinstance(a, AffineArray) and isinstance(b, AffineArray)):
             truth = _plain(node, a, b)
         else:
             truth = enclosing(node, bound(form.subtract(a, b)), jnp.zeros((), a.center.dtype))
@@ -165,7 +165,7 @@ def _plain(node: Node, *args: Any) -> Any:
     return enclosing(node, *(limited(v, bound(x)) if _is_form(x) else x for v, x in pairs))
 
 
-def _divide(node: Node, a: Any, b: Any) -> AffineArray:
+def _divide(node: Node, a: AffineValue, b: Any) -> AffineArray:
     if _is_form(b):
         inverse = relaxations.smooth("integer_pow", {"y": -1}, b, limited(node.args[1], bound(b)))
     else:
@@ -174,7 +174,7 @@ def _divide(node: Node, a: Any, b: Any) -> AffineArray:
     return relaxations.multiply(a, inverse)
 
 
-def _linear(node: Node, *args: Any) -> AffineArray | None:
+def _linear(node: Node, *args: AffineValue) -> AffineArray | None:
     if has_uncertain_index(node, args):
         return None
     some = _some_form(args)
@@ -198,7 +198,7 @@ def _derivative(node: Node, positions: tuple[int, ...]) -> Program | None:
         return None
 
 
-def _by_slopes(node: Node, *args: Any) -> Any:
+def _by_slopes(node: Node, *args: Any) -> AffineValue:
     """Any other operation, by the mean value theorem along each symbol."""
     plain, some = _plain(node, *args), _some_form(args)
     varied = tuple(k for k, x in enumerate(args) if _is_form(x))
@@ -210,7 +210,7 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     ranges = [bound(x) for v, x in zip(node.args, args, strict=True) if v.op != "constant"]
     along, symbols = program.stage(enclosing, ranges), max(x.symbols for x in forms)
 
-    def slope(*directions: Any) -> Interval:
+    def slope(*directions: Value) -> Interval:
         return as_box(along(directions)[0])
 
     middles, doubts = form.split(jax.vmap(slope, -1, -1)(*(x.padded(symbols) for x in forms)))

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...interval import Interval, between
-from ..interval.bounds import WHOLE, choose
+from ..interval.bounds import WHOLE, Value, choose
 from ..interval.gradients import with_finite_slopes
 
 dot = partial(jnp.matmul, precision="highest")
@@ -49,7 +49,7 @@ class AffineArray:
         """The slopes along so many symbols."""
         return jnp.pad(self.slopes, [(0, 0)] * len(self.shape) + [(0, symbols - self.symbols)])
 
-    def like(self, value: Any) -> AffineArray:
+    def like(self, value: AffineValue) -> AffineArray:
         """A form, an interval or an exact array as a form over the same inputs."""
         if isinstance(value, AffineArray):
             return value
@@ -61,7 +61,10 @@ class AffineArray:
         return replace(self, radius=jnp.zeros_like(self.radius))
 
 
-def split(x: Any) -> tuple[Array, Array]:
+AffineValue = AffineArray | Value
+
+
+def split(x: Value) -> tuple[Array, Array]:
     """A finite centre and a radius, which is infinite or NaN if the value is."""
     if isinstance(x, Interval):
         finite = jnp.isfinite(x.width)
@@ -70,7 +73,7 @@ def split(x: Any) -> tuple[Array, Array]:
     return jnp.where(finite, x, 0), jnp.where(finite, 0, jnp.abs(x))
 
 
-def bound(x: Any) -> Any:
+def bound(x: AffineValue) -> Any:
     """The range of a form. Anything else is returned as it is."""
     if not isinstance(x, AffineArray):
         return x
@@ -81,7 +84,7 @@ def bound(x: Any) -> Any:
     )
 
 
-def radius_product(a: Any, b: Any) -> Array:
+def radius_product(a: Array, b: Array) -> Array:
     """A product of radii, whose derivative is finite even if one of them is not."""
     return with_finite_slopes(jnp.multiply, {}, (a, b))
 
@@ -106,17 +109,17 @@ def add(a: Any, b: Any) -> AffineArray:
     return shaped(a.center + b.center, slopes, a.radius + b.radius, a.generators)
 
 
-def negate(x: Any) -> Any:
+def negate(x: AffineValue) -> Any:
     if isinstance(x, AffineArray):
         return replace(x, center=-x.center, slopes=-x.slopes)
     return between(-x.upper, -x.lower) if isinstance(x, Interval) else -x
 
 
-def subtract(a: Any, b: Any) -> AffineArray:
+def subtract(a: AffineValue, b: AffineValue) -> AffineArray:
     return add(a, negate(b))
 
 
-def scale(x: AffineArray, factor: Any) -> AffineArray:
+def scale(x: AffineArray, factor: ArrayLike) -> AffineArray:
     """A product with finite, exact numbers."""
     factor = jnp.asarray(factor, x.center.dtype)
     radius = jnp.where(factor == 0, 0, radius_product(jnp.abs(factor), x.radius))
@@ -127,7 +130,7 @@ def widen(x: AffineArray, error: Array) -> AffineArray:
     return shaped(x.center, x.slopes, x.radius + error, x.generators)
 
 
-def where(condition: Any, yes: AffineArray, no: AffineArray) -> AffineArray:
+def where(condition: ArrayLike, yes: AffineArray, no: AffineArray) -> AffineArray:
     symbols = max(yes.symbols, no.symbols)
     return shaped(
         jnp.where(condition, yes.center, no.center),

@@ -5,22 +5,24 @@ The bounds change continuously with the range, because a solver integrates them.
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike
 
 from ...interval import Interval, between, lift
 from ...program import build
 from ...program.analysis.derivative import tangents
 from ...program.graph import Node, Program
 from ..interval import enclosing
-from ..interval.bounds import choose, magnitude, span
+from ..interval.bounds import Value, choose, magnitude, span
 from ..interval.sine import with_fast_sine
-from .form import AffineArray, add, bound, negate, radius_product, scale, subtract, where, widen
+from . import form
+from .form import AffineArray, AffineValue, add, bound, negate, radius_product, scale, subtract
 
 _intervals = with_fast_sine(enclosing)
 
@@ -32,10 +34,10 @@ def multiply(a: Any, b: Any) -> AffineArray:
     rest_a, rest_b = (replace(x, center=jnp.zeros_like(x.center)) for x in (a, other))
     if isinstance(b, AffineArray):
         linear = add(scale(a, b.center), scale(rest_b, a.center))
-        return widen(linear, radius_product(bound(rest_a).upper, bound(rest_b).upper))
+        return form.widen(linear, radius_product(bound(rest_a).upper, bound(rest_b).upper))
     if isinstance(b, Interval):
-        return widen(scale(a, other.center), radius_product(magnitude(bound(a)), other.radius))
-    return widen(scale(a, other.center), other.radius)
+        return form.widen(scale(a, other.center), radius_product(magnitude(bound(a)), other.radius))
+    return form.widen(scale(a, other.center), other.radius)
 
 
 def _finite(box: Interval) -> tuple[Interval, Array]:
@@ -70,7 +72,7 @@ def maximum(a: Any, b: Any) -> AffineArray:
     return add(_line(a, slope, gap), scale(a.like(b), 1 - slope))
 
 
-def minimum(a: Any, b: Any) -> AffineArray:
+def minimum(a: AffineValue, b: AffineValue) -> AffineArray:
     return negate(maximum(negate(a), negate(b)))
 
 
@@ -109,7 +111,7 @@ def logistic(x: AffineArray, box: Interval) -> AffineArray:
 
 
 @lru_cache(maxsize=256)
-def _derivatives(op: str, params: Any, shape: tuple[int, ...], dtype: Any) -> list[Program]:
+def _derivatives(op: str, params: Any, shape: tuple[int, ...], dtype: DTypeLike) -> list[Program]:
     x, one = build.variable(shape, dtype), build.constant(1, dtype, shape)
     nodes = [build.elementwise(op, x, **dict(params))]
     for _ in range(2):
@@ -117,11 +119,11 @@ def _derivatives(op: str, params: Any, shape: tuple[int, ...], dtype: Any) -> li
     return [Program((x,), (node,)) for node in nodes]
 
 
-def smooth(op: str, params: Any, x: AffineArray, box: Interval) -> AffineArray:
+def smooth(op: str, params: Mapping[str, Hashable], x: AffineArray, box: Interval) -> AffineArray:
     """A curve leaves its chord by at most an eighth of its curvature times the width squared."""
     programs = _derivatives(op, tuple(params.items()), x.shape, x.center.dtype)
 
-    def derivative(order: int, at: Any) -> Any:
+    def derivative(order: int, at: Value) -> Any:
         return programs[order].evaluate(_intervals, [at])[0]
 
     plain, (box, bounded) = derivative(0, box), _finite(box)
@@ -148,7 +150,7 @@ def or_interval(line: AffineArray, error: Array, plain: Interval) -> AffineArray
     mixed = ~good & (error < flat.radius)
     share = 4 - 4 * jnp.where(mixed, error, 1) / jnp.where(mixed, flat.radius, 1)
     share = jnp.where(good, 1, share)
-    return add(scale(where(share > 0, line, flat), share), scale(flat, 1 - share))
+    return add(scale(form.where(share > 0, line, flat), share), scale(flat, 1 - share))
 
 
 def either(
@@ -170,7 +172,9 @@ def either(
         change = subtract(change, scale(side, factor))
     half = scale(change, 0.5)
     error = magnitude(bound(half)) + jnp.maximum(no.radius, yes.radius)
-    return where(which.lower, yes, where(which.upper, widen(add(base, half), error), no))
+    return form.where(
+        which.lower, yes, form.where(which.upper, form.widen(add(base, half), error), no)
+    )
 
 
 def limited(node: Node, box: Interval) -> Interval:

@@ -15,13 +15,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ...interval import Interval, between, float_dtype, is_interval, lift
 from ...program import custom
 from ...program.graph import Node
 from ...program.operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
-from .bounds import as_box, choose, holds_zero, hull, magnitude
+from .bounds import Value, as_box, choose, holds_zero, hull, magnitude
 from .gradients import at_finite_arguments, product, with_finite_slopes
 
 _ELEMENTWISE = algebra.RULES | elementary.RULES | periodic.RULES | logic.RULES
@@ -39,7 +40,7 @@ _OVERFLOWING = BILINEAR.union(
 )
 
 
-def enclosing(node: Node, *args: Any) -> Any:
+def enclosing(node: Node, *args: Value) -> Any:
     """The arithmetic of intervals. On exact values it is `apply`, with finite slopes."""
     boxed = any(map(is_interval, args))
     if node.op in _LOOPS:
@@ -72,7 +73,7 @@ def enclosing(node: Node, *args: Any) -> Any:
     return jax.tree.map(partial(_broadcast, shape), rule(*map(lift, args), **node.params))
 
 
-def _broadcast(shape: tuple[int, ...], bound: Any) -> Any:
+def _broadcast(shape: tuple[int, ...], bound: ArrayLike) -> ArrayLike:
     fits = isinstance(bound, jax.Array) and bound.shape == shape
     return bound if fits else jnp.broadcast_to(bound, shape)
 
@@ -83,7 +84,7 @@ def _rule(table: dict[str, Callable[..., Any]], node: Node) -> Callable[..., Any
     return table[node.op]
 
 
-def _scales(node: Node, args: tuple[Any, ...]) -> bool:
+def _scales(node: Node, args: tuple[Value, ...]) -> bool:
     """Whether the node multiplies or divides by a finite constant other than zero."""
     factors = {"mul": args, "div": args[1:]}.get(node.op, ())
     return any(isinstance(x, np.ndarray) and x.all() and np.isfinite(x).all() for x in factors)
@@ -136,7 +137,7 @@ _BY_ZERO: dict[str, Callable[[Interval, float], tuple[Any, Any]]] = {
 }
 
 
-def _custom(node: Node, *args: Any) -> Interval:
+def _custom(node: Node, *args: Value) -> Interval:
     rule, keywords = custom.rule_of(node)
     if node.dtype is None:
         raise custom.unsupported(node, "has several results, and a rule can bound only one")

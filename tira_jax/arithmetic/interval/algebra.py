@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from ...interval import Interval, between, is_interval, lift
 from .bounds import (
     EMPTY,
     WHOLE,
+    Value,
     choose,
     clipped,
     corners,
@@ -41,34 +43,34 @@ def absolute(x: Interval) -> Interval:
     return between(nearest, jnp.maximum(-x.lower, x.upper))
 
 
-def _or_zero(result: Any, a: Any, b: Any) -> Any:
+def _or_zero(result: Array, a: Array, b: Array) -> Array:
     """Replace the NaN of `0 * inf`, `0 / 0` or `inf / inf` by 0, but keep that of an operand."""
     return jnp.where((result != result) & (a == a) & (b == b), 0, result)
 
 
-def multiply(a: Any, b: Any) -> Interval:
+def multiply(a: Value, b: Value) -> Interval:
     """The product of intervals, or of one and an exact value. Its slopes are finite."""
-    a, b = (x.lower if is_interval(x) and x.lower is x.upper else x for x in (a, b))
+    a, b = (x.lower if isinstance(x, Interval) and x.lower is x.upper else x for x in (a, b))
     return _multiply(a, b) if is_interval(b) else _multiply(b, a)
 
 
 @jax.custom_jvp
-def _corner_products(a: Any, b: Any) -> Interval:
+def _corner_products(a: Value, b: Value) -> Interval:
     return corners(lambda u, v: _or_zero(u * v, u, v), lift(a), lift(b))
 
 
 @_corner_products.defjvp
-def _corner_tangents(values: Any, tangents: Any) -> tuple[Interval, Interval]:
+def _corner_tangents(values: PyTree, tangents: PyTree) -> tuple[Interval, Interval]:
     """Each bound moves with one corner. Signs find it at a fraction of the cost of the minima."""
     (a, b), (da, db) = values, tangents
 
-    def end(x: Any, upper: Any) -> Any:
-        return jnp.where(upper, x.upper, x.lower) if is_interval(x) else x
+    def end(x: Value, upper: Any) -> Any:
+        return jnp.where(upper, x.upper, x.lower) if isinstance(x, Interval) else x
 
-    def change(wants_more: Callable[[Any], Any]) -> Any:
+    def change(wants_more: Callable[[Array], Array]) -> Array:
         """`wants_more(slope)` says whether the bound lies at the upper end of a variable."""
         upper = None
-        if is_interval(a):
+        if isinstance(a, Interval):
             left, right = end(b, wants_more(a.lower)), end(b, wants_more(a.upper))
             straddles = (a.lower < 0) & (a.upper > 0)
             inner = jnp.where(a.lower < 0, left, right)
@@ -83,7 +85,7 @@ def _corner_tangents(values: Any, tangents: Any) -> tuple[Interval, Interval]:
 _multiply = jax.jit(_corner_products)
 
 
-def scale(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:
+def scale(operation: Callable[[Array, Array], Array], a: Any, b: Any) -> Interval:
     """A product or quotient with a finite constant other than zero, whose sign is known."""
     box, factor = (a, b) if is_interval(a) else (b, a)
     scaled = between(operation(box.lower, factor), operation(box.upper, factor))

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike
 
 from ...interval import Interval, between, is_interval, lift
 from ...program.custom import unsupported
 from ...program.graph import Node
 from ...program.indexing import clips
 from ...program.operations import LINEAR, apply, data_positions
-from .bounds import choose, hull, hull_along, rising, span
+from .bounds import Value, choose, hull, hull_along, rising, span
 
 _ENTRIES_AT_ONCE = 2**16
 
@@ -26,15 +26,17 @@ def has_uncertain_index(node: Node, args: Sequence[object]) -> bool:
     return any(is_interval(x) for k, x in enumerate(args) if k not in data)
 
 
-def _linear(node: Node, *args: Any) -> Interval:
+def _linear(node: Node, *args: Value) -> Interval:
     return (_UNCERTAIN_INDEX[node.op] if has_uncertain_index(node, args) else _at)(node, *args)
 
 
-def _at(node: Node, *args: Any) -> Interval:
+def _at(node: Node, *args: Value) -> Interval:
     return rising(lambda *bounds: apply(node, *bounds))(*map(lift, args))
 
 
-def _hull_over(node: Node, lengths: Sequence[int], attempt: Callable[[Any], Interval]) -> Interval:
+def _hull_over(
+    node: Node, lengths: Sequence[int], attempt: Callable[[Array], Interval]
+) -> Interval:
     """The hull of `attempt(start)` over every start from -1 to `lengths`, the ends included.
 
     The two ends stand for all the starts that are out of bounds.
@@ -43,7 +45,7 @@ def _hull_over(node: Node, lengths: Sequence[int], attempt: Callable[[Any], Inte
     total = math.prod(counts)
     width = min(total, max(1, _ENTRIES_AT_ONCE // max(node.size, 1)))
 
-    def block(first: Any) -> Interval:
+    def block(first: ArrayLike) -> Interval:
         flat = jnp.minimum(first + jnp.arange(width), total - 1)
         starts = jnp.stack(jnp.unravel_index(flat, counts), -1) - 1
         return hull_along(jax.vmap(attempt)(starts), 0)
@@ -54,7 +56,7 @@ def _hull_over(node: Node, lengths: Sequence[int], attempt: Callable[[Any], Inte
     return lax.scan(lambda box, first: (hull(box, block(first)), None), block(0), firsts)[0]
 
 
-def _nearest(start: Any, index: Any) -> Any:
+def _nearest(start: Array, index: Value) -> Array:
     """The value of the index that is nearest to `start`."""
     index = lift(index)
     limits, own = np.iinfo(index.dtype), np.iinfo(start.dtype)
@@ -62,7 +64,7 @@ def _nearest(start: Any, index: Any) -> Any:
     return jnp.clip(start.astype(index.dtype), index.lower, index.upper)
 
 
-def _gather(node: Node, operand: Any, indices: Interval) -> Interval:
+def _gather(node: Node, operand: Value, indices: Interval) -> Interval:
     # Each entry of the result reads one index vector, so the vectors can move together.
     lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
     loose = _without_promises(node, lax.GatherScatterMode.CLIP)
@@ -76,18 +78,18 @@ def _without_promises(node: Node, fallback: lax.GatherScatterMode) -> Node:
     return node.with_params(unique_indices=False, indices_are_sorted=False, mode=mode)
 
 
-def _dynamic(node: Node, *args: Any) -> Interval:
+def _dynamic(node: Node, *args: Value) -> Interval:
     first = len(data_positions(node))
     uncertain = [k for k in range(first, len(args)) if is_interval(args[k])]
 
-    def attempt(start: Any) -> Interval:
+    def attempt(start: Array) -> Interval:
         moved = {k: _nearest(start[place], args[k]) for place, k in enumerate(uncertain)}
         return _at(node, *(moved.get(k, x) for k, x in enumerate(args)))
 
     return _hull_over(node, [args[0].shape[k - first] for k in uncertain], attempt)
 
 
-def _scatter(node: Node, operand: Any, indices: Interval, updates: Any) -> Interval:
+def _scatter(node: Node, operand: Value, indices: Interval, updates: Value) -> Interval:
     """Apply the updates one at a time, each at every place it may land."""
     count = math.prod(indices.shape[:-1])
     if count > 1 and (clips(node.params) or indices.dtype.kind == "u"):
@@ -96,8 +98,8 @@ def _scatter(node: Node, operand: Any, indices: Interval, updates: Any) -> Inter
     loose = _without_promises(node, lax.GatherScatterMode.FILL_OR_DROP)
     turns = np.arange(count).reshape(*indices.shape[:-1], 1)
 
-    def update(box: Interval, turn: Any) -> tuple[Interval, None]:
-        def attempt(start: Any) -> Interval:
+    def update(box: Interval, turn: Array) -> tuple[Interval, None]:
+        def attempt(start: Array) -> Interval:
             place = _nearest(start, indices)
             place = jnp.where(turns == turn, place, -1) if count > 1 else place
             return _at(loose, box, place, updates)
@@ -107,7 +109,7 @@ def _scatter(node: Node, operand: Any, indices: Interval, updates: Any) -> Inter
     return lax.scan(update, lift(operand), jnp.arange(count))[0]
 
 
-def _searchsorted(node: Node, table: Any, x: Any) -> Interval:
+def _searchsorted(node: Node, table: Value, x: Value) -> Interval:
     if not is_interval(table):
         x = lift(x)
         anywhere = between(np.array(0, node.dtype), np.array(table.shape[0], node.dtype))
@@ -115,15 +117,15 @@ def _searchsorted(node: Node, table: Any, x: Any) -> Interval:
     return between(jnp.zeros(node.shape, node.dtype), jnp.full(node.shape, len(table), node.dtype))
 
 
-def _interp(node: Node, x: Any, knots: Any, values: Any) -> Interval:
+def _interp(node: Node, x: Value, knots: Value, values: Value) -> Interval:
     """A polyline is extreme at an end of the interval or at a knot inside it."""
     x, values = lift(x), lift(values)
-    if is_interval(knots):
+    if isinstance(knots, Interval):
         lowest, highest = values.lower.min(), values.upper.max()
         return between(jnp.full(node.shape, lowest), jnp.full(node.shape, highest))
     inside = (x.lower[..., None] <= knots) & (knots <= x.upper[..., None])
 
-    def extremes(heights: Any) -> Interval:
+    def extremes(heights: Array) -> Interval:
         edge = span(*(jnp.interp(end, knots, heights) for end in (x.lower, x.upper)))
         lowest = jnp.where(inside, heights, np.inf).min(-1)
         highest = jnp.where(inside, heights, -np.inf).max(-1)

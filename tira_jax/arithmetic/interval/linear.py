@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ...interval import Interval, between, is_interval, lift
 from ...program.graph import Node
 from ...program.operations import apply
+from ...program.reading.expansions import Binary
 from .algebra import absolute, divide, multiply, subtract
-from .bounds import EMPTY, WHOLE, as_box, choose, is_empty, rising
+from .bounds import EMPTY, WHOLE, Value, as_box, choose, is_empty, rising
 from .gradients import with_finite_slopes
 
 _FEW_PRODUCTS = 2**10
@@ -26,16 +28,16 @@ _MOST_PRODUCTS = 2**21
 """Up to this many, products of two intervals are formed one by one, which is tightest."""
 
 
-def _positive_parts(x: Any) -> tuple[Interval, Interval]:
+def _positive_parts(x: Value) -> tuple[Interval, Interval]:
     """`(u, v)`, neither negative, with `x = u - v`."""
-    if not is_interval(x):
+    if not isinstance(x, Interval):
         above = jnp.where(x >= 0, x, x * 0)
         return lift(above), lift(above - x)
     above = rising(lambda bound: jnp.maximum(bound, 0))(x)
     return above, between(jnp.maximum(-x.upper, 0), jnp.maximum(-x.lower, 0))
 
 
-def _finite_product(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:
+def _finite_product(operation: Binary, a: Any, b: Any) -> Interval:
     if is_interval(a) and is_interval(b):
         return _by_signs(operation, a, b)
     if is_interval(a):
@@ -47,7 +49,7 @@ def _finite_product(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Int
     )
 
 
-def _by_signs(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:
+def _by_signs(operation: Binary, a: Value, b: Value) -> Interval:
     """Exact for each product in which at most one factor straddles zero."""
     (a_up, a_down), (b_up, b_down) = _positive_parts(a), _positive_parts(b)
     product = rising(operation)
@@ -55,10 +57,10 @@ def _by_signs(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:
     return subtract(gains, rising(jnp.add)(product(a_up, b_down), product(a_down, b_up)))
 
 
-def _saturating(operation: Callable[[Any, Any], Any], u: Any, v: Any) -> Any:
+def _saturating(operation: Binary, u: Array, v: Array) -> Array:
     """A bilinear operation on arrays with no negative entry, with `0 * inf = 0`."""
 
-    def meets(mask: Any, other: Any) -> Any:
+    def meets(mask: Array, other: Array) -> Array:
         return operation(mask.astype(u.dtype), other.astype(v.dtype)) > 0
 
     total = operation(*(jnp.where(jnp.isfinite(w), w, 0) for w in (u, v)))
@@ -67,7 +69,7 @@ def _saturating(operation: Callable[[Any, Any], Any], u: Any, v: Any) -> Any:
     return jnp.where(missing, np.nan, jnp.where(infinite, np.inf, total))
 
 
-def bilinear(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:
+def bilinear(operation: Binary, a: Value, b: Value) -> Interval:
     """The range of a sum of products of entries of `a` and of `b`."""
     unbounded = jnp.stack([~jnp.isfinite(bound).all() for bound in jax.tree.leaves((a, b))]).any()
     return lax.cond(
@@ -77,12 +79,12 @@ def bilinear(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Interval:
     )
 
 
-def _dot(node: Node, a: Any, b: Any) -> Interval:
+def _dot(node: Node, a: Value, b: Value) -> Interval:
     a, b = jax.tree.map(lambda bound: jnp.asarray(bound, node.dtype), (a, b))
     return dot(a, b, node.params["dimension_numbers"])
 
 
-def dot(a: Any, b: Any, dimensions: Any) -> Interval:
+def dot(a: Value, b: Value, dimensions: lax.DotDimensionNumbers) -> Interval:
     """`lax.dot_general` where `a`, `b` or both are intervals."""
     (a_sum, b_sum), (a_batch, b_batch) = dimensions
     batch = [a.shape[axis] for axis in a_batch]
@@ -93,7 +95,7 @@ def dot(a: Any, b: Any, dimensions: Any) -> Interval:
         product = partial(lax.dot_general, dimension_numbers=dimensions, precision="highest")
         return bilinear(product, a, b)
 
-    def arranged(x: Any, first: Any, summed: Any, free: list[int]) -> Any:
+    def arranged(x: Array, first: Sequence[int], summed: Sequence[int], free: list[int]) -> Array:
         others = [axis for axis in range(x.ndim) if axis not in (*first, *summed)]
         length = math.prod(x.shape[axis] for axis in summed)
         return x.transpose(*first, *others, *summed).reshape(*batch, *free, length)
@@ -103,7 +105,7 @@ def dot(a: Any, b: Any, dimensions: Any) -> Interval:
     return rising(partial(jnp.sum, axis=-1))(multiply(a, b))
 
 
-def matmul(a: Any, b: Any) -> Interval:
+def matmul(a: Value, b: Value) -> Interval:
     """A matrix times a vector or a matrix."""
     return dot(a, b, (((1,), (0,)), ((), ())))
 
@@ -116,7 +118,7 @@ def _solve_one(a: Interval, b: Interval) -> Interval:
     """
     eye = jnp.eye(len(a), dtype=a.dtype)
 
-    def inverse(matrix: Any) -> tuple[Any, Any]:
+    def inverse(matrix: Array) -> tuple[Array, Array]:
         usable = jnp.isfinite(jnp.linalg.inv(lax.stop_gradient(matrix))).all()
         usable &= jnp.isfinite(matrix).all()
         return jnp.linalg.inv(jnp.where(usable, matrix, eye)), usable
@@ -141,7 +143,7 @@ def _solve_one(a: Interval, b: Interval) -> Interval:
     return choose(is_empty(a).any(), EMPTY, choose(regular, x, WHOLE))
 
 
-def solve_each(solve: Callable[..., Interval], node: Node, a: Any, b: Any) -> Interval:
+def solve_each(solve: Callable[..., Interval], node: Node, a: Value, b: Value) -> Interval:
     """The rule for a stack of linear systems, given `solve` for a single one."""
     for _ in node.shape[:-2]:
         solve = jax.vmap(solve)

@@ -6,11 +6,11 @@ A Boolean interval is (certainly true, possibly true), so an undecided one is (F
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import DTypeLike
 
 from ...interval import Interval, between
 from ...program.operations import largest_before_nan
@@ -58,7 +58,7 @@ def select(which: Interval, *cases: Interval) -> Interval:
     return result
 
 
-def _convert(x: Interval, new_dtype: Any) -> Interval:
+def _convert(x: Interval, new_dtype: DTypeLike) -> Interval:
     if new_dtype == bool:
         zero = jnp.zeros((), x.dtype)
         return _not(_equal(x, between(zero, zero)))

@@ -7,36 +7,37 @@ from typing import Any
 
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from ...interval import is_interval, lift
 from ...program import operations, while_loops
 from ...program.graph import Arithmetic, Node, mark_carries
-from .bounds import choose, everything, hull
+from .bounds import Value, choose, everything, hull
 
 _PATIENCE = 1000
 """How often a `while_loop` may go on undecided before its result is taken to be anything."""
 
 
-def _lifted(values: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
+def _lifted(values: Sequence[Value], marks: Sequence[bool]) -> list[Any]:
     return [lift(x) if mark else x for x, mark in zip(values, marks, strict=True)]
 
 
-def scan(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]:
+def scan(enclosing: Arithmetic, node: Node, *args: Value) -> tuple[Value, ...]:
     first, count = node.params["consts"], node.params["carries"]
     marks = mark_carries(node, [is_interval(x) for x in args])[first : first + count]
     return operations.scan(node, enclosing, args, lambda carry: _lifted(carry, marks))
 
 
-def while_loop(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]:
+def while_loop(enclosing: Arithmetic, node: Node, *args: Value) -> tuple[Value, ...]:
     """Go on while any point may, and take the hull of the states at which any may stop."""
     first = node.params["consts"]
     all_marks = mark_carries(node, [is_interval(x) for x in args])
     consts, marks = args[:first], all_marks[first:]
 
-    def test(carry: Any) -> Any:
+    def test(carry: Sequence[Value]) -> Any:
         return node.params["test"].evaluate(enclosing, [*consts, *carry])[0]
 
-    def body(carry: Any) -> list[Any]:
+    def body(carry: Sequence[Value]) -> list[Any]:
         return _lifted(node.params["body"].evaluate(enclosing, [*consts, *carry]), marks)
 
     start = _lifted(args[first:], marks)
@@ -49,7 +50,7 @@ def while_loop(enclosing: Arithmetic, node: Node, *args: Any) -> tuple[Any, ...]
             for x, mark in zip(results, marks, strict=True)
         )
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> PyTree:
         carry, going, exits, doubts, spent = state
         spent += while_loops.cost(node, [*consts, *carry])
         stopped = (doubts > 0) | ~going.lower

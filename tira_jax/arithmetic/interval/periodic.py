@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ...interval import Interval, between
 from ...program.operations import ELEMENTWISE
@@ -15,7 +15,7 @@ from .algebra import absolute, divide
 from .bounds import WHOLE, choose, clipped, corners, flipped, holds_zero, is_empty, rising, span
 
 
-def _passes(x: Interval, phase: float, period: float) -> Any:
+def _passes(x: Interval, phase: float, period: float) -> Array:
     """Whether `x` may hold a point `(phase + k) * period`. Rounding errs towards yes."""
     slack = 4 * float(jnp.finfo(x.dtype).eps)
     low, high = x.lower * (1 / period) - phase, x.upper * (1 / period) - phase
@@ -23,7 +23,7 @@ def _passes(x: Interval, phase: float, period: float) -> Any:
     return (first <= high + slack * (jnp.abs(high) + 1)) | jnp.isinf(low) | jnp.isinf(high)
 
 
-def _wave(function: Callable[[Any], Any], crest: float, x: Interval) -> Interval:
+def _wave(function: Callable[[Array], Array], crest: float, x: Interval) -> Interval:
     edge = span(function(x.lower), function(x.upper))
     return between(
         jnp.where(_passes(x, crest - 0.5, 2 * np.pi), -1, edge.lower),

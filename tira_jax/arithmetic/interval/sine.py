@@ -14,10 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ...interval import Interval, between, is_interval
 from ...program.graph import Arithmetic, Node
-from .bounds import span
+from .bounds import Value, span
 from .gradients import finite_or_zero
 
 # Pi in three parts. The first two have 25 bits, so their multiples are exact.
@@ -26,7 +27,7 @@ _SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _wave(shift: float, x: Any) -> tuple[Any, Any, Any]:
+def _wave(shift: float, x: Array) -> tuple[Array, Array, Array]:
     """`sin(x + shift * pi)`, the number of the half-period it lies in, and whether that rises."""
     turn = jnp.floor(x * (1 / np.pi) + (shift + 0.5))
     rest = x
@@ -46,7 +47,7 @@ def _wave(shift: float, x: Any) -> tuple[Any, Any, Any]:
 
 
 @_wave.defjvp
-def _wave_tangent(shift: float, values: Any, tangents: Any) -> Any:
+def _wave_tangent(shift: float, values: tuple[Array], tangents: tuple[Array]) -> PyTree:
     """The slope is the other wave, which a system often computes anyway."""
     result, other = _wave(shift, *values), _wave(0.5 - shift, *values)[0]
     change = finite_or_zero(-other if shift else other) * tangents[0]
@@ -63,7 +64,7 @@ def _range(shift: float, x: Interval) -> Interval:
     )
 
 
-def _value(shift: float, x: Any) -> Any:
+def _value(shift: float, x: Array) -> Array:
     return _wave(shift, x)[0]
 
 
@@ -77,7 +78,7 @@ _RULES = {
 def with_fast_sine(arithmetic: Arithmetic) -> Arithmetic:
     """The arithmetic of numbers or of intervals, with this sine and cosine."""
 
-    def fast(node: Node, *args: Any) -> Any:
+    def fast(node: Node, *args: Value) -> Value:
         if node.op not in ("sin", "cos") or node.dtype != np.float64:
             return arithmetic(node, *args)
         return _RULES[node.op, is_interval(args[0])](*args)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ...interval import Interval, between, is_interval, lift
 from ...program import custom
@@ -22,7 +23,7 @@ from ...program.build import EXACT, is_float, is_inexact
 from ...program.graph import Node, Program, mark_carries
 from ...program.operations import BILINEAR, SUMS, apply, data_positions, largest_before_nan
 from ..interval import algebra, enclosing, linear, loops
-from ..interval.bounds import EMPTY, choose, clipped, ends, holds_zero, is_empty, magnitude
+from ..interval.bounds import EMPTY, Value, choose, clipped, ends, holds_zero, is_empty, magnitude
 from . import outward
 from .outward import normal, widened
 from .ulps import BESIDE_ONE, FLUSHED, MARGINS, ulp_margin
@@ -37,7 +38,7 @@ _RANGES = {
 }
 
 
-def rounded(node: Node, *args: Any) -> Any:
+def rounded(node: Node, *args: Value) -> Any:
     """The arithmetic of intervals with outward rounding. Inputs must be `normal`."""
     if node.op == "constant":
         return normal(apply(node))
@@ -59,7 +60,7 @@ def rounded(node: Node, *args: Any) -> Any:
     raise custom.unsupported(node, "has no bound on its rounding error")
 
 
-def inexact_arguments(loop: Node, args: Sequence[Any]) -> list[bool]:
+def inexact_arguments(loop: Node, args: Sequence[Value]) -> list[bool]:
     """Which arguments of a loop are, or may come to be, more than an exact number."""
 
     def reached(program: Program) -> list[bool]:
@@ -76,7 +77,7 @@ def inexact_arguments(loop: Node, args: Sequence[Any]) -> list[bool]:
     return mark_carries(loop, marks)
 
 
-def _nearest(node: Node, *args: Any) -> Interval:
+def _nearest(node: Node, *args: Value) -> Interval:
     """The rule's bounds, to nearest. Even exact operands give an inexact result."""
     if not any(map(is_interval, args)):
         # A constant factor stays one, since its sign is known.
@@ -85,7 +86,7 @@ def _nearest(node: Node, *args: Any) -> Interval:
     return enclosing(node, *args)
 
 
-def _elementwise(node: Node, *args: Any) -> Interval:
+def _elementwise(node: Node, *args: Value) -> Interval:
     limits, units = jnp.finfo(node.dtype), ulp_margin(node.op, node.dtype)
     extra = None if units <= 2 else FLUSHED * limits.tiny
     extra = units * limits.eps if node.op in BESIDE_ONE else extra
@@ -93,7 +94,7 @@ def _elementwise(node: Node, *args: Any) -> Interval:
     return clipped(box, *_RANGES.get(node.op, (None, None)))
 
 
-def _convert(node: Node, x: Any) -> Any:
+def _convert(node: Node, x: Value) -> Value:
     if largest_before_nan(node.dtype):
         raise custom.unsupported(node, f"has no bound on its rounding error in {node.dtype}")
     source, target = node.args[0].dtype, jnp.finfo(node.dtype)
@@ -107,11 +108,11 @@ def _convert(node: Node, x: Any) -> Any:
     return choose(magnitude(box) * target.eps < 1, box, widened(box, 1))
 
 
-def _divide(node: Node, a: Any, b: Any) -> Interval:
+def _divide(node: Node, a: Value, b: Value) -> Interval:
     return outward.quotient(_nearest(node, a, b), a, b)
 
 
-def _share(node: Node, a: Any, b: Any) -> Interval:
+def _share(node: Node, a: Value, b: Value) -> Interval:
     """The rule's own sum is trusted only where it neither overflows nor is flushed."""
     total = outward.add(a, b)
     general = outward.divide(a, total)
@@ -121,7 +122,7 @@ def _share(node: Node, a: Any, b: Any) -> Interval:
     return choose(regular, widened(_nearest(node, a, b), ulp_margin("share", node.dtype)), general)
 
 
-def _power(node: Node, base: Any, exponent: Any) -> Interval:
+def _power(node: Node, base: Value, exponent: Value) -> Interval:
     """The compiler turns `8**y` into `exp2(3 * y)`, which errs far more, so the base is hidden."""
     return _elementwise(node, choose(is_empty(lift(exponent)), EMPTY, lift(base)), exponent)
 
@@ -140,25 +141,25 @@ def _integer_power(node: Node, x: Any) -> Interval:
     return clipped(widened(box, abs(y) + 2, slack, slack), None if y % 2 else 0.0, None)
 
 
-def _inexact_division(a: Interval, b: Interval) -> Any:
+def _inexact_division(a: Interval, b: Interval) -> Array:
     """Where a whole quotient may be wrong: it has too many digits, or a remainder is flushed."""
     limits, least = jnp.finfo(b.dtype), algebra.absolute(b).lower
     return ~holds_zero(b) & ((magnitude(a) * (8 * limits.eps) >= least) | (least < _small(b)))
 
 
-def _small(x: Any) -> float:
+def _small(x: Value) -> float:
     """Numbers above this differ by nothing or by a normal number."""
     limits = jnp.finfo(x.dtype)
     return 2 * float(limits.tiny) / float(limits.eps)
 
 
-def _whole_quotient(node: Node, a: Any, b: Any) -> Interval:
+def _whole_quotient(node: Node, a: Value, b: Value) -> Interval:
     box, ratio = _nearest(node, a, b), outward.divide(a, b)
     general = outward.add(ratio, between(*np.array([-1, 1], node.dtype)))
     return choose(_inexact_division(lift(a), lift(b)) | holds_zero(lift(b)), general, box)
 
 
-def _remainder(node: Node, a: Any, b: Any) -> Interval:
+def _remainder(node: Node, a: Value, b: Value) -> Interval:
     box, (a, b) = _elementwise(node, a, b), (lift(a), lift(b))
     # The remainder of two numbers is exact however large their quotient.
     points = (a.lower == a.upper) & (b.lower == b.upper) & (magnitude(b) >= _small(b))
@@ -180,10 +181,10 @@ def terms_of(node: Node) -> int:
     return node.args[-1].size + 1
 
 
-def _sum(node: Node, *args: Any) -> Interval:
+def _sum(node: Node, *args: Value) -> Interval:
     data = data_positions(node)
 
-    def total(part: Callable[[Interval], Any]) -> Interval:
+    def total(part: Callable[[Interval], Value]) -> Interval:
         return enclosing(
             node, *(lift(part(lift(x))) if k in data else x for k, x in enumerate(args))
         )
@@ -192,7 +193,7 @@ def _sum(node: Node, *args: Any) -> Interval:
     return outward.summed(total(lambda x: x), terms_of(node), *sizes)
 
 
-def _bilinear(node: Node, a: Any, b: Any) -> Interval:
+def _bilinear(node: Node, a: Value, b: Value) -> Interval:
     return outward.products(partial(enclosing, node), terms_of(node), a, b)
 
 
@@ -201,22 +202,22 @@ def _sorted_bounds(table: Interval) -> Interval:
     return between(lax.cummax(table.lower), lax.cummin(table.upper, reverse=True))
 
 
-def _searchsorted(node: Node, table: Any, x: Any) -> Any:
-    if not is_interval(table):
+def _searchsorted(node: Node, table: Value, x: Value) -> Value:
+    if not isinstance(table, Interval):
         return enclosing(node, table, x)
     most, least = (enclosing(node, end, lift(x)) for end in ends(_sorted_bounds(table)))
     return between(least.lower, most.upper)
 
 
-def has_steps(knots: Any) -> Any:
+def has_steps(knots: Array | np.ndarray) -> Array:
     """Whether `jnp.interp` may take a segment for a step, as it does a very short one."""
     gaps = jnp.diff(knots)
     return ((gaps > 0) & (gaps < 4 * jnp.finfo(knots.dtype).eps ** 2)).any()
 
 
-def _interp(node: Node, x: Any, knots: Any, values: Any) -> Interval:
+def _interp(node: Node, x: Value, knots: Value, values: Value) -> Interval:
     limits, x, values = jnp.finfo(node.dtype), lift(x), lift(values)
-    if is_interval(knots):
+    if isinstance(knots, Interval):
         # Moving each knot by at most `shift` moves each point of the polyline by no more.
         table = _sorted_bounds(lax.stop_gradient(knots))
         shift = outward.subtract(table.upper, table.lower).upper.max()

@@ -15,10 +15,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ...interval import Interval, between, is_interval, lift
 from ..interval import algebra, linear
-from ..interval.bounds import WHOLE, choose, ends, is_empty, magnitude
+from ..interval.bounds import WHOLE, Value, choose, ends, is_empty, magnitude
 from ..interval.gradients import with_finite_slopes
 from .ulps import ulp_margin
 
@@ -29,7 +30,7 @@ def widened(x: Interval, units: int, below: Any = None, above: Any = None) -> In
     """`x`, moved outward by `units * eps` of each bound and by absolute margins."""
     limits = jnp.finfo(x.dtype)
 
-    def moved(bound: Any, extra: Any, sign: int) -> Any:
+    def moved(bound: Array, extra: ArrayLike | None, sign: int) -> Array:
         flushed = limits.tiny if extra is None else extra + limits.tiny
         step = lax.stop_gradient(jnp.abs(bound)) * (units * limits.eps) + flushed
         result = bound + step if sign > 0 else bound - step
@@ -42,7 +43,7 @@ def widened(x: Interval, units: int, below: Any = None, above: Any = None) -> In
     return between(moved(lower, below, -1), moved(upper, above, 1))
 
 
-def normal(x: Any) -> Any:
+def normal(x: Value) -> Any:
     """A value with subnormal numbers moved outward, since XLA would read them as zero."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
@@ -50,7 +51,7 @@ def normal(x: Any) -> Any:
     if isinstance(x, np.ndarray) and not ((x != 0) & (np.abs(x) < limits.tiny)).any():
         return x
 
-    def moved(bound: Any, sign: int) -> Any:
+    def moved(bound: Array, sign: int) -> Array:
         bits = lax.bitcast_convert_type(lax.stop_gradient(bound), f"int{limits.bits}")
         size = bits & (2 ** (limits.bits - 1) - 1)
         outward = (bits < 0) == (sign < 0)
@@ -60,15 +61,15 @@ def normal(x: Any) -> Any:
     return between(moved(lift(x).lower, -1), moved(lift(x).upper, 1))
 
 
-def add(a: Any, b: Any) -> Interval:
+def add(a: Value, b: Value) -> Interval:
     return widened(algebra.add(lift(a), lift(b)), 1)
 
 
-def subtract(a: Any, b: Any) -> Interval:
+def subtract(a: Value, b: Value) -> Interval:
     return widened(algebra.subtract(lift(a), lift(b)), 1)
 
 
-def quotient(box: Interval, top: Any, bottom: Any) -> Interval:
+def quotient(box: Interval, top: Value, bottom: Value) -> Interval:
     """Widen a computed quotient. XLA may multiply by a reciprocal, and flush that to zero."""
     tiny = jnp.finfo(box.dtype).tiny
     sizes = [abs(end) for end in ends(lift(bottom))]
@@ -79,22 +80,22 @@ def quotient(box: Interval, top: Any, bottom: Any) -> Interval:
     return widened(box, ulp_margin("div", box.dtype), lost, lost)
 
 
-def divide(a: Any, b: Any) -> Interval:
+def divide(a: Value, b: Value) -> Interval:
     return quotient(with_finite_slopes(algebra.divide, {}, (a, b), lifted=True), a, b)
 
 
-def summing_error(terms: int, dtype: Any) -> float:
+def summing_error(terms: int, dtype: DTypeLike) -> float:
     """The error of a sum of products, in any order, as a part of the sum of their sizes."""
     share = (terms + 2) * float(jnp.finfo(dtype).eps)
     return share if share < 0.25 else math.inf
 
 
-def summed(box: Interval, terms: int, below: Any, above: Any) -> Interval:
+def summed(box: Interval, terms: int, below: Array, above: Array) -> Interval:
     """Widen a computed sum, given the sum of the sizes of the terms of each bound."""
     limits = jnp.finfo(box.dtype)
     error, flushed = summing_error(terms, box.dtype), 2 * terms * float(limits.tiny)
 
-    def slack(size: Any) -> Any:
+    def slack(size: Array) -> Array:
         # In another order, a partial sum of such sizes may overflow.
         return jnp.where(size > limits.max / 4, np.inf, jnp.where(size > 0, error * size, 0))
 
@@ -102,14 +103,14 @@ def summed(box: Interval, terms: int, below: Any, above: Any) -> Interval:
     return widened(box, 1, slack(below) + flushed, slack(above) + flushed)
 
 
-def products(product: Callable[[Any, Any], Interval], terms: int, a: Any, b: Any) -> Interval:
+def products(product: Callable[..., Interval], terms: int, a: Value, b: Value) -> Interval:
     """An interval rule for sums of `terms` products, with rounding."""
     size = product(*lax.stop_gradient((magnitude(lift(a)), lift(magnitude(lift(b)))))).upper
     # The rule may split each factor by sign, which makes four sums.
     return summed(product(a, b if is_interval(a) else lift(b)), 4 * terms, size, size)
 
 
-def matmul(a: Any, b: Any) -> Interval:
+def matmul(a: Value, b: Value) -> Interval:
     return products(linear.matmul, a.shape[1], a, b)
 
 

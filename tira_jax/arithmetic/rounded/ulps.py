@@ -6,9 +6,8 @@ supported version of JAX. The tests repeat the measurement.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import DTypeLike
 
 _GROUPS = {
     "add sub mul square rem mod convert_element_type": (1, 1),
@@ -32,5 +31,5 @@ FLUSHED = 4096
 """The absolute margin of a library function, in units of the least normal number."""
 
 
-def ulp_margin(op: str, dtype: Any) -> int:
+def ulp_margin(op: str, dtype: DTypeLike) -> int:
     return MARGINS[op][np.dtype(dtype).itemsize > 4]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ...interval import Interval, between, lift
 from ...program.build import is_float
@@ -31,18 +32,19 @@ from ...program.operations import (
 )
 from ..enclosure import enclose
 from ..interval.arrays import has_uncertain_index
+from ..interval.bounds import Value
 from ..interval.gradients import finite_or_zero, with_finite_slopes
 from ..rounded import has_steps, inexact_arguments, outward, rounded, terms_of
 from ..rounded.outward import summing_error
 from . import elementwise, model
 from .elementwise import as_models, space_of
-from .model import TaylorArray, as_model, bound, upward
+from .model import TaylorArray, TaylorValue, as_model, bound, upward
 
 _LIMITS = ("at_least", "at_most")
 _KINKS = ("min", "max", "abs")
 
 
-def is_model(x: Any) -> bool:
+def is_model(x: object) -> bool:
     return isinstance(x, TaylorArray)
 
 
@@ -71,7 +73,7 @@ def modelling(node: Node, *args: Any) -> Any:
     return _plain(node, *args) if result is None else result
 
 
-def ranges(program: Program, inputs: Sequence[Any]) -> list[Interval]:
+def ranges(program: Program, inputs: Sequence[TaylorValue]) -> list[Interval]:
     """Bounds on the outputs of a program, where nothing more is done with them.
 
     A model of a kink keeps track of its arguments, but its range can be far wider than
@@ -81,7 +83,7 @@ def ranges(program: Program, inputs: Sequence[Any]) -> list[Interval]:
     if not any(node.op in _KINKS for node in program.nodes):
         return boxes
 
-    def bluntly(node: Node, *args: Any) -> Any:
+    def bluntly(node: Node, *args: TaylorValue) -> Any:
         return (_plain if node.op in _KINKS else modelling)(node, *args)
 
     others = [lift(bound(y)) for y in program.evaluate(bluntly, inputs)]
@@ -100,7 +102,7 @@ def _within_limits(node: Node, box: Interval) -> Interval:
     return rounded(node, _within_limits(node.args[0], box), rounded(node.args[1]))
 
 
-def _decided(node: Node, *args: Any) -> Any:
+def _decided(node: Node, *args: TaylorValue) -> Any:
     """Two sides that move together are compared by their difference."""
     if node.op in ("lt", "le", "gt", "ge") and all(map(is_model, args)):
         return rounded(node, bound(elementwise.subtract(*args)), jnp.zeros((), args[0].dtype))
@@ -112,11 +114,11 @@ def _broadcast(x: TaylorArray, shape: tuple[int, ...]) -> TaylorArray:
     return TaylorArray(terms, jnp.broadcast_to(x.radius, shape), x.space)
 
 
-def _termwise(function: Callable[..., Any], *terms: Any) -> Any:
+def _termwise(function: Callable[..., Array], *terms: Array) -> Array:
     return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(*terms)
 
 
-def _linear(node: Node, *args: Any) -> TaylorArray | None:
+def _linear(node: Node, *args: TaylorValue) -> TaylorArray | None:
     if has_uncertain_index(node, args):
         return None
     if node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
@@ -126,7 +128,7 @@ def _linear(node: Node, *args: Any) -> TaylorArray | None:
     return _applied(node, *args)
 
 
-def _applied(node: Node, *args: Any) -> TaylorArray:
+def _applied(node: Node, *args: TaylorValue) -> TaylorArray:
     space, function = space_of(args), partial(apply_to_data, node, args)
     models = [as_model(args[k], space) for k in data_positions(node)]
     terms = _termwise(function, *(x.terms for x in models))
@@ -152,14 +154,14 @@ def _bilinear(node: Node, a: Any, b: Any) -> TaylorArray:
 
 
 def _times_fixed(
-    product: Callable[[Any, Any], Any], count: int, fixed: Any, x: TaylorArray
+    product: Callable[[Array, Array], Array], count: int, fixed: Value, x: TaylorArray
 ) -> TaylorArray:
     center, radius = model.split(fixed)
     terms = _termwise(partial(product, center), x.terms)
     return TaylorArray(terms, model.product_error(product, count, center, radius, x), x.space)
 
 
-def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
+def _solve(node: Node, a: TaylorValue, b: TaylorValue) -> TaylorArray | None:
     """Refine a polynomial against the residual, and bound what is left by an interval solve."""
     if len(node.shape) > 2:
         return None
@@ -172,7 +174,7 @@ def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
             total = elementwise.subtract(total, model.multiply(a[:, k, None], x[None, k]))
         return total
 
-    def refine(_: Any, carry: tuple[TaylorArray, TaylorArray]) -> tuple[TaylorArray, TaylorArray]:
+    def refine(_: Array, carry: tuple[TaylorArray, TaylorArray]) -> tuple[TaylorArray, TaylorArray]:
         x, rest = carry
         x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1, precision="highest"))
         return x, residual(x)
@@ -183,12 +185,14 @@ def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
     return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _plain(node, a, b))
 
 
-def _departure(x: Any, slope: Any, knots: Any, values: Any) -> Any:
+def _departure(x: Array, slope: Array, knots: Array, values: Array) -> Array:
     """A polyline less a straight line, between the first knot and the last."""
     return jnp.interp(x, knots, values - slope * knots)
 
 
-def _interp(node: Node, x: Any, knots: Any, values: Any) -> TaylorArray | None:
+def _interp(
+    node: Node, x: TaylorValue, knots: TaylorValue, values: TaylorValue
+) -> TaylorArray | None:
     """The chord over the range of `x`, and the polyline's departure from it."""
     if not is_model(x) or is_model(knots) or is_model(values):
         return None
@@ -205,11 +209,11 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> TaylorArray | None:
     return model.tighter(line, _plain(node, x, knots, values))
 
 
-def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
+def _scan(node: Node, *args: Any) -> tuple[TaylorValue, ...]:
     first, count, space = node.params["consts"], node.params["carries"], space_of(args)
     marks = inexact_arguments(node, args)[first : first + count]
 
-    def uniform(values: Any) -> list[Any]:
+    def uniform(values: Sequence[TaylorValue]) -> list[TaylorValue]:
         """Each carry in the widest kind that it can come to be."""
         return [
             as_model(x, space) if jnp.issubdtype(x.dtype, jnp.floating) else lift(x) if mark else x

@@ -9,37 +9,39 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, DTypeLike
 
 from ...interval import Interval, between, lift
 from ..enclosure import enclose
 from ..interval.algebra import negate as negate_interval
+from ..interval.bounds import Value
 from ..rounded import outward
 from . import model
-from .model import TaylorArray, add, as_model, bound, scale, where
+from .model import TaylorArray, TaylorValue, add, as_model, bound, scale, where
 from .series import compose
 from .space import Space
 
 
-def _rounded(function: Callable[..., Any], *args: Any) -> Interval:
+def _rounded(function: Callable[..., Array], *args: Value) -> Interval:
     return enclose(function, rounding=True)(*args)
 
 
-def negate(x: Any) -> Any:
+def negate(x: TaylorValue) -> Any:
     if isinstance(x, TaylorArray):
         return model.negate(x)
     return negate_interval(x) if isinstance(x, Interval) else -x
 
 
-def subtract(a: Any, b: Any) -> TaylorArray:
+def subtract(a: TaylorValue, b: TaylorValue) -> TaylorArray:
     return add(a, negate(b))
 
 
-def multiply(a: Any, b: Any) -> TaylorArray:
+def multiply(a: TaylorValue, b: TaylorValue) -> TaylorArray:
     a, b = (a, b) if isinstance(a, TaylorArray) else (b, a)
     return model.multiply(a, b) if isinstance(b, TaylorArray) else scale(a, b)
 
 
-def _number(value: float, x: Any) -> Any:
+def _number(value: float, x: TaylorValue) -> Array:
     return jnp.full((), value, x.dtype)
 
 
@@ -51,7 +53,7 @@ def _times(value: float, x: TaylorArray) -> TaylorArray:
     return scale(x, _number(value, x))
 
 
-def _divide(a: Any, b: Any) -> TaylorArray:
+def _divide(a: TaylorValue, b: TaylorValue) -> TaylorArray:
     if isinstance(b, TaylorArray):
         return multiply(a, compose("reciprocal", b))
     return scale(a, outward.divide(np.ones((), b.dtype), b))
@@ -74,11 +76,11 @@ def _exp(x: TaylorArray) -> TaylorArray:
     return compose("exp", x)
 
 
-def _log(x: Any) -> Any:
+def _log(x: TaylorValue) -> Any:
     return compose("log", x) if isinstance(x, TaylorArray) else _rounded(jnp.log, x)
 
 
-def _power(base: Any, exponent: Any) -> TaylorArray:
+def _power(base: TaylorValue, exponent: TaylorValue) -> TaylorArray:
     """Through the logarithm. Where the base may be negative, the interval takes over."""
     power = _exp(multiply(exponent, _log(base)))
     return replace(power, radius=jnp.where(lift(bound(base)).lower > 0, power.radius, jnp.inf))
@@ -97,7 +99,7 @@ def _area(shift: int, x: TaylorArray) -> TaylorArray:
     return _log(add(x, _sqrt(_plus(shift, multiply(x, x)))))
 
 
-def _atan2(y: Any, x: Any) -> TaylorArray:
+def _atan2(y: TaylorValue, x: TaylorValue) -> TaylorArray:
     y, x = as_models(y, x)
     radius = _sqrt(add(multiply(x, x), multiply(y, y)))
     return _times(2, compose("atan", _divide(y, add(radius, x))))
@@ -107,15 +109,15 @@ def space_of(values: Sequence[object]) -> Space:
     return next(x.space for x in values if isinstance(x, TaylorArray))
 
 
-def as_models(*values: Any) -> list[TaylorArray]:
+def as_models(*values: TaylorValue) -> list[TaylorArray]:
     return [as_model(x, space_of(values)) for x in values]
 
 
-def _within(x: TaylorArray, error: Any) -> TaylorArray:
+def _within(x: TaylorArray, error: Array) -> TaylorArray:
     return replace(x, radius=model.upward(x.radius + error, x.space))
 
 
-def _bent(x: TaylorArray, left: int) -> tuple[TaylorArray, Any, Any]:
+def _bent(x: TaylorArray, left: int) -> tuple[TaylorArray, Array, Array]:
     """The chord across the kink of `max(x, left * x)`, and whether `x` is above it, or below."""
     box = bound(x)
     crosses = (box.lower < 0) & (box.upper > 0) & jnp.isfinite(box.width)
@@ -127,7 +129,7 @@ def _bent(x: TaylorArray, left: int) -> tuple[TaylorArray, Any, Any]:
     return add(scale(x, slope), between(jnp.zeros_like(gap), gap)), box.lower >= 0, box.upper <= 0
 
 
-def _maximum(a: Any, b: Any) -> TaylorArray:
+def _maximum(a: TaylorValue, b: TaylorValue) -> TaylorArray:
     # An infinite limit leaves no difference to judge by.
     no_a, no_b = (False if isinstance(x, TaylorArray) else lift(x).upper == -np.inf for x in (a, b))
     a, b = as_models(a, b)
@@ -140,7 +142,7 @@ def _absolute(x: TaylorArray) -> TaylorArray:
     return where(above, x, where(below, negate(x), chord))
 
 
-def _select(which: Any, *cases: Any) -> TaylorArray:
+def _select(which: Value, *cases: TaylorValue) -> TaylorArray:
     """The case that is taken, or the middle of two with half their difference as the error."""
     space = space_of(cases)
     which, last = lift(which), len(cases) - 1
@@ -153,16 +155,16 @@ def _select(which: Any, *cases: Any) -> TaylorArray:
     return result
 
 
-def _remainder(quotient: Callable[..., Any], a: Any, b: Any) -> TaylorArray:
+def _remainder(quotient: Callable[..., Array], a: TaylorValue, b: TaylorValue) -> TaylorArray:
     a, b = as_models(a, b)
     return subtract(a, scale(b, _rounded(quotient, bound(a), bound(b))))
 
 
-def _ln2(x: Any) -> Interval:
+def _ln2(x: TaylorValue) -> Interval:
     return _log(_number(2, x))
 
 
-def _convert(x: TaylorArray, new_dtype: Any) -> TaylorArray:
+def _convert(x: TaylorArray, new_dtype: DTypeLike) -> TaylorArray:
     terms = x.terms.astype(new_dtype)
     error = x.radius.astype(new_dtype) + model.eps(terms) * x.size.astype(new_dtype)
     return TaylorArray(terms, model.upward(error, x.space), x.space)

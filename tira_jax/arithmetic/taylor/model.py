@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...interval import Interval, between, lift
-from ..interval.bounds import magnitude
+from ..interval.bounds import Value, magnitude
 from ..rounded.outward import summing_error, widened
 from .space import Space
 
@@ -42,7 +42,7 @@ class TaylorArray:
         return self.radius.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.radius.dtype
 
     @property
@@ -59,18 +59,21 @@ class TaylorArray:
         return TaylorArray(self.terms[index], self.radius[index], self.space)
 
 
-def upward(radius: Any, space: Space, terms: int = 0) -> Array:
+TaylorValue = TaylorArray | Value
+
+
+def upward(radius: Array, space: Space, terms: int = 0) -> Array:
     """A bound on a computed sum of products of non-negative numbers, flushed ones included."""
     count = 2 * space.size * space.times + terms + 16
     flushed = count**2 * tiny(radius)
     return radius * (1 + summing_error(count, radius.dtype)) + flushed
 
 
-def eps(x: Any) -> float:
+def eps(x: TaylorValue) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def tiny(x: Any) -> float:
+def tiny(x: TaylorValue) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
@@ -81,12 +84,12 @@ def ratio(a: Array, b: Array) -> Array:
 
 
 @ratio.defjvp
-def _ratio_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _ratio_derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     quotient = ratio(*primals)
     return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
-def split(x: Any) -> tuple[Array, Array]:
+def split(x: Value) -> tuple[Array, Array]:
     """A centre and a radius that hold an interval or an exact array."""
     if not isinstance(x, Interval):
         return jnp.asarray(x), jnp.zeros_like(x)
@@ -99,7 +102,7 @@ def _unit(space: Space) -> np.ndarray:
     return np.arange(space.size * space.times).reshape(space.size, space.times) == 0
 
 
-def as_model(x: Any, space: Space) -> TaylorArray:
+def as_model(x: TaylorValue, space: Space) -> TaylorArray:
     if isinstance(x, TaylorArray):
         return x
     center, radius = split(x)
@@ -110,7 +113,7 @@ def without_constant(x: TaylorArray) -> TaylorArray:
     return replace(x, terms=jnp.where(_unit(x.space), 0, x.terms))
 
 
-def where(condition: Any, yes: TaylorArray, no: TaylorArray) -> TaylorArray:
+def where(condition: Array, yes: TaylorArray, no: TaylorArray) -> TaylorArray:
     terms = jnp.where(condition[..., None, None], yes.terms, no.terms)
     return TaylorArray(terms, jnp.where(condition, yes.radius, no.radius), yes.space)
 
@@ -134,7 +137,7 @@ def add(a: Any, b: Any) -> TaylorArray:
 
 
 @jax.jit
-def scale(x: TaylorArray, factor: Any) -> TaylorArray:
+def scale(x: TaylorArray, factor: Value) -> TaylorArray:
     """A product with an interval or an exact array."""
     center, radius = split(factor)
     error = product_error(jnp.multiply, 0, center, radius, x)
@@ -144,7 +147,11 @@ def scale(x: TaylorArray, factor: Any) -> TaylorArray:
 
 
 def product_error(
-    product: Callable[[Any, Any], Any], count: int, center: Array, radius: Array, x: TaylorArray
+    product: Callable[[Array, Array], Array],
+    count: int,
+    center: Array,
+    radius: Array,
+    x: TaylorArray,
 ) -> Array:
     """The radius of sums of `count` products of a model with `center`, give or take `radius`."""
     # No factor is zero, so none was flushed, and none makes NaN of an infinite one.
@@ -161,7 +168,7 @@ def multiply(a: TaylorArray, b: TaylorArray) -> TaylorArray:
     return TaylorArray(terms, radius, a.space)
 
 
-def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> Any:
+def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> PyTree:
     (left, right, result), last = space.products, space.times - 1
     u = a.at[left].get(mode="promise_in_bounds")
     v = jnp.pad(b, ((0, 0), (last, 0))).at[right].get(mode="promise_in_bounds")
@@ -193,7 +200,7 @@ def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array)
 
 
 @jax.jit
-def bound(x: Any) -> Any:
+def bound(x: TaylorValue) -> Any:
     """An interval around all the values of a model. Anything else is returned as it is."""
     if not isinstance(x, TaylorArray):
         return x
@@ -238,7 +245,7 @@ def close_bound(x: TaylorArray) -> Interval:
     return between(jnp.fmax(corners.lower, plain.lower), jnp.fmin(corners.upper, plain.upper))
 
 
-def tighter(model: TaylorArray, box: Any) -> TaylorArray:
+def tighter(model: TaylorArray, box: Value) -> TaylorArray:
     """The model, or the interval as a model where that errs less."""
     flat = as_model(lift(box), model.space)
     return where((model.radius < flat.radius) & jnp.isfinite(model.size), model, flat)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,15 +15,15 @@ import numpy as np
 from ...program.analysis.layers import hidden_layers
 from ...program.graph import Node, Program
 from .arithmetic import is_model, modelling
-from .model import TaylorArray, as_model, upward
+from .model import TaylorArray, TaylorValue, as_model, upward
 from .space import Space
 
 _MOST_NEURONS = 512
 
 
 def staged_model(
-    program: Program, space: Space, last: Sequence[Any]
-) -> Callable[[Sequence[Any]], TaylorArray]:
+    program: Program, space: Space, last: Sequence[TaylorValue]
+) -> Callable[[Sequence[TaylorValue]], TaylorArray]:
     """`program.stage` on models, for a program of `(t, x, p, ...)` with one output."""
     # The error of the last hidden layer meets one matrix only, so it gains nothing.
     places, size = {}, space.size
@@ -33,13 +32,13 @@ def staged_model(
             places[node], size = size, size + node.size
     wide = replace(space, errors=space.errors + size - space.size)
 
-    def widened(x: Any) -> Any:
-        if not is_model(x) or not places:
+    def widened(x: TaylorValue) -> TaylorValue:
+        if not isinstance(x, TaylorArray) or not places:
             return x
         pads = [(0, 0)] * len(x.shape) + [(0, size - space.size), (0, 0)]
         return TaylorArray(jnp.pad(x.terms, pads), x.radius, wide)
 
-    def naming(node: Node, *args: Any) -> Any:
+    def naming(node: Node, *args: TaylorValue) -> TaylorValue:
         x = modelling(node, *args)
         if node not in places or not is_model(x):
             return x
@@ -52,7 +51,7 @@ def staged_model(
 
     finish = program.stage(naming, list(map(widened, last)))
 
-    def evaluate(first: Sequence[Any]) -> TaylorArray:
+    def evaluate(first: Sequence[TaylorValue]) -> TaylorArray:
         y = as_model(finish(list(map(widened, first)))[0], wide)
         if not places:
             return y

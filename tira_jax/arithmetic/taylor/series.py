@@ -9,15 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial
 
-from ...interval import Interval, lift
+from ...interval import lift
 from ...program.reading.expansions import horner
 from ..enclosure import enclose
 from ..interval.bounds import choose, hull, magnitude
@@ -32,32 +32,34 @@ _K = np.arange(LAST + 1)[:, None]
 _FACTORIALS = np.array([[math.factorial(k)] for k in range(LAST + 1)])
 
 
-def _over_factorials(derivatives: Any) -> Any:
+def _over_factorials(derivatives: Array) -> Array:
     derivatives = jnp.asarray(derivatives)
     return derivatives / _FACTORIALS.astype(derivatives.dtype)
 
 
-def _inverse_powers(x: Any, first: int) -> Any:
+def _inverse_powers(x: Array, first: int) -> Array:
     return jnp.cumprod(jnp.broadcast_to(1 / x, (LAST + 1 - first, len(x))), 0)
 
 
-def _waves(x: Any, shift: int) -> Any:
+def _waves(x: Array, shift: int) -> Array:
     sine, cosine = jnp.sin(x), jnp.cos(x)
     cycle = jnp.stack([sine, cosine, -sine, -cosine])
     return _over_factorials(cycle[(_K[:, 0] + shift) % 4])
 
 
-def _log(x: Any) -> Any:
+def _log(x: Array) -> Array:
     signed = ((-1) ** (_K[1:] - 1) * _K[1:]).astype(x.dtype)
     return jnp.vstack([jnp.log(x), _inverse_powers(x, 1) / signed])
 
 
-def _power(x: Any, y: float) -> Any:
+def _power(x: Array, y: float) -> Array:
     steps = (jnp.full((), y, x.dtype) - _K[:-1].astype(x.dtype)) / _K[1:].astype(x.dtype)
     return x**y * jnp.vstack([jnp.ones_like(x), jnp.cumprod(steps, 0) * _inverse_powers(x, 1)])
 
 
-def _polynomials(y: Any, first: Polynomial, following: Callable[[Polynomial], Polynomial]) -> Any:
+def _polynomials(
+    y: Array, first: Polynomial, following: Callable[[Polynomial], Polynomial]
+) -> Array:
     """A sequence of polynomials at `y`, by Horner's scheme."""
     table, current = np.zeros((LAST + 2, LAST + 1, 1), y.dtype), first
     for k in range(LAST + 1):
@@ -65,14 +67,14 @@ def _polynomials(y: Any, first: Polynomial, following: Callable[[Polynomial], Po
     return horner(y, *table)
 
 
-def _riccati(y: Any, sign: int) -> Any:
+def _riccati(y: Array, sign: int) -> Array:
     """For `y' = 1 + sign * y**2`, each further derivative is that times a polynomial in `y`."""
     slope = Polynomial([1, 0, sign])
     factors = _polynomials(y, Polynomial([1]), lambda q: (q * slope).deriv())
     return _over_factorials(jnp.vstack([y, (1 + sign * y**2) * factors[:-1]]))
 
 
-def _atan(x: Any) -> Any:
+def _atan(x: Array) -> Array:
     orders = _K[1:].astype(x.dtype)
     sizes = jnp.cumprod(jnp.broadcast_to(lax.rsqrt(1 + x**2), (LAST, len(x))), 0)
     turns = jnp.sin(orders * jnp.arctan2(jnp.ones_like(x), x))
@@ -81,13 +83,13 @@ def _atan(x: Any) -> Any:
     )
 
 
-def _erf(x: Any) -> Any:
+def _erf(x: Array) -> Array:
     hermite = _polynomials(x, Polynomial([1]), lambda q: q.deriv() - Polynomial([0, 2]) * q)
     bell = jnp.exp(-(x**2)) * lax.rsqrt(jnp.arctan(jnp.ones_like(x)))
     return _over_factorials(jnp.vstack([lax.erf(x), bell * hermite[:-1]]))
 
 
-SERIES: dict[str, Callable[..., Any]] = {
+SERIES: dict[str, Callable[..., Array]] = {
     "exp": lambda x: _over_factorials(jnp.broadcast_to(jnp.exp(x), (LAST + 1, len(x)))),
     "log": _log,
     "reciprocal": lambda x: _inverse_powers(x, 0) * ((-1) ** _K).astype(x.dtype),
@@ -130,7 +132,7 @@ def compose(name: str, x: TaylorArray, parameter: float | None = None) -> Taylor
     finite = jnp.isfinite(at_center.width)
     kept = choose(finite, at_center, lift(0.0))
 
-    def horner_step(total: TaylorArray, row: tuple[Interval, Any]) -> tuple[TaylorArray, None]:
+    def horner_step(total: TaylorArray, row: PyTree) -> tuple[TaylorArray, None]:
         coefficient, within = row
         product = model.multiply(total, deviation)
         return model.add(model.where(within, product, zero), coefficient), None

@@ -25,7 +25,8 @@ _DENSE_LIMIT = 2048
 _ENTRIES_PER_INPUT = 256
 """A pattern with more entries than this for each input counts as dense."""
 
-Links = dict[int, Any]
+Pattern = sparse.csr_array
+Links = dict[int, Pattern | None]
 """By argument, a sparse matrix from its entries to the node's. None links equal positions."""
 
 
@@ -66,7 +67,7 @@ class _Patterns:
         self.budget = _ENTRIES_PER_INPUT * max(width, _DENSE_LIMIT // 8)
         self.shared: dict[Node, np.ndarray] = {}
 
-    def __call__(self, node: Node, *args: Any) -> Any:
+    def __call__(self, node: Node, *args: Pattern | None) -> Pattern | None:
         live = {k: x for k, x in enumerate(args) if x is not None and x.nnz}
         if not live or not node.size:
             return None
@@ -75,15 +76,15 @@ class _Patterns:
             return self._all_to_all(node, list(live.values()))
         total = None
         for k, pattern in live.items():
-            if links[k] is not None:
-                pattern = self._without_mean_fields(node.args[k], links[k], pattern)
-                if np.diff(pattern.indptr)[links[k].indices].sum(dtype=np.int64) > self.budget:
+            if (link := links[k]) is not None:
+                pattern = self._without_mean_fields(node.args[k], link, pattern)
+                if np.diff(pattern.indptr)[link.indices].sum(dtype=np.int64) > self.budget:
                     return self._give_up(node)
-                pattern = links[k] @ pattern
+                pattern = link @ pattern
             total = pattern if total is None or total is pattern else total + pattern
         return total
 
-    def _without_mean_fields(self, arg: Node, link: Any, pattern: Any) -> Any:
+    def _without_mean_fields(self, arg: Node, link: Pattern, pattern: Pattern) -> Pattern:
         crowded = np.diff(pattern.indptr) > _CROWD
         if crowded.any():
             crowded &= np.bincount(link.indices, minlength=arg.size) > _CROWD
@@ -93,7 +94,7 @@ class _Patterns:
         self.shared[arg] = self.shared.get(arg, False) | crowded.reshape(arg.shape)
         return _selection(np.where(crowded, -1, np.arange(arg.size)), arg.size) @ pattern
 
-    def _all_to_all(self, node: Node, patterns: list[Any]) -> Any:
+    def _all_to_all(self, node: Node, patterns: list[Pattern]) -> Pattern | None:
         columns = np.unique(np.concatenate([pattern.indices for pattern in patterns]))
         if node.size * len(columns) > self.budget:
             return self._give_up(node)
@@ -106,19 +107,19 @@ class _Patterns:
         self.shared[node] = np.ones(node.shape, bool)
 
 
-def _matrix(columns: np.ndarray, pointers: np.ndarray, width: int) -> Any:
+def _matrix(columns: np.ndarray, pointers: np.ndarray, width: int) -> Pattern:
     parts = (np.ones(len(columns), bool), columns.astype(np.int32), pointers.astype(np.int32))
     return sparse.csr_array(parts, shape=(len(pointers) - 1, width))
 
 
-def _selection(places: np.ndarray, width: int) -> Any:
+def _selection(places: np.ndarray, width: int) -> Pattern:
     """Row `i` has the one entry `places[i]`, or none if that is outside `range(width)`."""
     places = places.ravel()
     present = (places >= 0) & (places < width)
     return _matrix(places[present], np.append(0, np.cumsum(present)), width)
 
 
-def _pairs(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
+def _pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
     rows, columns = (x.ravel() for x in np.broadcast_arrays(rows, columns))
     return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
@@ -128,7 +129,7 @@ def _places(shape: Sequence[int]) -> np.ndarray:
 
 
 def _elementwise(node: Node, live: list[int], _: int) -> Links:
-    def link(arg: Node) -> Any:
+    def link(arg: Node) -> Pattern | None:
         if arg.shape == node.shape:
             return None
         return _selection(np.broadcast_to(_places(arg.shape), node.shape), arg.size)

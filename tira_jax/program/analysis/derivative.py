@@ -13,8 +13,9 @@ from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, DTypeLike
 
-from ...interval import is_interval, lift
+from ...interval import Interval, is_interval, lift
 from .. import build, custom
 from ..build import elementwise as op
 from ..graph import Node, Program, ancestors, mark_carries
@@ -69,11 +70,11 @@ def tangent_program(program: Program, varied: tuple[int, ...]) -> Program:
     return Program((*seeds.values(), *program.inputs), tuple(outputs))
 
 
-def _dense(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: Any) -> list[Node]:
+def _dense(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: DTypeLike) -> list[Node]:
     return [d or build.constant(0, dtype, node.shape) for d, node in zip(ds, nodes, strict=True)]
 
 
-def _dtype(ds: Sequence[Tangent]) -> Any:
+def _dtype(ds: Sequence[Tangent]) -> DTypeLike:
     return next(d.dtype for d in ds if d is not None)
 
 
@@ -115,7 +116,7 @@ def _norm(root: Node, term: Node, known: dict[Node, Any], weight: float = 1) -> 
     return False
 
 
-def _as(node: Node, args: Sequence[Node], dtype: Any, **changes: Any) -> Node:
+def _as(node: Node, args: Sequence[Node], dtype: DTypeLike, **changes: object) -> Node:
     params = {**node.params, **{k: v for k, v in changes.items() if k in node.params}}
     return build.emit(node.op, args, node.shape, dtype, params, node.primitive, node.source)
 
@@ -135,7 +136,7 @@ def _linear(node: Node, *ds: Tangent) -> Tangent:
     return total(moved, *(inline(jnp.sum, d) for d in leaps))
 
 
-def _along_index_vectors(d: Any, offsets: tuple[int, ...]) -> Any:
+def _along_index_vectors(d: Array, offsets: tuple[int, ...]) -> Array:
     return jnp.expand_dims(d.sum(-1), offsets)
 
 
@@ -153,7 +154,7 @@ def _solve(node: Node, da: Tangent, db: Tangent) -> Tangent:
     return change and inline(native("solve"), a, change)
 
 
-def _segment_slope(x: Any, knots: Any, values: Any) -> Any:
+def _segment_slope(x: Array, knots: Array, values: Array) -> Array:
     rise, run = jnp.diff(values), jnp.diff(knots)
     cliff = jnp.where(rise > 0, jnp.inf, jnp.where(rise < 0, -jnp.inf, 0))
     slopes = jnp.pad(jnp.where(run > 0, rise / run, cliff), 1)
@@ -184,11 +185,11 @@ def _custom(node: Node, *ds: Tangent) -> Tangent:
 def _user_slope(rule: custom.Rule, keywords: Any, position: int) -> Callable[..., Any]:
     """A function of a custom node and its arguments, whose enclosure is the user's slope."""
 
-    def enclosure(_: Any, *boxes: Any) -> Any:
+    def enclosure(_: object, *boxes: Interval) -> Interval:
         slopes: Any = rule.slopes(*boxes, **dict(keywords))  # pyright: ignore[reportOptionalCall]
         return slopes if is_interval(slopes) else slopes[position]
 
-    def at_point(y: Any, *args: Any) -> Any:
+    def at_point(y: Array, *args: Array) -> Array:
         return jnp.broadcast_to(enclosure(y, *map(lift, args)).center, y.shape).astype(y.dtype)
 
     at_point.__name__ = f"slope of {rule.name}"

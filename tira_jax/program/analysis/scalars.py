@@ -8,10 +8,11 @@ network, stay whole.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
+from jaxtyping import DTypeLike
 
 from .. import build, indexing
 from ..graph import Node, Program
@@ -21,24 +22,24 @@ from ..reading.rewrites import tightened
 _LARGEST_ARRAY = 48
 _MOST_PRODUCTS = 256
 
-Value = Any
+Lowered = np.ndarray | Node
 """An array of scalar nodes, or one node for a whole array."""
 
 
-def lower(program: Program, inputs: list[Value]) -> list[np.ndarray]:
+def lower(program: Program, inputs: list[Lowered]) -> list[np.ndarray]:
     """The scalar nodes of each output, given an array of scalar nodes or a node for each input."""
     return [split(value) for value in program.evaluate(_lowering, inputs)]
 
 
-def variables(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def variables(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return _array([build.variable((), dtype) for _ in range(math.prod(shape))], shape)
 
 
-def _array(nodes: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _array(nodes: Iterable[Node], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(nodes, object).reshape(shape)
 
 
-def split(value: Value) -> np.ndarray:
+def split(value: Lowered) -> np.ndarray:
     if isinstance(value, np.ndarray):
         return value
     return _array((_entry(value, index) for index in np.ndindex(value.shape)), value.shape)
@@ -48,7 +49,7 @@ def _entry(node: Node, index: tuple[int, ...]) -> Node:
     return build.emit("element", [node], (), node.dtype, {"index": index}) if index else node
 
 
-def _whole(value: Value, like: Node) -> Node:
+def _whole(value: Lowered, like: Node) -> Node:
     if not isinstance(value, np.ndarray):
         return value
     if not value.size:
@@ -62,7 +63,7 @@ def _whole(value: Value, like: Node) -> Node:
     return build.emit("pack", list(value.flat), value.shape, like.dtype)
 
 
-def _lowering(node: Node, *args: Value) -> Value:
+def _lowering(node: Node, *args: Lowered) -> Lowered:
     """The arithmetic of arrays of scalar nodes."""
     ordinary = all(isinstance(x.dtype, np.dtype) for x in (node, *node.args))
     rule = _RULES.get(node.op) if ordinary and node.size <= _LARGEST_ARRAY else None
@@ -70,14 +71,14 @@ def _lowering(node: Node, *args: Value) -> Value:
     return build.rebuild(node, *map(_whole, args, node.args)) if result is None else result
 
 
-def _elementwise(node: Node, *args: Value) -> Value:
+def _elementwise(node: Node, *args: Lowered) -> Lowered:
     # Squares come to light once entries have names; branches were narrowed already.
     make = tightened if node.op in ("mul", "div") else build.elementwise
     entries = zip(*(np.broadcast_to(split(x), node.shape).flat for x in args), strict=True)
     return _array((make(node.op, *row, **node.params) for row in entries), node.shape)
 
 
-def _move(node: Node, *args: Value) -> Value:
+def _move(node: Node, *args: Lowered) -> np.ndarray | None:
     if not indexing.has_constant_indices(node):
         return None
     places = indexing.origins(node)
@@ -99,11 +100,11 @@ def _add(a: Node, b: Node) -> Node:
     return build.elementwise("add", a, b)
 
 
-def _sum(terms: Any, dtype: Any) -> Node:
+def _sum(terms: Iterable[Node], dtype: DTypeLike) -> Node:
     return reduce(_add, terms, build.constant(0, dtype))
 
 
-def _reduce_sum(node: Node, x: Value) -> Value:
+def _reduce_sum(node: Node, x: Lowered) -> np.ndarray | None:
     if x.size > _LARGEST_ARRAY:
         return None
     axes = node.params["axes"]
@@ -111,13 +112,13 @@ def _reduce_sum(node: Node, x: Value) -> Value:
     return _array((_sum(np.ravel(rows[i]), node.dtype) for i in np.ndindex(node.shape)), node.shape)
 
 
-def _cumsum(node: Node, x: Value) -> Value:
+def _cumsum(node: Node, x: Lowered) -> Lowered:
     axis = node.params["axis"]
     turn = (lambda a: np.flip(a, axis)) if node.params["reverse"] else (lambda a: a)
     return turn(np.frompyfunc(_add, 2, 1).accumulate(turn(split(x)), axis))
 
 
-def _scatter_add(node: Node, operand: Value, _: Value, updates: Value) -> Value:
+def _scatter_add(node: Node, operand: Lowered, _: Lowered, updates: Lowered) -> np.ndarray | None:
     indices = build.value_of(node.args[1])
     if indices is None or updates.size > _MOST_PRODUCTS:
         return None
@@ -129,7 +130,7 @@ def _scatter_add(node: Node, operand: Value, _: Value, updates: Value) -> Value:
     return _array(totals, node.shape)
 
 
-def _dot(node: Node, a: Value, b: Value) -> Value:
+def _dot(node: Node, a: Lowered, b: Lowered) -> np.ndarray | None:
     (a_sum, b_sum), (a_batch, b_batch) = node.params["dimension_numbers"]
     length, batch = (math.prod(a.shape[k] for k in axes) for axes in (a_sum, a_batch))
     # The zeros of a constant matrix cost nothing.
@@ -138,11 +139,11 @@ def _dot(node: Node, a: Value, b: Value) -> Value:
     if not node.size * length > 0 or node.size * length * density > _MOST_PRODUCTS:
         return None
 
-    def rows(x: Value, first: Any, summed: Any) -> np.ndarray:
+    def rows(x: Lowered, first: Sequence[int], summed: Sequence[int]) -> np.ndarray:
         others = [k for k in range(len(x.shape)) if k not in (*first, *summed)]
         return split(x).transpose(*first, *others, *summed).reshape(batch, -1, length)
 
-    def inner(u: Any, v: Any) -> Node:
+    def inner(u: Iterable[Node], v: Iterable[Node]) -> Node:
         pairs = zip(u, v, strict=True)
         factors = ([build.convert(x, node.dtype) for x in pair] for pair in pairs)
         return _sum((tightened("mul", *pair) for pair in factors), node.dtype)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -213,7 +212,7 @@ def _convert(node: Node, d: Node) -> Tangent:
     return d if is_float(node) else _step(node, d)
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Tangent]] = {
     **dict.fromkeys(_SLOPES, _smooth),
     **dict.fromkeys("sign floor ceil round floor_divide truncated_divide".split(), _step),
     "add": lambda node, da, db: total(da, db),

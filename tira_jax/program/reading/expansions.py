@@ -8,24 +8,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ..operations import native
+
+T = TypeVar("T")
+Binary = Callable[[Array, Array], Array]
 
 _LONGEST_RANKED = 64
 """Ranking compares every pair of entries."""
 
 
-def _pairwise(combine: Callable[[Any, Any], Any], items: Any) -> Any:
+def _pairwise(combine: Callable[[T, T], T], items: T) -> T:
     """Reduce the leading axis of a pytree by combining neighbours, in logarithmic depth."""
     while (count := len(jax.tree.leaves(items)[0])) > 1:
 
-        def part(start: int, stop: int, stride: int, items: Any = items) -> Any:
+        def part(start: int, stop: int, stride: int, items: T = items) -> T:
             return jax.tree.map(lambda x: lax.slice_in_dim(x, start, stop, stride), items)
 
         items = combine(part(0, count - 1, 2), part(1, count, 2))
@@ -34,12 +38,12 @@ def _pairwise(combine: Callable[[Any, Any], Any], items: Any) -> Any:
     return jax.tree.map(lambda x: lax.index_in_dim(x, 0, keepdims=False), items)
 
 
-def _to_front(x: Any, axes: Sequence[int]) -> Any:
+def _to_front(x: Array, axes: Sequence[int]) -> Array:
     x = jnp.moveaxis(x, axes, range(len(axes)))
     return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
 
 
-def neutral(combine: Callable[[Any, Any], Any], dtype: Any) -> Any:
+def neutral(combine: Binary, dtype: DTypeLike) -> np.ndarray:
     """The value that `combine` ignores."""
     if combine is lax.mul or dtype == bool:
         return np.array(combine in (lax.mul, lax.min, lax.bitwise_and), dtype)
@@ -48,17 +52,17 @@ def neutral(combine: Callable[[Any, Any], Any], dtype: Any) -> Any:
     return np.array(jnp.iinfo(dtype).max if combine is lax.min else jnp.iinfo(dtype).min, dtype)
 
 
-def reduce(combine: Callable[[Any, Any], Any], x: Any, *, axes: Sequence[int], **_: Any) -> Any:
+def reduce(combine: Binary, x: Array, *, axes: Sequence[int], **_: object) -> Array:
     x = _to_front(x, axes)
     return _pairwise(combine, x) if len(x) else jnp.full(x.shape[1:], neutral(combine, x.dtype))
 
 
 def _arg_extreme(
-    largest: bool, x: Any, *, axes: Sequence[int], index_dtype: Any, nans: bool = False
-) -> Any:
+    largest: bool, x: Array, *, axes: Sequence[int], index_dtype: DTypeLike, nans: bool = False
+) -> Array:
     x = _to_front(x.astype("int32") if x.dtype == bool else x, axes)
 
-    def better(a: Any, b: Any) -> Any:
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         later = b[0] > a[0] if largest else b[0] < a[0]
         return (lax.max if largest else lax.min)(a[0], b[0]), jnp.where(later, b[1], a[1])
 
@@ -70,7 +74,7 @@ def _arg_extreme(
     return jnp.where(missing.any(0), lax.argmax(missing.astype("int32"), 0, index_dtype), index)
 
 
-def _cumulative(combine: Callable[[Any, Any], Any], x: Any, *, axis: int, reverse: bool) -> Any:
+def _cumulative(combine: Binary, x: Array, *, axis: int, reverse: bool) -> Array:
     x = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
     span = 1
     while span < len(x):
@@ -80,7 +84,7 @@ def _cumulative(combine: Callable[[Any, Any], Any], x: Any, *, axis: int, revers
     return jnp.flip(x, axis) if reverse else x
 
 
-def _window(combine: Callable[[Any, Any], Any], x: Any, **params: Any) -> Any:
+def _window(combine: Binary, x: Array, **params: Any) -> Array:
     sides = zip(params["padding"], params["base_dilation"], strict=True)
     x = lax.pad(x, neutral(combine, x.dtype), [(*pad, gap - 1) for pad, gap in sides])
     window, gaps = np.array(params["window_dimensions"]), np.array(params["window_dilation"])
@@ -92,7 +96,7 @@ def _window(combine: Callable[[Any, Any], Any], x: Any, **params: Any) -> Any:
     return _pairwise(combine, jnp.stack(parts))
 
 
-def _sorted(x: Any) -> Any:
+def _sorted(x: Array) -> Array:
     """A bitonic network of `min` and `max`."""
     index = np.arange(x.shape[-1])
     for level in range(1, (len(index) - 1).bit_length() + 1):
@@ -103,7 +107,7 @@ def _sorted(x: Any) -> Any:
     return x
 
 
-def _ordered_by(key: Any, x: Any, last: Any = None) -> Any:
+def _ordered_by(key: Array, x: Array, last: Array | None = None) -> Array:
     """`x` in the order of a stable sort of `key`. An entry's rank is how many precede it.
 
     Entries that are marked `last` follow all others.
@@ -117,7 +121,9 @@ def _ordered_by(key: Any, x: Any, last: Any = None) -> Any:
     return jnp.take_along_axis(x, (rank[..., None, :] == index[:, None]).argmax(-1), -1, "clip")
 
 
-def _sort(*operands: Any, dimension: int, num_keys: int, nans: bool = False, **_: Any) -> Any:
+def _sort(
+    *operands: Array, dimension: int, num_keys: int, nans: bool = False, **_: object
+) -> list[Array] | None:
     key, *others = (jnp.moveaxis(x, dimension, -1) for x in operands)
     if num_keys > 1 or (others and not 0 < key.shape[-1] <= _LONGEST_RANKED):
         return None
@@ -132,15 +138,15 @@ def _sort(*operands: Any, dimension: int, num_keys: int, nans: bool = False, **_
     return [jnp.moveaxis(x, -1, dimension) for x in results]
 
 
-def _top_k(x: Any, *, k: int, axis: int, **_: Any) -> Any:
+def _top_k(x: Array, *, k: int, axis: int, **_: object) -> list[Array] | None:
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return None
     both = _sort(-x, lax.broadcasted_iota("int32", x.shape, axis), dimension=axis, num_keys=1)
     return both and [lax.slice_in_dim(y, 0, k, axis=axis) for y in (-both[0], both[1])]
 
 
-def _cholesky(a: Any) -> Any:
-    columns: list[Any] = []
+def _cholesky(a: Array) -> Array:
+    columns: list[Array] = []
     for j in range(a.shape[-1]):
         column = a[..., j] - sum(done * done[..., j, None] for done in columns)
         pivot = jnp.sqrt(a[..., j, j] - sum(done[..., j] ** 2 for done in columns))[..., None]
@@ -150,12 +156,12 @@ def _cholesky(a: Any) -> Any:
 
 
 def _triangular_solve(
-    a: Any, b: Any, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
-) -> Any:
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
+) -> Array:
     if transpose_a == left_side:
         a, lower = a.mT, not lower
     b = b if left_side else b.mT
-    rows: dict[int, Any] = {}
+    rows: dict[int, Array] = {}
     for i in range(a.shape[-1])[:: 1 if lower else -1]:
         row = b[..., i, :] - sum(a[..., i, j, None] * known for j, known in rows.items())
         rows[i] = row if params["unit_diagonal"] else row / a[..., i, i, None]
@@ -163,36 +169,36 @@ def _triangular_solve(
     return x if left_side else x.mT
 
 
-def _split(x: Any, *, sizes: Sequence[int], axis: int) -> list[Any]:
+def _split(x: Array, *, sizes: Sequence[int], axis: int) -> list[Array]:
     ends = np.cumsum(sizes).tolist()
     return [lax.slice_in_dim(x, e - s, e, axis=axis) for s, e in zip(sizes, ends, strict=True)]
 
 
-def horner(x: Any, *coefficients: Any, **_: Any) -> Any:
+def horner(x: Array, *coefficients: Any, **_: object) -> Array:
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 
 
-def _scatter_sub(operand: Any, indices: Any, updates: Any, **params: Any) -> Any:
+def _scatter_sub(operand: Array, indices: Array, updates: Array, **params: Any) -> Array:
     return lax.scatter_add(
         operand, indices, -updates, params["dimension_numbers"], mode=params["mode"]
     )
 
 
-def _pi(like: Any) -> Any:
+def _pi(like: Array) -> Array:
     """As an operation, so that its rounding error can be enclosed."""
     return lax.acos(np.array(-1, like.dtype))
 
 
-def promoted(op: str, *args: Any) -> Any:
+def promoted(op: str, *args: ArrayLike) -> Array:
     """The operation `op`, with NumPy's rules for mixed shapes and dtypes."""
     dtype = jnp.result_type(*args)
     return native(op)(*jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in args)))
 
 
-def promoted_to_float(op: str, *args: Any) -> Any:
+def promoted_to_float(op: str, *args: ArrayLike) -> Array:
     return promoted(op, *(jnp.asarray(x, jnp.result_type(*args, float)) for x in args))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .tracing import Recording, record
 
@@ -21,14 +22,14 @@ class Frozen(eqx.Module):
 
     recording: Recording = eqx.field(static=True)
     result: Any = eqx.field(static=True)
-    parameters: list[Any]
+    parameters: list[Array]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         leaves = self.recording.evaluate([*jax.tree.leaves(args), *self.parameters])
         return jax.tree.unflatten(self.result, leaves)
 
 
-def freeze(call: Callable[..., Any], shapes: tuple[Any, ...], function: Any) -> Frozen:
+def freeze(call: Callable[..., PyTree], shapes: tuple[PyTree, ...], function: PyTree) -> Frozen:
     """`call(shapes, function)` as a function of arrays of those shapes."""
     recording, inputs, outputs = record(call, shapes, function, bounded=False)
     parameters = [jnp.asarray(v) for v in inputs[len(jax.tree.leaves(shapes)) :]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
+from jaxtyping import Array, PyTree
 
 from ... import jax_internals as internals
-from ...jax_internals import avals
+from ...jax_internals import ClosedJaxpr, Equation, Shapes, Source, avals
 from .. import build, custom, products
 from ..graph import Node, Program, ancestors
 from ..operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
@@ -28,14 +29,17 @@ _LARGEST_OPERATOR = 256
 
 
 def import_jaxpr(
-    closed: Any, args: Sequence[Node], captured: Sequence[Node] | None = None
+    closed: ClosedJaxpr, args: Sequence[Node], captured: Sequence[Node] | None = None
 ) -> list[Node]:
     """The nodes for the outputs of a whole jaxpr. `captured` stands in for its constants."""
     return signed_zeros.with_signed_zeros(_import(closed, args, captured=captured))
 
 
 def _import(
-    closed: Any, args: Sequence[Node], source: Any = None, captured: Sequence[Node] | None = None
+    closed: ClosedJaxpr,
+    args: Sequence[Node],
+    source: Source = None,
+    captured: Sequence[Node] | None = None,
 ) -> list[Node]:
     """The same for a jaxpr that is a part of another."""
     jaxpr, consts = internals.open_jaxpr(closed)
@@ -55,7 +59,7 @@ def _import(
     return [read(var) for var in jaxpr.outvars]
 
 
-def captured_node(value: Any) -> Node:
+def captured_node(value: Array) -> Node:
     """The node for an array that a function closes over."""
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with eval_context():
@@ -64,7 +68,7 @@ def captured_node(value: Any) -> Node:
     return build.constant(value, jax.dtypes.canonicalize_dtype(value.dtype))
 
 
-def inline(function: Callable[..., Any], *args: Node, **static: Any) -> Node:
+def inline(function: Callable[..., Array], *args: Node, **static: Hashable) -> Node:
     """The node for a JAX function of nodes. Its program is kept for the next call."""
     shapes = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
     return build.splice(
@@ -74,12 +78,15 @@ def inline(function: Callable[..., Any], *args: Node, **static: Any) -> Node:
 
 @lru_cache(maxsize=2048)
 def _template(
-    function: Callable[..., Any], shapes: tuple[Any, ...], static: Any, _strict: bool
+    function: Callable[..., Array],
+    shapes: Shapes,
+    static: tuple[tuple[str, Hashable], ...],
+    _strict: bool,
 ) -> Program:
     return _as_program(jax.make_jaxpr(partial(function, **dict(static)))(*shapes))
 
 
-def _as_program(closed: Any, undefined: bool = False, in_loop: bool = False) -> Program:
+def _as_program(closed: ClosedJaxpr, undefined: bool = False, in_loop: bool = False) -> Program:
     """A jaxpr as a program of its own. With `undefined`, its inputs may be NaN."""
     given = avals(internals.open_jaxpr(closed)[0].invars)
     inputs = tuple(build.variable(x.shape, x.dtype, undefined, in_loop) for x in given)
@@ -87,7 +94,7 @@ def _as_program(closed: Any, undefined: bool = False, in_loop: bool = False) -> 
 
 
 def _expand(
-    function: Callable[..., Any], eqn: Any, args: Sequence[Node], source: Any
+    function: Callable[..., PyTree], eqn: Equation, args: Sequence[Node], source: Source
 ) -> list[Node] | None:
     """Import `function` in place of an equation, unless it declines by returning None."""
     closed = jax.make_jaxpr(lambda *x: function(*x))(*internals.argument_shapes(eqn))
@@ -98,7 +105,7 @@ def _expand(
     return [build.convert(y, out.dtype) if isinstance(y.dtype, np.dtype) else y for y, out in pairs]
 
 
-def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _import_equation(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     name = scatters.operation(eqn)
     if eqn.primitive in custom.RULES:
         return _opaque(custom.OP, eqn, args, source)
@@ -121,7 +128,7 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return _opaque(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
 
 
-def _import_product(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
+def _import_product(name: str, eqn: Equation, args: list[Node], source: Source) -> Node:
     """A product in one dtype, with the conversions that JAX would make unseen written out."""
     out = avals(eqn.outvars)[0]
     dtype = products.working_dtype(args[0].dtype, args[1].dtype, out.dtype)
@@ -135,11 +142,11 @@ def _import_product(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
     return build.convert(node, out.dtype)
 
 
-def _sum_of_squares(x: Any) -> Any:
+def _sum_of_squares(x: Array) -> Array:
     return jnp.sum(x**2, dtype=x.dtype)
 
 
-def _import_elementwise(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
+def _import_elementwise(name: str, eqn: Equation, args: list[Node], source: Source) -> Node:
     if (match := patterns.find(name, *args)) is not None:
         return build.broadcast(_import_match(match), avals(eqn.outvars)[0].shape)
     params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
@@ -161,12 +168,12 @@ def _import_match(match: patterns.Match) -> Node:
     return build.elementwise("select_n", build.elementwise("is_finite", largest), otherwise, node)
 
 
-def _is_real(eqn: Any) -> bool:
+def _is_real(eqn: Equation) -> bool:
     every = avals([*eqn.invars, *eqn.outvars])
     return not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in every)
 
 
-def _opaque(op: str, eqn: Any, args: Sequence[Node], source: Any) -> list[Node]:
+def _opaque(op: str, eqn: Equation, args: Sequence[Node], source: Source) -> list[Node]:
     """An equation kept as it is. Whether it has a rule matters only if its arguments vary."""
     outs = avals(eqn.outvars)
     shape, dtype = (outs[0].shape, outs[0].dtype) if len(outs) == 1 else ((), None)
@@ -174,12 +181,15 @@ def _opaque(op: str, eqn: Any, args: Sequence[Node], source: Any) -> list[Node]:
     return [node] if len(outs) == 1 else build.results(node, outs)
 
 
-def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[Node]:
+def _import_call(
+    eqn: Equation, closed: ClosedJaxpr, args: list[Node], source: Source
+) -> list[Node]:
     label = eqn.params.get("name") or ""
     if label.startswith(NATIVE_PREFIX):
         op, out = label.removeprefix(NATIVE_PREFIX), avals(eqn.outvars)[0]
         if op in ELEMENTWISE:
-            return [build.elementwise(op, *args, **({"order": 0} if op == "sinc" else {}))]
+            params: dict[str, Any] = {"order": 0} if op == "sinc" else {}
+            return [build.elementwise(op, *args, **params)]
         if op in ARRAYWISE:
             return [build.emit(op, args, out.shape, out.dtype, source=source)]
         rule = custom.RULES[label]
@@ -198,7 +208,7 @@ def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[N
     return _import(closed, args, source)
 
 
-def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _linear_solve(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     """A solver that pivots has no enclosure, so the system is solved from its matrix."""
     solver, solver_args = internals.linear_solver(eqn, args)
     pivots = any(node.op == "lu" for node in ancestors(solver_args[:-1]))
@@ -210,7 +220,7 @@ def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return _import(closed, operands, source)
 
 
-def _cond(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _cond(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     """Every branch is evaluated and one is selected, as `vmap` would have it."""
     which, *operands = args
     branches = eqn.params["branches"]
@@ -223,7 +233,7 @@ def _cond(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return [tightened("select_n", which, *cases) for cases in zip(*outputs, strict=True)]
 
 
-def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _scan(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     first, count = internals.scan_layout(eqn)
     closed, length, reverse = eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
     body = _as_program(closed, in_loop=True)
@@ -242,11 +252,11 @@ def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return [*carry, *(inline(_stack, *column) for column in columns)]
 
 
-def _stack(*rows: Any) -> Any:
+def _stack(*rows: Array) -> Array:
     return jnp.stack(rows)
 
 
-def _while(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _while(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     split = eqn.params["cond_nconsts"]
     first = split + eqn.params["body_nconsts"]
     undefined = any(arg.partial for arg in args) or _as_program(eqn.params["body_jaxpr"]).partial
@@ -260,7 +270,7 @@ def _while(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return build.results(build.emit("while", args, (), None, params, source=source), body)
 
 
-_CONTROL: dict[str, Callable[[Any, list[Node], Any], list[Node]]] = {
+_CONTROL: dict[str, Callable[[Equation, list[Node], Source], list[Node]]] = {
     "cond": _cond,
     "scan": _scan,
     "while": _while,

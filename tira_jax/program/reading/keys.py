@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 import types
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_context
+from jaxtyping import PyTree
 
 from ... import jax_internals as internals
 from ...interval import between
+from ...jax_internals import ClosedJaxpr, Equation, Source
 from .. import custom, retracing
 
 _SAMPLE = 256
@@ -70,8 +72,8 @@ class Key:
         sources: where each operation was written, which does not count.
     """
 
-    def __init__(self, closed: Any, with_rules: bool = False) -> None:
-        self.sources: list[Any] = []
+    def __init__(self, closed: ClosedJaxpr, with_rules: bool = False) -> None:
+        self.sources: list[Source] = []
         self._arrays: list[Bits] = []
         self._rules: dict[Hashable, Hashable] | None = {} if with_rules else None
         self.parts = self._jaxpr(closed), jax.dtypes.canonicalize_dtype(np.float64)
@@ -88,7 +90,7 @@ class Key:
         for bits in self._arrays:
             bits.keep()
 
-    def _jaxpr(self, closed: Any) -> Hashable:
+    def _jaxpr(self, closed: ClosedJaxpr) -> Hashable:
         jaxpr, consts = internals.open_jaxpr(closed)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         count = itertools.count()
@@ -109,7 +111,7 @@ class Key:
                     numbers[var] = next(count)
         return (*parts, tuple(map(read, jaxpr.outvars)))
 
-    def _operation(self, eqn: Any) -> Hashable:
+    def _operation(self, eqn: Equation) -> Hashable:
         primitive, params = eqn.primitive, eqn.params
         if primitive in custom.RULES:
             return primitive, self._value(params), self._rule(primitive, eqn, params)
@@ -123,7 +125,7 @@ class Key:
             return primitive, passing, self._jaxpr(params["branches"][passing])
         return primitive, self._value(params)
 
-    def _rule(self, name: Any, eqn: Any, keywords: Mapping[str, Any]) -> Hashable:
+    def _rule(self, name: Hashable, eqn: Equation, keywords: Mapping[str, object]) -> Hashable:
         if self._rules is None:
             return None
         shapes = internals.argument_shapes(eqn)
@@ -133,7 +135,7 @@ class Key:
             self._arrays += [bits for key in keys if key is not None for bits in key._arrays]
         return self._rules[use]
 
-    def _value(self, value: Any) -> Hashable:
+    def _value(self, value: object) -> Hashable:
         if value is None or type(value) in (int, str):
             return value
         if isinstance(value, float | complex):
@@ -158,18 +160,17 @@ class Key:
         return type(value).__name__, value
 
 
-def _host_function(function: Any) -> Hashable:
+def _host_function(f: object) -> Hashable:
     """A callback runs anew at each evaluation, so a `lambda` that holds no values is its code."""
-    plain = isinstance(function, types.FunctionType) and not (
-        function.__closure__ or function.__defaults__ or function.__kwdefaults__
-    )
-    return (function.__code__, _Same(function.__globals__)) if plain else _Same(function)
+    if not isinstance(f, types.FunctionType) or f.__closure__ or f.__defaults__ or f.__kwdefaults__:
+        return _Same(f)
+    return f.__code__, _Same(f.__globals__)
 
 
 class _Same:
     """Equal only for the very same object, or the same method of it."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         bound = isinstance(value, types.MethodType)
         self._kept = value
         self._ids = (id(value.__self__), id(value.__func__)) if bound else id(value)
@@ -185,13 +186,13 @@ class _Same:
 
 
 def rule_keys(
-    name: Any, shapes: Sequence[jax.ShapeDtypeStruct], keywords: Mapping[str, Any]
+    name: Hashable, shapes: Sequence[jax.ShapeDtypeStruct], keywords: Mapping[str, object]
 ) -> tuple[Key | None, ...]:
     """What the enclosure and the slopes of a registered rule compute now, on these shapes."""
     given = custom.renew(name)
     boxes = [between(*[jax.ShapeDtypeStruct(x.shape, x.dtype)] * 2) for x in shapes]
 
-    def key(function: Any) -> Key | None:
+    def key(function: Callable[..., PyTree] | None) -> Key | None:
         if function is None:
             return None
         try:

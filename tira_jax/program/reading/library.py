@@ -16,16 +16,17 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 from jax.scipy.special import ndtr
+from jaxtyping import Array, PyTree
 
 from ... import jax_internals as internals
-from ...jax_internals import avals
+from ...jax_internals import ClosedJaxpr, Equation, Shapes, avals
 from .. import build
 from ..graph import Node
 from ..operations import native
-from .expansions import logaddexp, promoted, promoted_to_float
+from .expansions import Binary, logaddexp, promoted, promoted_to_float
 
 
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: Array, b: Array) -> Array:
     dtype = jnp.result_type(a, b, float)
     columns = b[:, None] if b.ndim == 1 else b
     batch = jnp.broadcast_shapes(a.shape[:-2], columns.shape[:-2])
@@ -34,25 +35,25 @@ def _solve(a: Any, b: Any) -> Any:
     return x[..., 0] if b.ndim == 1 else x
 
 
-def solve_operator(operator: Any, *args: Any) -> Any:
+def solve_operator(operator: ClosedJaxpr, *args: Array) -> Array:
     """The `x` that the linear jaxpr `operator(*consts, x)` maps to `b`, given `(*consts, b)`."""
     *consts, b = args
 
-    def column(unit: Any) -> Any:
+    def column(unit: Array | np.ndarray) -> Array:
         return internals.call_jaxpr(operator, *consts, unit.reshape(b.shape))[0].ravel()
 
     matrix = jax.vmap(column, out_axes=1)(np.eye(b.size, dtype=b.dtype))
     return _solve(matrix, b.ravel()).reshape(b.shape)
 
 
-def _determinant(a: Any) -> Any:
+def _determinant(a: Array) -> Array | None:
     """Laplace's expansion, with each minor shared."""
     n = a.shape[-1]
     if n > 6:
         return None
     minors: dict[tuple[int, ...], Any] = {(): jnp.ones(a.shape[:-2], jnp.result_type(a, float))}
 
-    def minor(columns: tuple[int, ...]) -> Any:
+    def minor(columns: tuple[int, ...]) -> Array:
         if columns not in minors:
             minors[columns] = sum(
                 (-1) ** k * a[..., -len(columns), j] * minor(columns[:k] + columns[k + 1 :])
@@ -63,7 +64,7 @@ def _determinant(a: Any) -> Any:
     return minor(tuple(range(n)))
 
 
-def _interp(x: Any, xp: Any, fp: Any, *ends: Any, kinds: tuple[str, ...]) -> Any:
+def _interp(x: Array, xp: Array, fp: Array, *ends: Array, kinds: tuple[str, ...]) -> Array:
     """`jnp.interp`, with each end "held", "given" in `ends`, or "extended"."""
     x, xp, fp = (v.astype(jnp.result_type(x, xp, fp, float)) for v in (x, xp, fp))
     y, given = native("interp")(x, xp, fp), iter(ends)
@@ -76,7 +77,7 @@ def _interp(x: Any, xp: Any, fp: Any, *ends: Any, kinds: tuple[str, ...]) -> Any
     return y
 
 
-def _periodic_interp(x: Any, xp: Any, fp: Any, *rest: Any) -> Any:
+def _periodic_interp(x: Array, xp: Array, fp: Array, *rest: Array) -> Array:
     period = jnp.abs(rest[-1])
     xp, fp = lax.sort_key_val(xp % period, fp)
     xp = jnp.concatenate([xp[-1:] - period, xp, xp[:1] + period])
@@ -84,7 +85,7 @@ def _periodic_interp(x: Any, xp: Any, fp: Any, *rest: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _interp_like(closed: Any, shapes: tuple[Any, ...]) -> Callable[..., Any] | None:
+def _interp_like(closed: ClosedJaxpr, shapes: Shapes) -> Callable[..., Any] | None:
     """The option "extrapolate" leaves no argument behind, so ask on a straight line."""
     names, line = internals.argument_names(closed), np.arange(shapes[1].size)
     call = jax.jit(partial(internals.call_jaxpr, closed))
@@ -106,7 +107,7 @@ def _interp_like(closed: Any, shapes: tuple[Any, ...]) -> Callable[..., Any] | N
     return partial(_interp, kinds=tuple(kinds))
 
 
-def _table(eqn: Any, closed: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
+def _table(eqn: Equation, closed: ClosedJaxpr, args: Sequence[Node]) -> Callable[..., Any] | None:
     names = internals.argument_names(closed)
     if names[:3] != ("x", "xp", "fp") or len(names) != len(args) or len(eqn.outvars) != 1:
         return None
@@ -121,7 +122,7 @@ def _table(eqn: Any, closed: Any, args: Sequence[Node]) -> Callable[..., Any] | 
     return _interp_like(closed, internals.argument_shapes(eqn))
 
 
-def _ignoring_nan(extreme: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+def _ignoring_nan(extreme: Binary, a: Array, b: Array) -> Array:
     """JAX relies on a comparison with NaN being false, which an enclosure does not see."""
     return jnp.where(a != a, b, jnp.where(b != b, a, extreme(a, b)))
 
@@ -146,7 +147,7 @@ _FUNCTIONS = _ELEMENTWISE | {
 
 
 def replacement(
-    name: str, eqn: Any, closed: Any, args: Sequence[Node]
+    name: str, eqn: Equation, closed: ClosedJaxpr, args: Sequence[Node]
 ) -> Callable[..., Any] | None:
     """A function to import in place of the call `eqn` of JAX's function `name`, if any."""
     if name == "_interp":
@@ -157,7 +158,7 @@ def replacement(
     return better if is_call_of(original, eqn, closed, name in _ELEMENTWISE) else None
 
 
-def is_search(name: str, eqn: Any, closed: Any) -> bool:
+def is_search(name: str, eqn: Equation, closed: ClosedJaxpr) -> bool:
     """Whether `eqn` is `searchsorted` in one table."""
     if name != "searchsorted" or internals.argument_names(closed) != ("a", "v"):
         return False
@@ -165,7 +166,9 @@ def is_search(name: str, eqn: Any, closed: Any) -> bool:
     return table.ndim == 1 and [y.shape for y in avals(eqn.outvars)] == [x.shape]
 
 
-def is_call_of(function: Any, eqn: Any, closed: Any, elementwise: bool) -> bool:
+def is_call_of(
+    function: Callable[..., PyTree], eqn: Equation, closed: ClosedJaxpr, elementwise: bool
+) -> bool:
     """Whether `eqn` computes `function`. If that is elementwise, it may be under `vmap`."""
     if len(eqn.outvars) != 1:
         return False
@@ -179,7 +182,7 @@ def is_call_of(function: Any, eqn: Any, closed: Any, elementwise: bool) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _bodies(function: Any, shapes: tuple[Any, ...]) -> list[Any]:
+def _bodies(function: Callable[..., PyTree], shapes: Shapes) -> list[ClosedJaxpr]:
     """The jaxpr of `function` without each of the calls that wrap it."""
     try:
         closed = jax.make_jaxpr(lambda *x: function(*x))(*shapes)
@@ -191,17 +194,17 @@ def _bodies(function: Any, shapes: tuple[Any, ...]) -> list[Any]:
     return bodies
 
 
-def _steps(closed: Any) -> list[Any]:
+def _steps(closed: ClosedJaxpr) -> list[Equation]:
     """The equations of a jaxpr, less those that only adapt shapes and dtypes."""
     adapters = ("broadcast_in_dim", "convert_element_type")
     return [e for e in internals.open_jaxpr(closed)[0].eqns if e.primitive.name not in adapters]
 
 
-def _text(closed: Any) -> str:
+def _text(closed: ClosedJaxpr) -> str:
     return str(internals.open_jaxpr(closed)[0])
 
 
-def _outline(closed: Any) -> list[Any]:
+def _outline(closed: ClosedJaxpr) -> list[Any]:
     """What `vmap` leaves unchanged in an elementwise function: its operations, in order."""
     return [
         eqn.primitive.name if (inner := internals.callee(eqn)) is None else _outline(inner)

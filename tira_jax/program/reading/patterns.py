@@ -7,10 +7,11 @@ which encloses badly, so they are written again in terms of the gaps between ent
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..build import unbroadcast
 from ..graph import Node
@@ -23,7 +24,7 @@ _LONGEST = 256
 class Match(NamedTuple):
     """An operation equals `function(x, axis=axis)`, broadcast to the operation's shape."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Array]
     x: Node
     axis: int
 
@@ -33,30 +34,30 @@ class Match(NamedTuple):
         return self.function in (_logsumexp, _logsumexp_keeping_axis)
 
 
-def _floored(x: Any) -> Any:
+def _floored(x: Array) -> Array:
     """A mask sets entries to `-inf`, and the gap between two of those would be NaN."""
     return jnp.maximum(x, jnp.finfo(x.dtype).min / 4)
 
 
-def _logsumexp(x: Any, *, axis: int) -> Any:
+def _logsumexp(x: Array, *, axis: int) -> Array:
     return reduce(logaddexp, _floored(x), axes=[axis])
 
 
-def _logsumexp_keeping_axis(x: Any, *, axis: int) -> Any:
+def _logsumexp_keeping_axis(x: Array, *, axis: int) -> Array:
     return jnp.expand_dims(_logsumexp(x, axis=axis), axis)
 
 
-def _log_share(x: Any, axis: int) -> Any:
+def _log_share(x: Array, axis: int) -> Array:
     x = jnp.moveaxis(_floored(x), axis, -1)
     gaps = jnp.where(np.eye(x.shape[-1], dtype=bool), 0, x[..., None, :] - x[..., :, None])
     return jnp.moveaxis(-reduce(logaddexp, gaps, axes=[gaps.ndim - 1]), -1, axis)
 
 
-def _softmax(x: Any, *, axis: int) -> Any:
+def _softmax(x: Array, *, axis: int) -> Array:
     return jnp.exp(_log_share(x, axis))
 
 
-def _log_softmax(x: Any, *, axis: int) -> Any:
+def _log_softmax(x: Array, *, axis: int) -> Array:
     return _log_share(x, axis) + jnp.minimum(x - jnp.finfo(x.dtype).min / 4, 0)
 
 
@@ -91,7 +92,7 @@ def _unshifted(z: Node, axis: int) -> tuple[Node, Node | None]:
     return z, None
 
 
-def _normalised(function: Callable[..., Any], z: Node, total: Node) -> Match | None:
+def _normalised(function: Callable[..., Array], z: Node, total: Node) -> Match | None:
     match _sum_of_exponentials(total):
         case (summed, axis, True) if summed is z and 0 < z.shape[axis] <= _LONGEST:
             return Match(function, _unshifted(z, axis)[0], axis)

@@ -7,13 +7,14 @@ once is tighter than one that names it twice.
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
 
+from ...jax_internals import Source
 from ..build import broadcast, constant, convert, elementwise, is_float, number, substitute
 from ..graph import Node
 
 
-def tightened(op: str, *args: Node, source: Any = None, **params: Any) -> Node:
+def tightened(op: str, *args: Node, source: Source = None, **params: object) -> Node:
     """`elementwise`, in the form that encloses best."""
     if op == "pow":
         args = (args[0], convert(args[1], args[0].dtype))
@@ -125,7 +126,7 @@ def _inside_abs(x: Node, size: Node, limit: Node | None) -> dict[Node, Node]:
     return known
 
 
-_REWRITES: dict[str, Any] = {
+_REWRITES: dict[str, Callable[..., Node | None]] = {
     "mul": _product,
     "div": _quotient,
     "pow": _power,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,24 +11,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from ...jax_internals import ClosedJaxpr, call_jaxpr
+from ...jax_internals import ClosedJaxpr, Equation, call_jaxpr
 from .. import build, indexing
 from ..graph import Node
 from . import expansions
+from .expansions import Binary
 
 _COMBINATIONS = {"scatter-mul": lax.mul, "scatter-max": lax.max, "scatter-min": lax.min}
 _MOST_TURNS = 32
 
 
-def operation(eqn: Any) -> str:
+def operation(eqn: Equation) -> str:
     """The name of a primitive, except that `.at[].apply` is told from `.at[].set`."""
     name = eqn.primitive.name
     applies = name == "scatter" and eqn.params["update_jaxpr"] is not None
     return "scatter-apply" if applies else name
 
 
-def expansion(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
+def expansion(eqn: Equation, args: Sequence[Node]) -> Callable[..., Any] | None:
     """A function to import in place of the equation, if it is such a scatter."""
     name = operation(eqn)
     if name == "scatter-apply":
@@ -46,11 +48,11 @@ def expansion(eqn: Any, args: Sequence[Node]) -> Callable[..., Any] | None:
     )
 
 
-def _turns(indices: Any, params: Any) -> Iterator[Callable[[Any, Any], Any]] | None:
+def _turns(indices: Array, params: Mapping[str, Any]) -> Iterator[Binary] | None:
     """Plain scatters that between them make every update, and never two in one place."""
     count, mode = math.prod(indices.shape[:-1]), params["mode"]
 
-    def scatter(places: Any, x: Any, updates: Any) -> Any:
+    def scatter(places: Array, x: Array, updates: Array) -> Array:
         return lax.scatter(x, places, updates, params["dimension_numbers"], mode=mode)
 
     if params["unique_indices"] or count == 1:
@@ -62,7 +64,9 @@ def _turns(indices: Any, params: Any) -> Iterator[Callable[[Any, Any], Any]] | N
     return (partial(scatter, jnp.where(turns == k, indices, -1)) for k in range(count))
 
 
-def _combine_in_turn(combine: Any, x: Any, indices: Any, updates: Any, **params: Any) -> Any:
+def _combine_in_turn(
+    combine: Binary, x: Array, indices: Array, updates: Array, **params: Any
+) -> Array | None:
     if (turns := _turns(indices, params)) is None:
         return None
     for scatter in turns:
@@ -70,7 +74,7 @@ def _combine_in_turn(combine: Any, x: Any, indices: Any, updates: Any, **params:
     return x
 
 
-def _apply(x: Any, indices: Any, updates: Any, **params: Any) -> Any:
+def _apply(x: Array, indices: Array, updates: Array, **params: Any) -> Array | None:
     if (turns := _turns(indices, params)) is None:
         return None
     update = partial(call_jaxpr, ClosedJaxpr(params["update_jaxpr"], params["update_consts"]))

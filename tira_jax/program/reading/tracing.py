@@ -20,9 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_jaxpr
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ... import jax_internals as internals
 from ...interval import Interval, is_interval
+from ...jax_internals import ClosedJaxpr
 from .. import build, retracing
 from ..graph import Node, Program
 from ..lines import Lines
@@ -39,7 +41,7 @@ class Recording:
     traces, which hold for one call only.
     """
 
-    def __init__(self, closed: Any, key: Key) -> None:
+    def __init__(self, closed: ClosedJaxpr, key: Key) -> None:
         self.key, self.lines = key, Lines(key.sources)
         self._jaxpr, consts = internals.open_jaxpr(closed)
         self._consts = [None if isinstance(value, Tracer) else value for value in consts]
@@ -55,7 +57,7 @@ class Recording:
         args, consts = self._split(inputs, captured_node)
         return import_jaxpr(self._jaxpr, args, captured=consts)
 
-    def evaluate(self, inputs: Sequence[Any]) -> list[Any]:
+    def evaluate(self, inputs: Sequence[ArrayLike]) -> list[Array]:
         pairs = zip(inputs, self._avals, strict=True)
         inputs = [
             x if jax.typeof(x).dtype == aval.dtype else jnp.asarray(x, aval.dtype)
@@ -91,7 +93,7 @@ class Recorded(NamedTuple):
 
     recording: Recording
     inputs: list[Any]
-    outputs: Any
+    outputs: PyTree
 
 
 class Traced(NamedTuple):
@@ -99,20 +101,20 @@ class Traced(NamedTuple):
 
     program: Program
     inputs: list[Any]
-    outputs: Any
+    outputs: PyTree
 
 
 _recordings: OrderedDict[Key, Recording] = OrderedDict()
 _lock = threading.RLock()
 
 
-def trace(call: Callable[..., Any], data: Any, code: Any) -> Traced:
+def trace(call: Callable[..., Any], data: PyTree, code: PyTree) -> Traced:
     """The program of `call(data, code)`, with inputs as for `record`."""
     recording, inputs, outputs = record(call, data, code)
     return Traced(recording.program, inputs, outputs)
 
 
-def record(call: Callable[..., Any], data: Any, code: Any, bounded: bool = True) -> Recorded:
+def record(call: Callable[..., Any], data: PyTree, code: PyTree, bounded: bool = True) -> Recorded:
     """What `call(data, code)` computes now.
 
     Arrays and floats among the leaves of both pytrees become inputs, those of `data` first, so
@@ -126,7 +128,7 @@ def record(call: Callable[..., Any], data: Any, code: Any, bounded: bool = True)
     numbers = sorted(arrays + [k for k, leaf in enumerate(leaves) if type(leaf) is float])
 
     def attempt(dynamic: list[int]) -> Recorded:
-        def flat(*values: Any) -> Any:
+        def flat(*values: Array) -> PyTree:
             filled = list(leaves)
             for k, value in zip(dynamic, values, strict=True):
                 filled[k] = value
@@ -147,7 +149,7 @@ def record(call: Callable[..., Any], data: Any, code: Any, bounded: bool = True)
         raise
 
 
-def shared_recording(closed: Any, bounded: bool = False) -> Recording:
+def shared_recording(closed: ClosedJaxpr, bounded: bool = False) -> Recording:
     """The one recording for all jaxprs that are equal to this one."""
     key = Key(closed, with_rules=bounded)
     with _lock:
@@ -162,13 +164,13 @@ def shared_recording(closed: Any, bounded: bool = False) -> Recording:
     return recording
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "fiubc" and not isinstance(leaf, np.integer)
     return isinstance(leaf, jax.Array | Interval | jax.ShapeDtypeStruct)
 
 
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+def _abstract(leaf: object) -> jax.ShapeDtypeStruct:
     if isinstance(leaf, Interval | jax.ShapeDtypeStruct):
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
     aval = jax.typeof(leaf)
