@@ -87,7 +87,7 @@ def moved(call: Call, data: Sequence[np.ndarray]) -> list[np.ndarray]:
 def pad(
     call: Call,
     x: np.ndarray,
-    _: np.ndarray | None = None,
+    _: object = None,
     value: np.ndarray | None = None,
     axes: np.ndarray | None = None,
 ) -> np.ndarray:

@@ -186,6 +186,11 @@ def _eye(call: Call, x: Array) -> Array:
     return np.eye(x.shape[0], x.shape[1], call.attribute("k", 0)).astype(dtype)
 
 
+def _is_infinite(call: Call, x: Array) -> Array:
+    wanted = (call.attribute(f"detect_{sign}", 1) for sign in ("positive", "negative"))
+    return np.isinf(x) & np.where(x > 0, *wanted).astype(bool)
+
+
 def _triangle(call: Call, x: Array, k: Array | None = None) -> Array:
     return (np.triu if call.attribute("upper", 1) else np.tril)(x, 0 if k is None else k.item())
 
@@ -295,12 +300,7 @@ _OWN_TYPE: dict[str, Rule] = {
     "GatherElements": arrays.gather_elements,
     "GatherND": arrays.gather_nd,
     "Identity": lambda _, x: x,
-    "IsInf": lambda call, x: (
-        np.isinf(x)
-        & np.where(
-            x > 0, call.attribute("detect_positive", 1), call.attribute("detect_negative", 1)
-        ).astype(bool)
-    ),
+    "IsInf": _is_infinite,
     "NonZero": lambda _, x: np.argwhere(np.atleast_1d(x)).T,
     "Pad": arrays.pad,
     "QuantizeLinear": _quantize,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def _dropout(_: Builder, call: Call) -> Value:
 
 def _kronecker(*factors: np.ndarray) -> np.ndarray:
     _check_size(math.prod(factor.size for factor in factors))
-    return functools.reduce(np.kron, factors)
+    return reduce(np.kron, factors)
 
 
 def _check_size(entries: int) -> None:
@@ -148,9 +148,7 @@ def _reduce(build: Builder, call: Call) -> Value:
     axes = axes or list(range(positions.ndim))
     shape = positions.sum(tuple(axes), keepdims=bool(call.attribute("keepdims", 1))).shape
     terms = np.moveaxis(positions, axes, range(len(axes))).reshape(-1, *shape)
-    total = functools.reduce(
-        functools.partial(build.apply, "add"), [build.take([x], np.asarray(t)) for t in terms]
-    )
+    total = reduce(partial(build.apply, "add"), [build.take([x], np.asarray(t)) for t in terms])
     return build.apply("div", total, len(terms) if call.node.op_type == "ReduceMean" else 1)
 
 
@@ -164,9 +162,9 @@ def _function(build: Builder, call: Call) -> Value:
 
 def _variadic(build: Builder, call: Call) -> Value:
     name = call.node.op_type.lower()
-    combine = functools.partial(build.apply, name) if name in ("min", "max") else build.add
+    combine = partial(build.apply, name) if name in ("min", "max") else build.add
     first, *rest = sorted(call.inputs, key=lambda x: not isinstance(x, Tensor))
-    total = functools.reduce(combine, rest, first)
+    total = reduce(combine, rest, first)
     return build.apply("div", total, len(call.inputs)) if name == "mean" else total
 
 

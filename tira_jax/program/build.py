@@ -131,7 +131,7 @@ def emit(
     args, shape, params = tuple(args), tuple(shape), params or {}
     # Serial numbers, unlike nodes, do not keep the arguments alive through the key.
     serials = tuple(arg.serial for arg in args)
-    key = (op, serials, shape, dtype, primitive, _hashable(params), is_strict())
+    key = (op, serials, shape, dtype, primitive, as_key(tuple(params.items())), is_strict())
     node = _nodes.get(key)
     if node is not None:
         return node
@@ -311,10 +311,10 @@ def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> boo
     return op in PARTIAL or op == "custom"
 
 
-def _hashable(params: Mapping[str, object]) -> Hashable:
-    items = tuple(params.items())
+def as_key(value: Hashable) -> Hashable:
+    """`value`, or something equal to nothing else if a part of it cannot be hashed."""
     try:
-        hash(items)
+        hash(value)
     except TypeError:
         return object()
-    return items
+    return value

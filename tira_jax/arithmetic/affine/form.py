@@ -79,9 +79,8 @@ def bound(x: AffineValue) -> Any:
         return x
     reach = jnp.abs(x.spread).sum(-1) + x.radius
     # A NaN may come from an overflow, so it must not be taken for the empty set.
-    return choose(
-        jnp.isfinite(x.center + reach), between(x.center - reach, x.center + reach), WHOLE
-    )
+    finite = jnp.isfinite(x.center + reach)
+    return choose(finite, between(x.center - reach, x.center + reach), WHOLE)
 
 
 def radius_product(a: Array, b: Array) -> Array:
@@ -93,9 +92,8 @@ def shaped(center: Array, slopes: Array, radius: Array, generators: Array) -> Af
     """The form whose parts broadcast to one shape."""
     shape = jnp.broadcast_shapes(center.shape, slopes.shape[:-1], radius.shape)
     center, radius = (jnp.broadcast_to(part, shape) for part in (center, radius))
-    return AffineArray(
-        center, jnp.broadcast_to(slopes, (*shape, slopes.shape[-1])), radius, generators
-    )
+    slopes = jnp.broadcast_to(slopes, (*shape, slopes.shape[-1]))
+    return AffineArray(center, slopes, radius, generators)
 
 
 def add(a: Any, b: Any) -> AffineArray:

@@ -19,6 +19,7 @@ from jaxtyping import ArrayLike
 
 from ...interval import Interval, between, float_dtype, is_interval, lift
 from ...program import custom
+from ...program.build import is_float
 from ...program.graph import Node
 from ...program.operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
@@ -47,7 +48,7 @@ def enclosing(node: Node, *args: Value) -> Any:
         return _LOOPS[node.op](enclosing, node, *args)
     if boxed and node.op in _OVERFLOWING and jnp.issubdtype(node.dtype, jnp.integer):
         return _through_floats(node, *args)
-    floating = node.dtype is not None and jnp.issubdtype(node.dtype, jnp.floating)
+    floating = is_float(node)
     if node.op not in ELEMENTWISE:
         rule = apply if not boxed else _custom if node.op == custom.OP else _rule(_ARRAYWISE, node)
         function = partial(rule, node)

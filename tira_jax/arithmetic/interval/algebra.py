@@ -12,19 +12,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ...interval import Interval, between, is_interval, lift
-from .bounds import (
-    EMPTY,
-    WHOLE,
-    Value,
-    choose,
-    clipped,
-    corners,
-    flipped,
-    holds_zero,
-    hull,
-    is_empty,
-    rising,
-)
+from . import bounds
+from .bounds import EMPTY, WHOLE, Value, choose, clipped, corners, flipped, holds_zero, hull, rising
 from .gradients import finite_or_zero
 
 add = rising(jnp.add)
@@ -142,7 +131,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 def _direction(x: Interval, norm: Interval) -> Interval:
     """An entry of a vector over the vector's norm, which at the origin is any of [-1, 1]."""
     unit = clipped(divide(x, norm), -1.0, 1.0)
-    return choose(holds_zero(norm) & ~is_empty(x), between(np.float32(-1), np.float32(1)), unit)
+    return choose(
+        holds_zero(norm) & ~bounds.is_empty(x), between(np.float32(-1), np.float32(1)), unit
+    )
 
 
 RULES: dict[str, Callable[..., Interval]] = {

@@ -97,9 +97,8 @@ def _guarded(function: Callable[..., Value], params: Any, lifted: bool) -> Calla
             def along(leaf: Array) -> PyTree:
                 return plain(*jax.tree.unflatten(tree, replaced(leaves, [k], [leaf])))
 
-            return jax.tree.map(
-                finite_or_zero, jax.jvp(along, [leaves[k]], [jnp.ones_like(leaves[k])])[1]
-            )
+            _, slope = jax.jvp(along, [leaves[k]], [jnp.ones_like(leaves[k])])
+            return jax.tree.map(finite_or_zero, slope)
 
         # A method that works with slopes is differentiated once more.
         return _guarded(slopes, (), False)

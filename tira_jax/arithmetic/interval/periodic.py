@@ -82,8 +82,6 @@ RULES: dict[str, Callable[..., Interval]] = {
     "tan": _tan,
     "sinc": _sinc,
     "atan2": _atan2,
-    "floor_divide": partial(_quotient, "floor_divide"),
-    "truncated_divide": partial(_quotient, "truncated_divide"),
-    "mod": partial(_remainder, "mod"),
-    "rem": partial(_remainder, "rem"),
+    **{op: partial(_quotient, op) for op in ("floor_divide", "truncated_divide")},
+    **{op: partial(_remainder, op) for op in ("mod", "rem")},
 }

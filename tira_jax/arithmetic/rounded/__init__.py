@@ -185,9 +185,8 @@ def _sum(node: Node, *args: Value) -> Interval:
     data = data_positions(node)
 
     def total(part: Callable[[Interval], Value]) -> Interval:
-        return enclosing(
-            node, *(lift(part(lift(x))) if k in data else x for k, x in enumerate(args))
-        )
+        parts = (lift(part(lift(x))) if k in data else x for k, x in enumerate(args))
+        return enclosing(node, *parts)
 
     sizes = total(lambda x: jnp.abs(x.lower)).upper, total(lambda x: jnp.abs(x.upper)).upper
     return outward.summed(total(lambda x: x), terms_of(node), *sizes)

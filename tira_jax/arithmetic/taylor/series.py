@@ -29,6 +29,7 @@ LAST = 8
 """The order of the last coefficient. The integers in the formulas are exact in float32."""
 
 _K = np.arange(LAST + 1)[:, None]
+_SIGNED_K = (-1) ** (_K[1:] - 1) * _K[1:]
 _FACTORIALS = np.array([[math.factorial(k)] for k in range(LAST + 1)])
 
 
@@ -48,8 +49,7 @@ def _waves(x: Array, shift: int) -> Array:
 
 
 def _log(x: Array) -> Array:
-    signed = ((-1) ** (_K[1:] - 1) * _K[1:]).astype(x.dtype)
-    return jnp.vstack([jnp.log(x), _inverse_powers(x, 1) / signed])
+    return jnp.vstack([jnp.log(x), _inverse_powers(x, 1) / _SIGNED_K.astype(x.dtype)])
 
 
 def _power(x: Array, y: float) -> Array:
@@ -78,9 +78,7 @@ def _atan(x: Array) -> Array:
     orders = _K[1:].astype(x.dtype)
     sizes = jnp.cumprod(jnp.broadcast_to(lax.rsqrt(1 + x**2), (LAST, len(x))), 0)
     turns = jnp.sin(orders * jnp.arctan2(jnp.ones_like(x), x))
-    return jnp.vstack(
-        [jnp.arctan(x), sizes * turns / ((-1) ** (_K[1:] - 1) * _K[1:]).astype(x.dtype)]
-    )
+    return jnp.vstack([jnp.arctan(x), sizes * turns / _SIGNED_K.astype(x.dtype)])
 
 
 def _erf(x: Array) -> Array:

@@ -270,9 +270,4 @@ def _while(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     return build.results(build.emit("while", args, (), None, params, source=source), body)
 
 
-_CONTROL: dict[str, Callable[[Equation, list[Node], Source], list[Node]]] = {
-    "cond": _cond,
-    "scan": _scan,
-    "while": _while,
-    "custom_linear_solve": _linear_solve,
-}
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while, "custom_linear_solve": _linear_solve}

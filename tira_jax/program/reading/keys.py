@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from ... import jax_internals as internals
 from ...interval import between
 from ...jax_internals import ClosedJaxpr, Equation, Source
-from .. import custom, retracing
+from .. import build, custom, retracing
 
 _SAMPLE = 256
 """How many entries of an array go into its hash. Equality looks at them all."""
@@ -153,11 +153,7 @@ class Key:
             return self._jaxpr(value)
         if (callback := internals.callback_parts(value)) is not None:
             return _host_function(callback[0]), self._value(callback[1:])
-        try:
-            hash(value)
-        except TypeError:
-            return object()
-        return type(value).__name__, value
+        return build.as_key((type(value).__name__, value))
 
 
 def _host_function(f: object) -> Hashable:

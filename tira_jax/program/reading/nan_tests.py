@@ -11,11 +11,12 @@ from ..build import elementwise as op
 from ..graph import Node
 from ..operations import COMPARISONS
 from . import nan_sources
+from .nan_sources import Anywhere, holds_written_nan
 from .rewrites import comparison, tightened
 
 
 def seeing_nan(
-    name: str, args: Sequence[Node], plain: Callable[[], Node], anywhere: nan_sources.Anywhere
+    name: str, args: Sequence[Node], plain: Callable[[], Node], anywhere: Anywhere
 ) -> Node:
     """The node for an elementwise operation. `plain` makes the one that overlooks NaN."""
     x, is_nan = args[0], partial(nan_sources.is_nan, anywhere=anywhere)
@@ -31,15 +32,11 @@ def seeing_nan(
         return op("and", node, op("not", is_nan(x)))
     if name == "convert_element_type" and not build.is_float(node):
         from_nan = build.constant(node.dtype == bool, node.dtype)
-        return (
-            op("select_n", is_nan(x), node, from_nan) if nan_sources.holds_written_nan(x) else node
-        )
+        return op("select_n", is_nan(x), node, from_nan) if holds_written_nan(x) else node
     if name not in COMPARISONS:
         return node
     for_infinity = any(build.number(arg) in (math.inf, -math.inf) for arg in args)
-    doubts = [
-        is_nan(a) for a in args if (for_infinity and a.partial) or nan_sources.holds_written_nan(a)
-    ]
+    doubts = [is_nan(a) for a in args if (for_infinity and a.partial) or holds_written_nan(a)]
     if not doubts:
         return node
     unordered = reduce(lambda a, b: op("or", a, b), doubts)

@@ -7,7 +7,6 @@ once is tighter than one that names it twice.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 from ...jax_internals import Source
 from ..build import broadcast, constant, convert, elementwise, is_float, number, substitute
@@ -126,9 +125,4 @@ def _inside_abs(x: Node, size: Node, limit: Node | None) -> dict[Node, Node]:
     return known
 
 
-_REWRITES: dict[str, Callable[..., Node | None]] = {
-    "mul": _product,
-    "div": _quotient,
-    "pow": _power,
-    "select_n": _branches,
-}
+_REWRITES = {"mul": _product, "div": _quotient, "pow": _power, "select_n": _branches}
