@@ -143,7 +143,7 @@ def is_staging() -> bool:
 
 
 def vmapped_size(tree: PyTree) -> int:
-    """How many copies of these values the enclosing `vmap`s stand for, as far as that shows."""
+    """The batch size that the enclosing `vmap`s give these values, read from their tracers."""
 
     def copies(value: object) -> int:
         if not isinstance(value, Tracer):

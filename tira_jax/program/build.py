@@ -21,9 +21,8 @@ from .operations import ELEMENTWISE, MOVES, PARTIAL, PREDICATES, apply_now
 
 _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
-_LARGEST_BRANCH = 40
+_MOST_SUBSTITUTED = 40
 """`substitute` gives up beyond this many nodes, or nested branches would double in size."""
-
 
 _strict: ContextVar[bool] = ContextVar("strict", default=False)
 EXACT = frozenset(MOVES).union("neg abs max min sign floor ceil round select_n".split())
@@ -45,6 +44,7 @@ def is_strict() -> bool:
 
 
 def _may_fold(op: str, values: Sequence[Any], dtype: DTypeLike | None) -> bool:
+    """Whether a node may be computed now: its arguments are known and, if strict, none rounds."""
     if any(value is None for value in values) or not isinstance(dtype, np.dtype):
         return False
     if not is_strict():
@@ -59,7 +59,7 @@ def _may_fold(op: str, values: Sequence[Any], dtype: DTypeLike | None) -> bool:
     with np.errstate(all="ignore"):
         if op == "convert_element_type":
             return bool((values[0].astype(dtype).astype(object) == values[0].astype(object)).all())
-        # Sums and products of such numbers have at most 23 bits.
+        # Sums and products of multiples of 1/8 up to 256 fit in 23 bits: exact even in float32.
         small = all(((np.abs(x) <= 2**8) & (x * 8 == np.round(x * 8))).all() for x in floats)
     return op in ("add", "sub", "mul", "square") and small
 
@@ -71,7 +71,7 @@ def is_inexact(dtype: DTypeLike) -> bool:
 def variable(
     shape: Sequence[int], dtype: DTypeLike, partial: bool = False, in_loop: bool = False
 ) -> Node:
-    """An input of a program. With `in_loop` it is not a user's box but a computed value."""
+    """An input of a program: `partial` if it may be NaN, `in_loop` if a loop computes it."""
     params = {"in_loop": True} if in_loop else {}
     return Node("variable", (), tuple(shape), dtype, params, partial=partial)
 
@@ -172,7 +172,7 @@ def elementwise(op: str, *operands: Node | float, source: Source = None, **param
     shape = np.broadcast_shapes(*(arg.shape for arg in args))
     args = [unbroadcast(arg) for arg in args]
     dtype = np.dtype(bool) if op in PREDICATES else params.get("new_dtype", args[-1].dtype)
-    node = _identity(op, args, dtype, params)
+    node = _simpler(op, args, dtype, params)
     if node is None:
         inner = np.broadcast_shapes(*(arg.shape for arg in args))
         node = emit(op, args, inner, dtype, params, source=source)
@@ -219,7 +219,7 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
             continue
         cone.add(node)
         pending.extend(node.args)
-        if len(cone) > _LARGEST_BRANCH:
+        if len(cone) > _MOST_SUBSTITUTED:
             return root
     values = dict(replacements)
     for node in sorted(cone, key=lambda node: node.serial):
@@ -240,9 +240,7 @@ def unbroadcast(node: Node) -> Node:
     return node
 
 
-def _identity(
-    op: str, args: list[Node], dtype: DTypeLike, params: Mapping[str, Any]
-) -> Node | None:
+def _simpler(op: str, args: list[Node], dtype: DTypeLike, params: Mapping[str, Any]) -> Node | None:
     """A simpler node with the same value, if there is one. A possible NaN is never dropped."""
     a, b = args[0], args[-1]
     if op == "convert_element_type" and a.dtype == dtype:
@@ -268,7 +266,7 @@ def _identity(
             return a
         if op == "mul" and a.dtype != bool:
             return elementwise("square", a)
-        if op == "sub" and _is_plain(a):
+        if op == "sub" and _may_cancel(a):
             return constant(0, dtype)
         if op in ("ne", "eq") and not is_float(a):
             return constant(op == "eq")
@@ -277,12 +275,12 @@ def _identity(
     for x, y in ((a, b), (b, a)) if op in ("add", "mul", "or") else ((a, b),):
         if number(y) == {"add": 0, "sub": 0, "or": 0, "mul": 1, "div": 1}.get(op, "none"):
             return x
-        if op == "mul" and number(y) == 0 and _is_plain(x):
+        if op == "mul" and number(y) == 0 and _may_cancel(x):
             return y
     return None
 
 
-def _is_plain(x: Node) -> bool:
+def _may_cancel(x: Node) -> bool:
     """Whether `0 * x` and `x - x` may be taken for 0."""
     return not x.partial and x.op != "signed_zero"
 

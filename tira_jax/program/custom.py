@@ -70,7 +70,7 @@ def register_rule(
 
 
 def renew(key: Any) -> Rule:
-    """Make a rule new to every cache, as its functions may have changed. Returns it as given."""
+    """Wrap a rule's functions afresh, so that no cache knows them. Returns the rule as given."""
     name, target, enclosure, slopes = given = _given[key]
     if not isinstance(target, Primitive):
         target = named(key.removeprefix(NATIVE_PREFIX), retraced(target))

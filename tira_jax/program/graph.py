@@ -23,7 +23,9 @@ _serials = itertools.count()
 class Node:
     """One operation. Make nodes with `build`, which merges equal ones.
 
-    A node with several results has no dtype, and `pick` nodes take its results apart.
+    A node with several results has no dtype, and `pick` nodes take its results apart. A loop's
+    arguments are `params["consts"]` fixed values, `params["carries"]` values that each turn
+    updates, and for a scan the arrays that it runs along. `params["body"]` is one turn.
     """
 
     op: str
@@ -80,7 +82,7 @@ class Program:
 
     @cached_property
     def strict(self) -> Program:
-        """The program of a traced function, with no constant that was rounded on the way."""
+        """The same function traced again, with no constant folded where that would round it."""
         assert self.make_strict is not None
         return self.make_strict()
 
@@ -141,7 +143,7 @@ def _walk(nodes: Sequence[Node], arithmetic: Arithmetic, values: dict[Node, Any]
 
 
 def mark_carries(loop: Node, marked: Sequence[bool]) -> list[bool]:
-    """Extend marks on a loop's arguments to every carry that a marked value ever reaches."""
+    """Given flags on a loop's arguments, also flag each carry that ever depends on one."""
     marked = list(marked)
     first, count = loop.params["consts"], loop.params["carries"]
     while True:

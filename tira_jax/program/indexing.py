@@ -20,7 +20,7 @@ def has_constant_indices(node: Node) -> bool:
 
 
 def origins(node: Node) -> np.ndarray:
-    """For each entry of a move, its place in the flattened data arguments laid end to end.
+    """For each entry of one of `MOVES`, its place in the flattened, joined data arguments.
 
     An entry that a `gather` fills in has -1.
     """

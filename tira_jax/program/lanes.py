@@ -1,7 +1,7 @@
-"""Evaluate a program for many inputs at once.
+"""Evaluate a program for a batch of inputs at once. Each member of the batch is a "lane".
 
-This does the work of `vmap` node by node, so that values computed before a loop can be
-used inside it, and scalar nodes become plain vectors with no axis to move.
+This does the work of `vmap` node by node, so that values computed before a loop can be used inside
+it, and scalar nodes become plain vectors with no axis to move.
 """
 
 from __future__ import annotations

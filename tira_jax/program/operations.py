@@ -85,11 +85,12 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     # A value inside a branch that is taken only where it is at least, or at most, `bound`.
     "at_least": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],
     "at_most": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],
-    # A value whose zero may be -0.0 (`below`) or +0.0 (`above`): see `zeros`.
+    # A value whose zero may be -0.0 (`below`) or +0.0 (`above`): see `signed_zeros.py`.
     "signed_zero": lambda x, below, above: x,
     # A sum in which one bound may be `inf - inf`, and then stands for no bound at all.
     "open_ended": lambda x: x,
-    # The parts of a derivative that matter over a box and not at a point.
+    # Parts of derivatives that matter only over a box: both slopes at a kink, whether a discrete
+    # value changes, the infinite slope of a jump, and the slope of a norm.
     "kink": lambda side, above, below: jnp.where(side > 0, above, below),
     "varies": lambda x: jnp.zeros(jnp.shape(x), bool),
     "jump": lambda possible, d: jnp.zeros_like(jnp.broadcast_arrays(possible, d)[1]),
@@ -103,13 +104,13 @@ PARTIAL = frozenset(
     """div rem mod floor_divide truncated_divide share pow real_pow log log1p log2 sqrt rsqrt
     acosh atanh asin acos tan erf_inv jump solve""".split()
 )
+"""Operations with a restricted domain or a pole."""
 
-_ALL = slice(None)
 MOVES: dict[str, slice] = {
     **dict.fromkeys(
         """slice squeeze reshape transpose rev broadcast_in_dim concatenate stack tile pad
         element pack""".split(),
-        _ALL,
+        slice(None),
     ),
     "gather": slice(1),
     "dynamic_slice": slice(1),
@@ -119,9 +120,9 @@ MOVES: dict[str, slice] = {
 """Operations that only copy entries, with their data arguments. The others are indices."""
 
 SUMS: dict[str, slice] = {
-    "reduce_sum": _ALL,
-    "cumsum": _ALL,
-    "reduce_window_sum": _ALL,
+    "reduce_sum": slice(None),
+    "cumsum": slice(None),
+    "reduce_window_sum": slice(None),
     "scatter-add": slice(0, 3, 2),
 }
 """Operations that only copy and add entries."""
@@ -151,7 +152,7 @@ def _constant(node: Node) -> Any:
 def scan(
     node: Node, arithmetic: Arithmetic, args: Sequence[Any], uniform: Callable[[Any], Any] = list
 ) -> tuple[Any, ...]:
-    """A scan in any arithmetic. `uniform` gives the carries the same structure in every turn."""
+    """A scan in any arithmetic. `uniform` converts the carries to kinds that no turn changes."""
     first, count = node.params["consts"], node.params["carries"]
 
     def step(carry: Any, row: Any) -> Any:
@@ -181,7 +182,7 @@ def _while(node: Node, *args: Array) -> tuple[Array, ...]:
 
 
 def _scatter_add(node: Node, x: Array, indices: Array, updates: Array) -> Array:
-    """The equation holds an addition for one dtype, and rules also run the node on others."""
+    """JAX's own parameters hold an addition for one dtype, but rules also use other dtypes."""
     names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
     return lax.scatter_add(x, indices, updates, **{name: node.params[name] for name in names})
 
@@ -193,7 +194,7 @@ def _element(node: Node, x: Array) -> Array:
 
 ARRAYWISE: dict[str, Callable[..., Any]] = {"solve": jnp.linalg.solve, "interp": jnp.interp}
 
-_BY_NODE: dict[str, Callable[..., Any]] = {
+_NEEDING_NODE: dict[str, Callable[..., Any]] = {
     "constant": _constant,
     "pick": lambda node, results: results[node.params["index"]],
     "element": _element,
@@ -209,8 +210,8 @@ _BY_NODE: dict[str, Callable[..., Any]] = {
 
 def apply(node: Node, *args: Any) -> Any:
     """The arithmetic of exact numbers."""
-    if node.op in _BY_NODE:
-        return _BY_NODE[node.op](node, *args)
+    if node.op in _NEEDING_NODE:
+        return _NEEDING_NODE[node.op](node, *args)
     if node.primitive is None:
         return (ELEMENTWISE.get(node.op) or ARRAYWISE[node.op])(*args, **node.params)
     result = node.primitive.bind(*args, **node.params)

@@ -24,7 +24,7 @@ from ..jax_internals import ClosedJaxpr
 T = TypeVar("T")
 _RETIRED_AT_MOST = 256
 """JAX keeps some 50 kB of traces for each token, so those are dropped after so many."""
-_OWN_LOOPS = frozenset("_interp searchsorted solve _solve inv det slogdet expm".split())
+_JAX_LOOPS = frozenset("_interp searchsorted solve _solve inv det slogdet expm".split())
 """Functions of JAX that hold loops or branches, and cannot be given a user's function."""
 
 
@@ -37,7 +37,7 @@ class _Current(threading.local):
         self.token = _Token()
 
 
-_under = jax.make_user_context(None)
+_under_token = jax.make_user_context(None)
 _current, _retirements = _Current(), itertools.count(1)
 
 
@@ -45,7 +45,7 @@ def make_jaxpr(function: Callable[..., PyTree], shapes: PyTree) -> tuple[ClosedJ
     """The jaxpr of what `function` computes now, and the shapes of its result."""
     token, before, reusable = _current.token, internals.traces_made(), False
     try:
-        with _under(token):
+        with _under_token(token):
             closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
             # A function that JAX inlines leaves no mark in the jaxpr, only in JAX's memory.
             only_this = before is not None and internals.traces_made() == before + 1
@@ -72,7 +72,7 @@ def forgetting() -> Iterator[None]:
     """Within this, JAX reuses no trace from before."""
     token = _Token()
     try:
-        with _under(token):
+        with _under_token(token):
             yield
     finally:
         _retire(token)
@@ -90,7 +90,7 @@ def _has_users_body(closed: ClosedJaxpr) -> bool:
         name = eqn.primitive.name
         package, function = internals.function_name(bodies[0])
         by_jax = name in ("jit", "pjit") and package == "jax"
-        if by_jax and function in _OWN_LOOPS:
+        if by_jax and function in _JAX_LOOPS:
             continue
         never_remembered = name in ("custom_jvp_call", "custom_vjp_call") or "scatter" in name
         if not (by_jax or never_remembered) or any(map(_has_users_body, bodies)):
@@ -110,6 +110,6 @@ def _holds_only_jax(token: _Token) -> bool:
 def _retire(token: _Token) -> None:
     token.retired = True
     if next(_retirements) % _RETIRED_AT_MOST == 0:
-        with _under(token):
+        with _under_token(token):
             traces = internals.remembered_traces(token) or ()
         internals.forget({t.function for t in traces if t.token.retired})

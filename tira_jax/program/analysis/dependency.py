@@ -18,7 +18,7 @@ from .. import build, custom, indexing
 from ..graph import Node, Program
 from ..operations import ELEMENTWISE, MOVES, apply_now, data_positions
 
-_CROWD = 256
+_MEAN_FIELD_FAN = 256
 """An entry that depends on more inputs than this and feeds as many entries is a mean field."""
 _DENSE_LIMIT = 2048
 """Up to this many inputs, a dense pattern is affordable."""
@@ -27,7 +27,7 @@ _ENTRIES_PER_INPUT = 256
 
 Pattern = sparse.csr_array
 Links = dict[int, Pattern | None]
-"""By argument, a sparse matrix from its entries to the node's. None links equal positions."""
+"""By argument, which of its entries each entry of a node reads. None: the one at its place."""
 
 
 class Dependence(NamedTuple):
@@ -38,12 +38,12 @@ class Dependence(NamedTuple):
     they are to be enclosed once, over the whole box, and then treated as inputs."""
 
 
-class _Dense(Exception):
+class _TooDenseError(Exception):
     pass
 
 
 def dependence(program: Program, inputs: Sequence[Node]) -> Dependence | None:
-    """How the one output depends on `inputs`. None if it is dense and small enough to be so."""
+    """How the one output depends on `inputs`. None if it is small and best treated as dense."""
     width, start, seeds = sum(node.size for node in inputs), 0, {}
     for node in inputs:
         seeds[node] = _selection(np.arange(start, start + node.size), width)
@@ -51,7 +51,7 @@ def dependence(program: Program, inputs: Sequence[Node]) -> Dependence | None:
     patterns = _Patterns(width)
     try:
         (pattern,) = program.evaluate(patterns, [seeds.get(node) for node in program.inputs])
-    except _Dense:
+    except _TooDenseError:
         return None
     if pattern is None:
         pattern = _selection(np.full(program.outputs[0].size, -1), width)
@@ -68,14 +68,14 @@ class _Patterns:
         self.shared: dict[Node, np.ndarray] = {}
 
     def __call__(self, node: Node, *args: Pattern | None) -> Pattern | None:
-        live = {k: x for k, x in enumerate(args) if x is not None and x.nnz}
-        if not live or not node.size:
+        varying = {k: x for k, x in enumerate(args) if x is not None and x.nnz}
+        if not varying or not node.size:
             return None
-        links = _LINKS[node.op](node, list(live), self.budget) if node.op in _LINKS else None
+        links = _LINKS[node.op](node, list(varying), self.budget) if node.op in _LINKS else None
         if links is None:
-            return self._all_to_all(node, list(live.values()))
+            return self._all_to_all(node, list(varying.values()))
         total = None
-        for k, pattern in live.items():
+        for k, pattern in varying.items():
             if (link := links[k]) is not None:
                 pattern = self._without_mean_fields(node.args[k], link, pattern)
                 if np.diff(pattern.indptr)[link.indices].sum(dtype=np.int64) > self.budget:
@@ -85,9 +85,9 @@ class _Patterns:
         return total
 
     def _without_mean_fields(self, arg: Node, link: Pattern, pattern: Pattern) -> Pattern:
-        crowded = np.diff(pattern.indptr) > _CROWD
+        crowded = np.diff(pattern.indptr) > _MEAN_FIELD_FAN
         if crowded.any():
-            crowded &= np.bincount(link.indices, minlength=arg.size) > _CROWD
+            crowded &= np.bincount(link.indices, minlength=arg.size) > _MEAN_FIELD_FAN
         # Many crowded entries are a dense layer, whose diagonal is worth keeping.
         if not 0 < crowded.sum() <= self.width // 16:
             return pattern
@@ -103,7 +103,7 @@ class _Patterns:
 
     def _give_up(self, node: Node) -> None:
         if self.width <= _DENSE_LIMIT:
-            raise _Dense
+            raise _TooDenseError
         self.shared[node] = np.ones(node.shape, bool)
 
 
@@ -128,47 +128,47 @@ def _places(shape: Sequence[int]) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
-def _elementwise(node: Node, live: list[int], _: int) -> Links:
+def _elementwise(node: Node, varying: list[int], _: int) -> Links:
     def link(arg: Node) -> Pattern | None:
         if arg.shape == node.shape:
             return None
         return _selection(np.broadcast_to(_places(arg.shape), node.shape), arg.size)
 
-    return {k: link(node.args[k]) for k in live}
+    return {k: link(node.args[k]) for k in varying}
 
 
-def _custom(node: Node, live: list[int], budget: int) -> Links | None:
+def _custom(node: Node, varying: list[int], budget: int) -> Links | None:
     elementwise = custom.rule_of(node)[0].slopes is not None
     fits = all(arg.shape in ((), node.shape) for arg in node.args)
-    return _elementwise(node, live, budget) if elementwise and fits else None
+    return _elementwise(node, varying, budget) if elementwise and fits else None
 
 
-def _lookup(query: int, node: Node, live: list[int], budget: int) -> Links | None:
+def _lookup(query: int, node: Node, varying: list[int], budget: int) -> Links | None:
     """A table lookup is elementwise in its argument number `query`, if the table is fixed."""
-    return _elementwise(node, live, budget) if live == [query] else None
+    return _elementwise(node, varying, budget) if varying == [query] else None
 
 
-def _move(node: Node, live: list[int], _: int) -> Links | None:
+def _move(node: Node, varying: list[int], _: int) -> Links | None:
     if not indexing.has_constant_indices(node):
-        if node.op != "gather" or live != [1]:
+        if node.op != "gather" or varying != [1]:
             return None
         indices, offsets = node.args[1], node.params["dimension_numbers"].offset_dims
         vectors = np.expand_dims(_places(indices.shape), tuple(offsets))
         return {1: _pairs(_places(node.shape)[..., None], vectors, (node.size, indices.size))}
     places, links, start = indexing.origins(node), {}, 0
     for k in data_positions(node):
-        links[k] = _selection(places - start, node.args[k].size) if k in live else None
+        links[k] = _selection(places - start, node.args[k].size) if k in varying else None
         start += node.args[k].size
     return links
 
 
-def _reduce_sum(node: Node, live: list[int], _: int) -> Links:
+def _reduce_sum(node: Node, varying: list[int], _: int) -> Links:
     (x,) = node.args
     rows = np.expand_dims(_places(node.shape), tuple(node.params["axes"]))
     return {0: _pairs(rows, _places(x.shape), (node.size, x.size))}
 
 
-def _cumsum(node: Node, live: list[int], budget: int) -> Links | None:
+def _cumsum(node: Node, varying: list[int], budget: int) -> Links | None:
     axis = node.params["axis"]
     if node.size * node.shape[axis] > budget:
         return None
@@ -177,7 +177,7 @@ def _cumsum(node: Node, live: list[int], budget: int) -> Links | None:
     return {0: _pairs(lines[..., rows], lines[..., columns], (node.size, node.size))}
 
 
-def _scatter_add(node: Node, live: list[int], _: int) -> Links | None:
+def _scatter_add(node: Node, varying: list[int], _: int) -> Links | None:
     indices, updates = build.value_of(node.args[1]), node.args[2]
     if indices is None:
         return None
@@ -190,7 +190,7 @@ def _non_zero(node: Node) -> np.ndarray:
     return np.broadcast_to(True, node.shape) if value is None else value != 0
 
 
-def _dot(node: Node, live: list[int], budget: int) -> Links | None:
+def _dot(node: Node, varying: list[int], budget: int) -> Links | None:
     summed, batched = node.params["dimension_numbers"]
     batch, length = (math.prod(node.args[0].shape[k] for k in x[0]) for x in (batched, summed))
 
@@ -199,7 +199,7 @@ def _dot(node: Node, live: list[int], budget: int) -> Links | None:
         return x.transpose(*batched[side], *free, *summed[side]).reshape(batch, -1, length)
 
     links = {}
-    for side in live:
+    for side in varying:
         own, mask = rows(side, _places(node.args[side].shape)), _non_zero(node.args[1 - side])
         if np.count_nonzero(mask) * own.shape[1] > budget:
             return None
@@ -210,13 +210,13 @@ def _dot(node: Node, live: list[int], budget: int) -> Links | None:
     return links
 
 
-def _convolution(node: Node, live: list[int], budget: int) -> Links | None:
+def _convolution(node: Node, varying: list[int], budget: int) -> Links | None:
     """Convolving the numbers of the entries with one tap at a time shows what each reads."""
     x, kernel = node.args
     feature = node.params["dimension_numbers"].rhs_spec[0]
     taps = np.moveaxis(_non_zero(kernel), feature, 0)
     used = np.argwhere(taps.any(0))
-    if live != [0] or not len(used) or len(used) * node.size > budget:
+    if varying != [0] or not len(used) or len(used) * node.size > budget:
         return None
     counting = node.with_params(preferred_element_type=None)
     link = None

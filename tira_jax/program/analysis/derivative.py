@@ -35,13 +35,13 @@ def tangents(outputs: Sequence[Node], seeds: dict[Node, Node]) -> list[Tangent]:
         if any(d is not None for d in incoming):
             known[node] = _tangent(node, incoming, known)
         if (flip := signed_zeros.flip(node)) is not None:
-            leap = jumps(flip, _motion(node, seeds, motions))
+            leap = jumps(flip, _input_motion(node, seeds, motions))
             d = total(known.get(node), leap)
             known[node] = d and build.broadcast(d, node.shape)
     return [known.get(node) for node in outputs]
 
 
-def _motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> Tangent:
+def _input_motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> Tangent:
     """An array that is zero only for entries of `root` whose inputs all stay as they are."""
     for node in ancestors([root]):
         if node in known:
@@ -66,11 +66,11 @@ def tangent_program(program: Program, varied: tuple[int, ...]) -> Program:
     """The derivative along a direction in the `varied` inputs, which come first as new inputs."""
     moving = [program.inputs[k] for k in varied]
     seeds = {x: build.variable(x.shape, x.dtype) for x in moving}
-    outputs = _dense(tangents(program.outputs, seeds), program.outputs, moving[0].dtype)
+    outputs = _or_zeros(tangents(program.outputs, seeds), program.outputs, moving[0].dtype)
     return Program((*seeds.values(), *program.inputs), tuple(outputs))
 
 
-def _dense(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: DTypeLike) -> list[Node]:
+def _or_zeros(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: DTypeLike) -> list[Node]:
     return [d or build.constant(0, dtype, node.shape) for d, node in zip(ds, nodes, strict=True)]
 
 
@@ -116,7 +116,7 @@ def _norm(root: Node, term: Node, known: dict[Node, Any], weight: float = 1) -> 
     return False
 
 
-def _as(node: Node, args: Sequence[Node], dtype: DTypeLike, **changes: object) -> Node:
+def _rebuilt(node: Node, args: Sequence[Node], dtype: DTypeLike, **changes: object) -> Node:
     params = {**node.params, **{k: v for k, v in changes.items() if k in node.params}}
     return build.emit(node.op, args, node.shape, dtype, params, node.primitive, node.source)
 
@@ -125,9 +125,9 @@ def _linear(node: Node, *ds: Tangent) -> Tangent:
     data, dtype = data_positions(node), _dtype(ds)
     moved = None
     if any(ds[k] is not None for k in data):
-        dense = _dense(ds, node.args, dtype)
+        dense = _or_zeros(ds, node.args, dtype)
         args = [dense[k] if k in data else arg for k, arg in enumerate(node.args)]
-        moved = _as(node, args, dtype, fill_value=0)
+        moved = _rebuilt(node, args, dtype, fill_value=0)
     # The tangent of an index is zero or the whole line.
     leaps = [d for k, d in enumerate(ds) if k not in data and d is not None]
     if node.op == "gather" and leaps:
@@ -144,7 +144,7 @@ def _bilinear(node: Node, da: Tangent, db: Tangent) -> Tangent:
     dtype = _dtype([da, db])
     a, b = (build.convert(arg, dtype) for arg in node.args)
     pairs = [(u, v) for u, v in ((da, b), (a, db)) if u is not None and v is not None]
-    return total(*(_as(node, pair, dtype, preferred_element_type=None) for pair in pairs))
+    return total(*(_rebuilt(node, pair, dtype, preferred_element_type=None) for pair in pairs))
 
 
 def _solve(node: Node, da: Tangent, db: Tangent) -> Tangent:
@@ -196,24 +196,26 @@ def _user_slope(rule: custom.Rule, keywords: Any, position: int) -> Callable[...
     return custom.register_rule(at_point, enclosure)
 
 
-def _doubled(node: Node, ds: Sequence[Tangent]) -> tuple[list[bool], list[Node], dict[Node, Node]]:
+def _loop_seeds(
+    node: Node, ds: Sequence[Tangent]
+) -> tuple[list[bool], list[Node], dict[Node, Node]]:
     """For a loop: which arguments have tangents, those tangents, and variables for them."""
     marks, dtype = mark_carries(node, [d is not None for d in ds]), _dtype(ds)
     seeds = {x: build.variable(x.shape, dtype) for x in compress(node.params["body"].inputs, marks)}
-    return marks, _dense(ds, node.args, dtype), seeds
+    return marks, _or_zeros(ds, node.args, dtype), seeds
 
 
 def _scan(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
     body: Program = node.params["body"]
     first, count = node.params["consts"], node.params["carries"]
-    marks, dense, seeds = _doubled(node, ds)
+    marks, dense, seeds = _loop_seeds(node, ds)
     groups = (slice(first), slice(first, first + count), slice(first + count, None))
     args = [x for g in groups for x in (*node.args[g], *compress(dense[g], marks[g]))]
     d_inputs = [seeds.get(x, x) for x in body.inputs]
     inputs = [x for g in groups for x in (*body.inputs[g], *compress(d_inputs[g], marks[g]))]
     d_out = tangents(body.outputs, seeds)
     moving = [*marks[groups[1]], *(d is not None for d in d_out[count:])]
-    d_out = list(compress(_dense(d_out, body.outputs, _dtype(ds)), moving))
+    d_out = list(compress(_or_zeros(d_out, body.outputs, _dtype(ds)), moving))
     carries = count + sum(moving[:count])
     params = {
         **node.params,
@@ -230,11 +232,11 @@ def _scan(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
 
 
 def _while(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
-    """The loop carries its tangents, and a leap that is infinite once its test is undecided."""
+    """Also carries `leap`, a slope that turns infinite once the number of turns may vary."""
     body, test, first = node.params["body"], node.params["test"], node.params["consts"]
-    (marks, dense, seeds), dtype = _doubled(node, ds), _dtype(ds)
+    (marks, dense, seeds), dtype = _loop_seeds(node, ds), _dtype(ds)
     leap, zero = build.variable((), dtype), build.constant(0, dtype)
-    d_out = compress(_dense(tangents(body.outputs, seeds), body.outputs, dtype), marks[first:])
+    d_out = compress(_or_zeros(tangents(body.outputs, seeds), body.outputs, dtype), marks[first:])
     (d_test,) = tangents(test.outputs, seeds)
     d_consts = [seeds[x] for x in body.inputs[:first] if x in seeds]
     d_carries = [seeds[x] for x in body.inputs[first:] if x in seeds]

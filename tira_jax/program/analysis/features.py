@@ -43,11 +43,11 @@ class Feature(NamedTuple):
     level: Node | None = None
     """For a kink or a jump, what the argument is compared with. For a table, its knots."""
     extreme: bool = False
-    """Whether it is a `min` or `max`, which on boxes compares like bound with like bound."""
+    """Whether it is a `min` or `max`, which on boxes compares lower bounds, and upper bounds."""
     straight: bool = False
-    """Whether both are piecewise affine in what moves."""
+    """Whether the argument and the level are piecewise affine in the moving inputs."""
     may_tie: bool = False
-    """Whether both move, so that they may stay equal but for rounding."""
+    """Whether the argument and the level both move, so that they may differ by rounding alone."""
 
 
 _STEEP_POWER = 8
@@ -105,7 +105,7 @@ def _opaque(node: Node) -> list[Feature]:
 
 
 def _in_scan(loop: Node, moves: list[bool]) -> Iterator[Feature]:
-    """Those of the body, from a loop that also stacks their operands turn by turn."""
+    """The features of a scan's body, with their operands stacked over all the turns."""
     body = loop.params["body"]
     marked = zip(body.inputs, mark_carries(loop, moves), strict=True)
     inner = features(body, frozenset(node for node, mark in marked if mark), in_loop=True)
@@ -116,6 +116,7 @@ def _in_scan(loop: Node, moves: list[bool]) -> Iterator[Feature]:
 
 
 def _degrees(program: Program, moving: frozenset[Node]) -> dict[Node, int]:
+    """Whether each node is constant, piecewise affine or curved in the `moving` inputs."""
     degrees = dict.fromkeys(moving, _STRAIGHT)
     for node in program.nodes:
         own = [degrees.get(arg, _STILL) for arg in node.args]
@@ -190,7 +191,8 @@ _FINDERS: dict[str, Callable[..., list[Feature]]] = {
     "logaddexp": _of(Kind.TAIL, lambda a, b: op("sub", a, b)),
     **dict.fromkeys("log log2 sqrt rsqrt cbrt".split(), _of(Kind.POLE)),
     **dict.fromkeys(
-        "asin acos atanh erf_inv".split(), _of(Kind.POLE, lambda x: op("sub", 1, op("square", x)))
+        "asin acos atanh erf_inv".split(),
+        _of(Kind.POLE, lambda x: op("sub", 1, op("square", x))),
     ),
     "log1p": _of(Kind.POLE, lambda x: op("add", x, 1)),
     "acosh": _of(Kind.POLE, lambda x: op("sub", x, 1)),

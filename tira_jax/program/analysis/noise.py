@@ -21,7 +21,7 @@ _BITS_KEPT = 10
 
 @lru_cache(maxsize=256)
 def noise(program: Program, moving: int) -> Program:
-    """By how much each output flickers as the first `moving` inputs change in their last bits."""
+    """The rounding noise in each output, from the first `moving` inputs and all they feed."""
 
     def own(node: Node) -> Tangent:
         return None if node.op in build.EXACT else _spacing(node)
@@ -66,7 +66,7 @@ def _nearly_one(node: Node) -> Node | None:
 
 
 def _lost_in_scan(loop: Node, index: int) -> Tangent:
-    """What a carry loses in all the turns."""
+    """The sum over all turns of what rounding drops from one carry."""
     if index >= loop.params["carries"]:
         return None
     (rows,) = build.history(loop, [lost_terms(loop.params["body"]).outputs[index]])

@@ -21,6 +21,7 @@ from ..reading.rewrites import tightened
 
 _LARGEST_ARRAY = 48
 _MOST_PRODUCTS = 256
+"""Larger arrays and products stay whole, since each scalar node adds to the compile time."""
 
 Lowered = np.ndarray | Node
 """An array of scalar nodes, or one node for a whole array."""
@@ -72,7 +73,7 @@ def _lowering(node: Node, *args: Lowered) -> Lowered:
 
 
 def _elementwise(node: Node, *args: Lowered) -> Lowered:
-    # Squares come to light once entries have names; branches were narrowed already.
+    # `x[0] * x[0]` is seen to be a square only now. Other rewrites were made on import.
     make = tightened if node.op in ("mul", "div") else build.elementwise
     entries = zip(*(np.broadcast_to(split(x), node.shape).flat for x in args), strict=True)
     return _array((make(node.op, *row, **node.params) for row in entries), node.shape)

@@ -31,7 +31,7 @@ def scaled(factor: Node, tangent: Tangent) -> Tangent:
 
 
 def jumps(possible: Node, *tangents: Tangent) -> Tangent:
-    """Every slope, where a jump is possible, along each direction that moves its cause."""
+    """An infinite slope wherever a jump is `possible` and one of `tangents` is not zero."""
     return total(*(op("jump", possible, d) for d in tangents if d is not None))
 
 
@@ -44,7 +44,7 @@ def _one_minus_square(x: Node) -> Node:
     return op("sub", 1, op("square", x))
 
 
-def _gauss(x: Node, sign: int) -> Node:
+def _erf_slope(x: Node, sign: int) -> Node:
     return op("mul", sign * 2 / math.sqrt(math.pi), op("exp", op("neg", op("square", x))))
 
 
@@ -85,9 +85,9 @@ _SLOPES: dict[str, Callable[..., Node]] = {
     "asin": lambda x, y: op("rsqrt", _one_minus_square(x)),
     "acos": lambda x, y: op("neg", op("rsqrt", _one_minus_square(x))),
     "atan": lambda x, y: _inverse(op("add", 1, op("square", x))),
-    "erf": lambda x, y: _gauss(x, 1),
-    "erfc": lambda x, y: _gauss(x, -1),
-    "erf_inv": lambda x, y: _inverse(_gauss(y, 1)),
+    "erf": lambda x, y: _erf_slope(x, 1),
+    "erfc": lambda x, y: _erf_slope(x, -1),
+    "erf_inv": lambda x, y: _inverse(_erf_slope(y, 1)),
     "silu": _silu_slope,
     "soft_sign": lambda x, y: _inverse(op("square", op("add", 1, op("abs", x)))),
 }
@@ -98,7 +98,7 @@ def _smooth(node: Node, d: Node) -> Tangent:
     return scaled(_SLOPES[node.op](node.args[0], node), d)
 
 
-def _step(node: Node, *tangents: Tangent) -> Tangent:
+def _staircase(node: Node, *tangents: Tangent) -> Tangent:
     """A function with discrete values is constant on the box, or it jumps."""
     return jumps(op("varies", node), *tangents)
 
@@ -209,12 +209,12 @@ def _direction(node: Node, dx: Tangent, d_norm: Tangent) -> Tangent:
 
 
 def _convert(node: Node, d: Node) -> Tangent:
-    return d if is_float(node) else _step(node, d)
+    return d if is_float(node) else _staircase(node, d)
 
 
 RULES: dict[str, Callable[..., Tangent]] = {
     **dict.fromkeys(_SLOPES, _smooth),
-    **dict.fromkeys("sign floor ceil round floor_divide truncated_divide".split(), _step),
+    **dict.fromkeys("sign floor ceil round floor_divide truncated_divide".split(), _staircase),
     "add": lambda node, da, db: total(da, db),
     "sub": lambda node, da, db: total(da, _minus(db)),
     "mul": lambda node, da, db: total(scaled(node.args[1], da), scaled(node.args[0], db)),
@@ -244,4 +244,4 @@ RULES: dict[str, Callable[..., Tangent]] = {
 
 
 def elementwise_tangent(node: Node, *tangents: Tangent) -> Tangent:
-    return (RULES[node.op] if is_float(node) else _step)(node, *tangents)
+    return (RULES[node.op] if is_float(node) else _staircase)(node, *tangents)

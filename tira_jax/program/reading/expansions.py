@@ -22,7 +22,7 @@ T = TypeVar("T")
 Binary = Callable[[Array, Array], Array]
 
 _LONGEST_RANKED = 64
-"""Ranking compares every pair of entries."""
+"""The longest array that is sorted by a key, which compares every pair of entries."""
 
 
 def _pairwise(combine: Callable[[T, T], T], items: T) -> T:
@@ -97,7 +97,7 @@ def _window(combine: Binary, x: Array, **params: Any) -> Array:
 
 
 def _sorted(x: Array) -> Array:
-    """A bitonic network of `min` and `max`."""
+    """Batcher's bitonic sorting network, which needs only `min` and `max` and so encloses well."""
     index = np.arange(x.shape[-1])
     for level in range(1, (len(index) - 1).bit_length() + 1):
         for flip in (2**level - 1, *(2**k for k in reversed(range(level - 1)))):
@@ -247,4 +247,4 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
 }
-"""By primitive: a function of its arguments and parameters. None declines."""
+"""By primitive: a function of its arguments and parameters. It returns None to decline."""

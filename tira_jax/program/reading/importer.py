@@ -21,7 +21,11 @@ from ..operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
 from . import expansions, library, nan_sources, nan_tests, patterns, scatters, signed_zeros
 from .rewrites import tightened
 
-_MEANINGFUL = {"integer_pow": "y", "round": "rounding_method", "convert_element_type": "new_dtype"}
+_KEPT_PARAMETER = {
+    "integer_pow": "y",
+    "round": "rounding_method",
+    "convert_element_type": "new_dtype",
+}
 _LONGEST_UNROLLED = 1000
 """A scan with at most this many operations in all is unrolled, so its counter is constant."""
 _LARGEST_OPERATOR = 256
@@ -108,7 +112,7 @@ def _expand(
 def _import_equation(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     name = scatters.operation(eqn)
     if eqn.primitive in custom.RULES:
-        return _opaque(custom.OP, eqn, args, source)
+        return _kept_whole(custom.OP, eqn, args, source)
     if (closed := internals.callee(eqn)) is not None:
         return _import_call(eqn, closed, args, source)
     if name in ELEMENTWISE and _is_real(eqn):
@@ -125,7 +129,7 @@ def _import_equation(eqn: Equation, args: list[Node], source: Source) -> list[No
             return outputs
     if name in BILINEAR and _is_real(eqn):
         return [_import_product(name, eqn, args, source)]
-    return _opaque(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
+    return _kept_whole(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
 
 
 def _import_product(name: str, eqn: Equation, args: list[Node], source: Source) -> Node:
@@ -149,7 +153,7 @@ def _sum_of_squares(x: Array) -> Array:
 def _import_elementwise(name: str, eqn: Equation, args: list[Node], source: Source) -> Node:
     if (match := patterns.find(name, *args)) is not None:
         return build.broadcast(_import_match(match), avals(eqn.outvars)[0].shape)
-    params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
+    params = {key: eqn.params[key] for key in [_KEPT_PARAMETER.get(name)] if key}
     if eqn.params.get("out_dtype") is not None:
         args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
     plain = partial(tightened, name, *signed_zeros.keeping(name, args), source=source, **params)
@@ -173,7 +177,7 @@ def _is_real(eqn: Equation) -> bool:
     return not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in every)
 
 
-def _opaque(op: str, eqn: Equation, args: Sequence[Node], source: Source) -> list[Node]:
+def _kept_whole(op: str, eqn: Equation, args: Sequence[Node], source: Source) -> list[Node]:
     """An equation kept as it is. Whether it has a rule matters only if its arguments vary."""
     outs = avals(eqn.outvars)
     shape, dtype = (outs[0].shape, outs[0].dtype) if len(outs) == 1 else ((), None)
@@ -195,12 +199,12 @@ def _import_call(
         rule = custom.RULES[label]
         # A user's rule says nothing about a derivative of the function, which has its label.
         if library.is_call_of(rule.target, eqn, closed, elementwise=rule.slopes is not None):
-            return _opaque(custom.OP, eqn, args, source)
+            return _kept_whole(custom.OP, eqn, args, source)
     package, name = internals.function_name(closed)
     if package != "jax":
         return _import(closed, args, source if package else None)
     if library.is_search(name, eqn, closed):
-        return _opaque(name, eqn, args, source)
+        return _kept_whole(name, eqn, args, source)
     expansion = library.replacement(name, eqn, closed, args)
     if expansion and _is_real(eqn) and (outputs := _expand(expansion, eqn, args, source)):
         return outputs
@@ -264,7 +268,7 @@ def _while(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     test = import_jaxpr(eqn.params["cond_jaxpr"], inputs[:split] + inputs[first:])
     body = import_jaxpr(eqn.params["body_jaxpr"], inputs[split:])
     if test[0].shape:
-        return _opaque("batched while", eqn, args, source)
+        return _kept_whole("batched while", eqn, args, source)
     programs = dict(test=Program(inputs, tuple(test)), body=Program(inputs, tuple(body)))
     params = dict(**programs, consts=first, carries=len(body))
     return build.results(build.emit("while", args, (), None, params, source=source), body)

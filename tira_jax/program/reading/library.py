@@ -47,7 +47,7 @@ def solve_operator(operator: ClosedJaxpr, *args: Array) -> Array:
 
 
 def _determinant(a: Array) -> Array | None:
-    """Laplace's expansion, with each minor shared."""
+    """Laplace's expansion. It shares its `2**n` minors, which are too many beyond `n = 6`."""
     n = a.shape[-1]
     if n > 6:
         return None
@@ -86,7 +86,7 @@ def _periodic_interp(x: Array, xp: Array, fp: Array, *rest: Array) -> Array:
 
 @lru_cache(maxsize=256)
 def _interp_like(closed: ClosedJaxpr, shapes: Shapes) -> Callable[..., Any] | None:
-    """The option "extrapolate" leaves no argument behind, so ask on a straight line."""
+    """Our version of a `jnp.interp` call. Its jaxpr hides "extrapolate", so probe it on a line."""
     names, line = internals.argument_names(closed), np.arange(shapes[1].size)
     call = jax.jit(partial(internals.call_jaxpr, closed))
 

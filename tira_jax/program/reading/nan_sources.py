@@ -132,7 +132,7 @@ def _ones_where(condition: Node, like: Node) -> Node:
 
 
 def _more_than(count: Node, least: int) -> Node:
-    """The half leaves room for outward rounding."""
+    """`count > least` for a whole count. The added half leaves room for outward rounding."""
     return op("gt", count, least + 0.5)
 
 

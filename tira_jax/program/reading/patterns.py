@@ -18,7 +18,7 @@ from ..graph import Node
 from .expansions import logaddexp, reduce
 
 _LONGEST = 256
-"""The gaps are as many as the square of the length."""
+"""The longest softmax that is rewritten, since `n` entries have `n**2` gaps."""
 
 
 class Match(NamedTuple):

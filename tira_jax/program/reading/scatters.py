@@ -21,6 +21,7 @@ from .expansions import Binary
 
 _COMBINATIONS = {"scatter-mul": lax.mul, "scatter-max": lax.max, "scatter-min": lax.min}
 _MOST_TURNS = 32
+"""Updates that may collide are made one by one, and each adds a scatter to the program."""
 
 
 def operation(eqn: Equation) -> str:

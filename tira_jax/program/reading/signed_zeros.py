@@ -34,7 +34,7 @@ Signs = frozenset[str]
 _EXAMPLES = {"-": (-2.0, -0.25), "-0": (-0.0,), "+0": (0.0,), "+": (0.25, 2.0)}
 """Enough numbers of each sign to show every sign that the functions below can make of it."""
 _ANY: Signs = frozenset(_EXAMPLES)
-_ORDINARY: Signs = _ANY - {"-0"}
+_NO_MINUS_ZERO: Signs = _ANY - {"-0"}
 
 
 def _order(x: float) -> tuple[float, bool]:
@@ -58,7 +58,7 @@ _FLAT = frozenset(
     dynamic_slice pick""".split()
 )
 """Operations that may be constant over a region of their arguments."""
-_READ = {
+_SIGN_SENSITIVE = {
     **dict.fromkeys(("signbit", "pow", "rsqrt"), (0,)),
     **dict.fromkeys(("div", "floor_divide"), (1,)),
     "atan2": (0, 1),
@@ -96,10 +96,10 @@ def _marked(x: Node, below: bool, above: bool) -> Node:
 def with_signed_zeros(outputs: Sequence[Node]) -> list[Node]:
     """The same values, with `signed_zero` and `open_ended` nodes where they matter."""
     nodes = ancestors(outputs)
-    readers = [node for node in nodes if _read(node)]
+    readers = [node for node in nodes if _sign_sensitive(node)]
     if not readers and not any(node.op == "signed_zero" or _tested(node) for node in nodes):
         return list(outputs)
-    read = set(ancestors(node.args[k] for node in readers for k in _read(node)))
+    read = set(ancestors(node.args[k] for node in readers for k in _sign_sensitive(node)))
     # A test for NaN or infinity sees even the single point at which a divisor is zero.
     tested = set(ancestors(node.args[k] for node in nodes for k in _tested(node)))
     facts: dict[Node, _Facts] = {}
@@ -110,7 +110,7 @@ def with_signed_zeros(outputs: Sequence[Node]) -> list[Node]:
         args = [new[arg] for arg in node.args]
         if node.op == "signed_zero" and not any(node.params.values()):
             new[node] = build.rebuild(node, *args) if node in read or node in tested else args[0]
-        elif node.op != "signbit" and _read(node):
+        elif node.op != "signbit" and _sign_sensitive(node):
             new[node] = _reader(node, args, facts, node in tested)
         elif node in tested and node.op in _ADDING and build.is_float(node):
             new[node] = op("open_ended", build.rebuild(node, *args))
@@ -119,10 +119,10 @@ def with_signed_zeros(outputs: Sequence[Node]) -> list[Node]:
     return [new[node] for node in outputs]
 
 
-def _read(node: Node) -> tuple[int, ...]:
+def _sign_sensitive(node: Node) -> tuple[int, ...]:
     """The arguments for which the sign of a zero may change the result."""
     odd_pole = node.op == "integer_pow" and node.params["y"] < 0 and node.params["y"] % 2
-    found = (0,) if odd_pole else _READ.get(node.op, ())
+    found = (0,) if odd_pole else _SIGN_SENSITIVE.get(node.op, ())
     return tuple(k for k in found if build.is_float(node.args[k]) and node.args[k].op != "constant")
 
 
@@ -137,7 +137,7 @@ def _tested(node: Node) -> tuple[int, ...]:
 
 def _reader(node: Node, args: list[Node], facts: dict[Node, _Facts], tested: bool) -> Node:
     """A node that reads the sign of a zero, on arguments that show it."""
-    for k in _read(node):
+    for k in _sign_sensitive(node):
         signs, flat = facts[node.args[k]]
         below, above = "-0" in signs, "+0" in signs
         if node.op != "atan2":
@@ -161,36 +161,36 @@ def flip(node: Node) -> Node | None:
     if node.op == "signbit":
         return op("eq", node.args[0], 0)
     either = [x for x in node.args if x.op == "signed_zero" and all(x.params.values())]
-    if not either or not _read(node):
+    if not either or not _sign_sensitive(node):
         return None
     if node.op == "atan2":
         return op("and", op("eq", node.args[0], 0), op("le", node.args[1], 0))
-    return op("eq", node.args[_read(node)[0]], 0)
+    return op("eq", node.args[_sign_sensitive(node)[0]], 0)
 
 
 def _facts(node: Node, given: Sequence[_Facts]) -> _Facts:
     if (value := build.value_of(build.unbroadcast(node))) is not None:
-        return _Facts(_signs_of(value) if build.is_float(node) else _ORDINARY, False)
+        return _Facts(_signs_of(value) if build.is_float(node) else _NO_MINUS_ZERO, False)
     if not build.is_float(node):
-        return _Facts(_ORDINARY - {"-"} if node.dtype == bool else _ORDINARY, True)
+        return _Facts(_NO_MINUS_ZERO - {"-"} if node.dtype == bool else _NO_MINUS_ZERO, True)
     if node.op == "variable":
         in_loop = node.params.get("in_loop", False)
-        return _Facts(_ANY if in_loop else _ORDINARY, in_loop)
+        return _Facts(_ANY if in_loop else _NO_MINUS_ZERO, in_loop)
     flat = node.op in _FLAT or node.op == "signed_zero" or any(fact.flat for fact in given)
     signs = tuple(fact.signs for fact in given)
     if node.op in _SIGN_RULES:
-        return _Facts(_image(node.op, signs), flat)
+        return _Facts(_result_signs(node.op, signs), flat)
     if node.op in ("select_n", "slice", "squeeze", "reshape", "broadcast_in_dim", "stack"):
         return _Facts(frozenset().union(*signs[node.op == "select_n" :]), flat)
     if node.op in ("reduce_sum", "dot_general"):
         # A sum starts from +0.0, and terms that cancel give +0.0. XLA does not sum one term.
         several = node.op == "reduce_sum" and node.args[0].size > node.size
-        return _Facts(_ORDINARY if several else _ANY, flat)
+        return _Facts(_NO_MINUS_ZERO if several else _ANY, flat)
     return _Facts(_ANY, flat)
 
 
 @cache
-def _image(name: str, signs: tuple[Signs, ...]) -> Signs:
+def _result_signs(name: str, signs: tuple[Signs, ...]) -> Signs:
     examples = ([np.float64(x) for sign in each for x in _EXAMPLES[sign]] for each in signs)
     with np.errstate(all="ignore"):
         return _signs_of([_SIGN_RULES[name](*row) for row in itertools.product(*examples)])

@@ -136,7 +136,7 @@ def record(call: Callable[..., Any], data: PyTree, code: PyTree, bounded: bool =
 
         closed, outputs = retracing.make_jaxpr(flat, [_abstract(leaves[k]) for k in dynamic])
         captured = [value for value in closed.consts if isinstance(value, Tracer)]
-        inputs = [_own(leaves[k]) for k in dynamic] + captured
+        inputs = [_copied(leaves[k]) for k in dynamic] + captured
         return Recorded(shared_recording(closed, bounded), inputs, outputs)
 
     if numbers != arrays:
@@ -177,7 +177,7 @@ def _abstract(leaf: object) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _own(leaf: Any) -> Any:
+def _copied(leaf: Any) -> Any:
     """A copy of a NumPy array. JAX may share its memory, and read it after the call returns."""
     if not isinstance(leaf, np.ndarray):
         return leaf
