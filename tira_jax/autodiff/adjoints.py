@@ -23,11 +23,11 @@ from ..program.products import highest_precision
 T = TypeVar("T")
 Arrays = Sequence[Any]
 Map = Callable[[Arrays, Arrays], Arrays]
-"""From residuals and a vector to the vector's image. It must not close over tracers."""
+"""A linear map of a vector, given residuals (values saved for it). It closes over no tracers."""
 
 
 def with_derivative(function: Callable[..., T], rule: Callable[..., PyTree]) -> Callable[..., T]:
-    """A function of a list of arrays, with a rule from that list and its tangents."""
+    """`function(inputs)`, where `rule(inputs, tangents)` gives its value and its tangent."""
 
     # JAX calls these later, when the caller's choice of precision is no longer in force.
     def value(inputs: Arrays) -> T:
@@ -104,14 +104,7 @@ def _differentiate(args: Arrays, tangents: Arrays, **params: Any) -> tuple[Any, 
     )
 
 
-def _batch(
-    args: Arrays,
-    axes: Any,
-    forward: Map,
-    backward: Map,
-    count: int,
-    shapes: Any,
-) -> Any:
+def _batch(args: Arrays, axes: Any, forward: Map, backward: Map, count: int, shapes: Any) -> Any:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
     # Each member gets its own copy of a shared tangent, so that it has its own cotangent.
     vector = [

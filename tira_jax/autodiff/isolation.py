@@ -58,7 +58,7 @@ def cleared(given: Arrays, found: Arrays) -> list[Array]:
 
 
 def hoisted(function: Callable[..., T], *args: PyTree) -> tuple[Callable[..., T], list[Any]]:
-    """The function, traced once, with the tracers that it closes over as a first argument."""
+    """Trace `function` once: returns `(call, tracers)`, to be run as `call(tracers, *args)`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, constants = open_jaxpr(closed)
     traced = [k for k, x in enumerate(constants) if isinstance(x, Tracer)]

@@ -18,6 +18,7 @@ from .isolation import cleared, hoisted
 
 T = TypeVar("T")
 _BASE = 16
+"""A larger base stores more checkpoints and repeats fewer rounds."""
 
 
 def bounded_loop(
@@ -31,7 +32,7 @@ def bounded_loop(
     """A `while_loop` of at most `most` rounds that differentiates in both modes.
 
     Each round is `isolated`. For reverse mode it keeps 15 states for each factor of 16 in
-    `most`. Without `keep` it holds only the first until its turn comes, and runs once more.
+    `most`. Without `keep`, it stores only the first state, and runs again in the backward pass.
     """
     leaves, tree = jax.tree.flatten(state)
     leaves = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
@@ -50,10 +51,11 @@ def bounded_loop(
 
 
 class _Checkpoints(NamedTuple):
-    """Earlier states. Written in `_BASE`, a round's last digit that is not 0 picks its slot.
+    """Earlier states, from which reverse mode recomputes the others.
 
-    So the rounds that a number's leading digits name are there when it is reached, and to go
-    back through all the rounds runs each at most once for each digit but the last.
+    Write a round's number in `_BASE`: its last digit that is not 0 picks its slot. In base 10,
+    round 234 would find 100, 200, 210, 220, 230 and 231 to 233 stored. Going back through all
+    the rounds then repeats each at most once for each digit but the last.
     """
 
     rounds: Array
@@ -90,7 +92,7 @@ def _units(most: int) -> list[int]:
 
 @dataclass(frozen=True)
 class _Loop:
-    """Its inputs are the values that it closes over, which stay fixed, and then the state.
+    """A loop over flat arrays: first `fixed` values that it closes over, and then the state.
 
     Its derivatives are bounded loops again, so they have derivatives in turn.
     """

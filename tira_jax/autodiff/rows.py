@@ -14,11 +14,12 @@ from .adjoints import Arrays, linear_map
 _MOST_FUSED = 8
 """XLA fuses a stack of up to this many rows into one loop, which does not vectorise."""
 _FEW_ROWS = 64
+"""Up to this many rows are compared one by one, each of which adds an operation to compile."""
 
 
 def largest_row(x: Array) -> Array:
-    """The greatest along the first axis. A second axis counts lanes."""
-    # XLA vectorises this along the lanes, and does not do so for a reduction.
+    """The maximum along the first axis. A second axis, if any, is the batch."""
+    # XLA vectorises this along the batch, and does not do so for a reduction.
     return reduce(jnp.maximum, x) if x.ndim > 1 and len(x) <= _FEW_ROWS else x.max(0)
 
 

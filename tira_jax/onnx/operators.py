@@ -15,6 +15,7 @@ from .folding import SELU, folded, require_inference
 from .tensors import UnsupportedUseError, is_real
 
 _LARGEST_MATRIX = 2**26
+"""Entries of a layer that is written out as a dense matrix: 512 MiB in float64."""
 
 
 def _move(build: Builder, call: Call) -> list[Value]:
@@ -119,7 +120,7 @@ def _batch_normalization(build: Builder, call: Call) -> Value:
     return build.add(build.scale(standard, scale), bias)
 
 
-def _whole(call: Call, axis: int, *, onward: bool) -> Tensor:
+def _entire(call: Call, axis: int, *, onward: bool) -> Tensor:
     """The first input, if `axis` (and those after it, if `onward`) spans all its entries."""
     x = call.inputs[0]
     axis = call.attribute("axis", axis)
@@ -130,13 +131,13 @@ def _whole(call: Call, axis: int, *, onward: bool) -> Tensor:
 
 def _layer_normalization(build: Builder, call: Call) -> Value:
     scale, bias = call.weights(1), call.weights(2)
-    x = build.apply("standardize", _whole(call, -1, onward=True), call.attribute("epsilon", 1e-5))
+    x = build.apply("standardize", _entire(call, -1, onward=True), call.attribute("epsilon", 1e-5))
     y = build.scale(x, scale)
     return y if bias is None else build.add(y, bias)
 
 
 def _softmax(build: Builder, call: Call) -> Value:
-    x = _whole(call, 1, onward=True) if call.opset < 13 else _whole(call, -1, onward=False)
+    x = _entire(call, 1, onward=True) if call.opset < 13 else _entire(call, -1, onward=False)
     return build.apply(call.node.op_type.lower(), x)
 
 

@@ -1,6 +1,6 @@
 """Linear bounds on a program over a zonotope.
 
-A value is a form, an interval or exact. The error of each neuron gets a symbol of its own
+A value is an `AffineArray` (a form), an interval or exact. Each neuron's error gets its own symbol
 when it enters the next layer, so errors cancel there as the signals do.
 """
 
@@ -30,12 +30,12 @@ from .form import AffineArray, AffineValue, bound
 from .relaxations import limited
 
 _MOST_SLOPES = 2**22
-"""Symbols times entries. Beyond it, errors are carried as intervals."""
+"""Limits the memory for slopes (symbols times entries). Further errors stay in the radius."""
 
 _SMOOTH = """square integer_pow real_pow exp exp2 expm1 log log2 log1p sqrt rsqrt cbrt sin cos tan
     sinh cosh asin acos atan asinh acosh atanh erf erfc erf_inv silu sinc""".split()
 _SIGMOIDS = {"tanh": relaxations.tanh, "logistic": relaxations.logistic}
-_PLAIN: dict[str, Callable[..., AffineArray]] = {
+_FORM_RULES: dict[str, Callable[..., AffineArray]] = {
     "add": form.add,
     "sub": form.subtract,
     "neg": form.negate,
@@ -95,13 +95,13 @@ class _Linearising:
             return enclosing(node, *args)
         if comparison(node) is not None:
             return self._compare(node, *args)
-        result = self._rule(node, *args) if build.is_float(node) else _plain(node, *args)
-        return _by_slopes(node, *args) if result is None else result
+        result = self._rule(node, *args) if build.is_float(node) else _on_ranges(node, *args)
+        return _by_mean_value(node, *args) if result is None else result
 
     def _rule(self, node: Node, *args: Any) -> Any:
         op, x = node.op, args[0]
-        if op in _PLAIN:
-            return _PLAIN[op](*args)
+        if op in _FORM_RULES:
+            return _FORM_RULES[op](*args)
         if op in _SIGMOIDS:
             return _SIGMOIDS[op](x, limited(node.args[0], bound(x)))
         if op in _SMOOTH:
@@ -109,7 +109,7 @@ class _Linearising:
         if op in ("at_least", "at_most"):
             # In the branch where this is used, it equals its first argument.
             zeros = jnp.zeros(node.shape, node.dtype)
-            return form.add(x, zeros) if _is_form(x) else _plain(node, *args)
+            return form.add(x, zeros) if _is_form(x) else _on_ranges(node, *args)
         if op == "open_ended":
             return x
         if op == "signed_zero":
@@ -131,7 +131,7 @@ class _Linearising:
     def _compare(self, node: Node, a: AffineValue, b: AffineValue) -> Interval:
         """Two sides that move together are compared by their difference."""
         if not (isinstance(a, AffineArray) and isinstance(b, AffineArray)):
-            truth = _plain(node, a, b)
+            truth = _on_ranges(node, a, b)
         else:
             truth = enclosing(node, bound(form.subtract(a, b)), jnp.zeros((), a.center.dtype))
         self.sides[node] = form.subtract(*((a, b) if node.op in ("gt", "ge") else (b, a)))
@@ -146,12 +146,12 @@ class _Linearising:
             return apply(node, *(v.astype(node.dtype), w)[::order])
 
         if node.size > 1 and (self.symbols + size) * max(size, node.size) <= _MOST_SLOPES:
-            x = self._named(x)
+            x = self._with_error_symbols(x)
         slopes = jax.vmap(partial(product, weights), -1, -1)(x.slopes)
         radius = product(jnp.abs(weights), x.radius)
         return AffineArray(product(weights, x.center), slopes, radius, x.generators)
 
-    def _named(self, x: AffineArray) -> AffineArray:
+    def _with_error_symbols(self, x: AffineArray) -> AffineArray:
         """The form with a new symbol for the error of each entry, where that is finite."""
         finite, size = jnp.isfinite(x.radius), math.prod(x.shape)
         own = jnp.diag(jnp.where(finite, x.radius, 0).ravel()).reshape(*x.shape, size)
@@ -160,7 +160,7 @@ class _Linearising:
         return AffineArray(x.center, slopes, jnp.where(finite, 0, x.radius), x.generators)
 
 
-def _plain(node: Node, *args: Any) -> Any:
+def _on_ranges(node: Node, *args: Any) -> Any:
     pairs = zip(node.args, args, strict=True)
     return enclosing(node, *(limited(v, bound(x)) if _is_form(x) else x for v, x in pairs))
 
@@ -198,9 +198,9 @@ def _derivative(node: Node, positions: tuple[int, ...]) -> Program | None:
         return None
 
 
-def _by_slopes(node: Node, *args: Any) -> AffineValue:
+def _by_mean_value(node: Node, *args: Any) -> AffineValue:
     """Any other operation, by the mean value theorem along each symbol."""
-    plain, some = _plain(node, *args), _some_form(args)
+    plain, some = _on_ranges(node, *args), _some_form(args)
     varied = tuple(k for k, x in enumerate(args) if _is_form(x))
     program = _derivative(node, varied)
     # A float of 8 bits is a coarse staircase, not a line.

@@ -18,11 +18,11 @@ dot = partial(jnp.matmul, precision="highest")
 
 @dataclass(frozen=True, eq=False)
 class AffineArray:
-    """The values within `radius` of `center + slopes @ symbols`, for each entry of an array.
+    """Affine forms: for each entry, the values within `radius` of `center + slopes @ symbols`.
 
-    The first symbols are the deviations of the inputs from their centre, which lie in the
-    zonotope that `generators` span. Each further one is an error in [-1, 1]. A form leaves
-    out the symbols that are younger than it.
+    A symbol is an unknown that forms share. The first are the deviations of the inputs from their
+    centre, which lie in the zonotope that `generators` span. Each further one is an error in [-1,
+    1]. `slopes` omits the symbols that were introduced after it was computed.
     """
 
     center: Array
@@ -40,13 +40,13 @@ class AffineArray:
 
     @property
     def spread(self) -> Array:
-        """The slopes along numbers that lie in [-1, 1], each on its own."""
+        """The slopes along independent unknowns in [-1, 1]: the generators, then the errors."""
         inputs = len(self.generators)
         along = dot(self.slopes[..., :inputs], self.generators)
         return jnp.concatenate([along, self.slopes[..., inputs:]], -1)
 
     def padded(self, symbols: int) -> Array:
-        """The slopes along so many symbols."""
+        """The slopes, with zeros appended up to this many symbols."""
         return jnp.pad(self.slopes, [(0, 0)] * len(self.shape) + [(0, symbols - self.symbols)])
 
     def like(self, value: AffineValue) -> AffineArray:

@@ -50,7 +50,7 @@ def _line(x: AffineArray, slope: Array, gap: Interval) -> AffineArray:
     return add(scale(x, slope), gap)
 
 
-def _band(box: Interval) -> tuple[Array, Interval]:
+def _relu_band(box: Interval) -> tuple[Array, Interval]:
     """The slope of the chord of `max(x, 0)`, and the gap. No band around it is narrower."""
     inner, bounded = _finite(box)
     crosses = bounded & (box.lower < 0) & (box.upper > 0)
@@ -68,7 +68,7 @@ def maximum(a: Any, b: Any) -> AffineArray:
         # An infinite limit has no form, but it does decide the difference.
         box, limit = bound(a), lift(b)
         difference = between(box.lower - limit.upper, box.upper - limit.lower)
-    slope, gap = _band(difference)
+    slope, gap = _relu_band(difference)
     return add(_line(a, slope, gap), scale(a.like(b), 1 - slope))
 
 
@@ -77,7 +77,7 @@ def minimum(a: AffineValue, b: AffineValue) -> AffineArray:
 
 
 def absolute(x: AffineArray) -> AffineArray:
-    slope, gap = _band(bound(x))
+    slope, gap = _relu_band(bound(x))
     return _line(x, 2 * slope - 1, between(gap.lower, 2 * gap.upper))
 
 
@@ -140,9 +140,10 @@ def smooth(op: str, params: Mapping[str, Hashable], x: AffineArray, box: Interva
 
 
 def or_interval(line: AffineArray, error: Array, plain: Interval) -> AffineArray:
-    """The line where the error that it adds is small beside the plain interval, or else that.
+    """`line` where the `error` that it adds is small beside `plain`, and else that interval.
 
-    A blend of two valid forms is valid, so one gives way to the other without a jump.
+    From 3/4 of the interval's radius up to all of it, the two are blended. A blend of valid forms
+    is valid, and the result has no jump for a solver to stumble on.
     """
     flat = line.like(plain)
     noise = 64 * jnp.finfo(error.dtype).eps * (jnp.abs(line.center) + jnp.abs(flat.center))
@@ -168,17 +169,16 @@ def either(
         size = (v * v).sum(-1)
         usable = jnp.isfinite(size) & (size > jnp.finfo(size.dtype).tiny ** 0.25)
         factor = jnp.where(usable, (u * v).sum(-1) / jnp.where(usable, size, 1), 0)
-        base = add(base, scale(_line(side, *_band(bound(side))), factor))
+        base = add(base, scale(_line(side, *_relu_band(bound(side))), factor))
         change = subtract(change, scale(side, factor))
     half = scale(change, 0.5)
     error = magnitude(bound(half)) + jnp.maximum(no.radius, yes.radius)
-    return form.where(
-        which.lower, yes, form.where(which.upper, form.widen(add(base, half), error), no)
-    )
+    unless_certain = form.where(which.upper, form.widen(add(base, half), error), no)
+    return form.where(which.lower, yes, unless_certain)
 
 
 def limited(node: Node, box: Interval) -> Interval:
-    """The range of a node within the branch that uses it, and with the signs of its zero."""
+    """`box`, cut to the limits of the branch that `node` is in, and to the signs of its zero."""
     if node.op == "signed_zero":
         return enclosing(node, limited(node.args[0], box))
     if node.op not in ("at_least", "at_most") or node.args[1].op != "constant":

@@ -2,7 +2,7 @@
 
 A value is an `Interval` or, where it is known exactly, a plain array. Bounds may be
 infinite. Both are NaN for the empty set, which is the image of a box wholly outside a
-function's domain.
+function's domain. See Moore, Kearfott and Cloud, Introduction to Interval Analysis, 2009.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _ELEMENTWISE = algebra.RULES | elementary.RULES | periodic.RULES | logic.RULES
 _ARRAYWISE = arrays.RULES | linear.RULES
 _LOOPS = {"scan": loops.scan, "while": loops.while_loop}
 
-_SELECTING = frozenset(
+_FINITE_SLOPES = frozenset(
     """add sub neg select_n convert_element_type at_least at_most signed_zero open_ended
     floor ceil round sign""".split()
 )
@@ -54,16 +54,16 @@ def enclosing(node: Node, *args: Value) -> Any:
         function = partial(rule, node)
         safe = node.op in LINEAR or node.op == "pick" or (boxed and node.op in BILINEAR)
         return at_finite_arguments(function, args) if floating and not safe else function(*args)
-    guarded = floating and node.op not in _SELECTING
+    guarded = floating and node.op not in _FINITE_SLOPES
     if not boxed:
-        if guarded and not _scales(node, args):
+        if guarded and not _is_scaling(node, args):
             if node.op == "mul":
                 return product(*args)
             return with_finite_slopes(ELEMENTWISE[node.op], node.params, args)
         return apply(node, *args)
     if node.op in logic.BOOLEAN and node.dtype != bool:
         raise custom.unsupported(node, "has no interval rule for integers")
-    if _scales(node, args):
+    if _is_scaling(node, args):
         return algebra.scale(ELEMENTWISE[node.op], *args)
     if guarded and node.op == "mul":
         return algebra.multiply(*args)
@@ -85,7 +85,7 @@ def _rule(table: dict[str, Callable[..., Any]], node: Node) -> Callable[..., Any
     return table[node.op]
 
 
-def _scales(node: Node, args: tuple[Value, ...]) -> bool:
+def _is_scaling(node: Node, args: tuple[Value, ...]) -> bool:
     """Whether the node multiplies or divides by a finite constant other than zero."""
     factors = {"mul": args, "div": args[1:]}.get(node.op, ())
     return any(isinstance(x, np.ndarray) and x.all() and np.isfinite(x).all() for x in factors)

@@ -50,7 +50,7 @@ def _corner_products(a: Value, b: Value) -> Interval:
 
 @_corner_products.defjvp
 def _corner_tangents(values: PyTree, tangents: PyTree) -> tuple[Interval, Interval]:
-    """Each bound moves with one corner. Signs find it at a fraction of the cost of the minima."""
+    """Each bound is the product at one corner. Signs find that corner more cheaply than minima."""
     (a, b), (da, db) = values, tangents
 
     def end(x: Value, upper: Any) -> Any:
@@ -131,9 +131,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 def _direction(x: Interval, norm: Interval) -> Interval:
     """An entry of a vector over the vector's norm, which at the origin is any of [-1, 1]."""
     unit = clipped(divide(x, norm), -1.0, 1.0)
-    return choose(
-        holds_zero(norm) & ~bounds.is_empty(x), between(np.float32(-1), np.float32(1)), unit
-    )
+    at_origin = holds_zero(norm) & ~bounds.is_empty(x)
+    return choose(at_origin, between(np.float32(-1), np.float32(1)), unit)
 
 
 RULES: dict[str, Callable[..., Interval]] = {

@@ -19,6 +19,7 @@ from ...program.operations import LINEAR, apply, data_positions
 from .bounds import Value, choose, hull, hull_along, rising, span
 
 _ENTRIES_AT_ONCE = 2**16
+"""The values of an uncertain index are tried in blocks of this size, to limit the memory."""
 
 
 def has_uncertain_index(node: Node, args: Sequence[object]) -> bool:
@@ -27,21 +28,19 @@ def has_uncertain_index(node: Node, args: Sequence[object]) -> bool:
 
 
 def _linear(node: Node, *args: Value) -> Interval:
-    return (_UNCERTAIN_INDEX[node.op] if has_uncertain_index(node, args) else _at)(node, *args)
+    return (_UNCERTAIN_INDEX[node.op] if has_uncertain_index(node, args) else _on_ends)(node, *args)
 
 
-def _at(node: Node, *args: Value) -> Interval:
+def _on_ends(node: Node, *args: Value) -> Interval:
     return rising(lambda *bounds: apply(node, *bounds))(*map(lift, args))
 
 
-def _hull_over(
-    node: Node, lengths: Sequence[int], attempt: Callable[[Array], Interval]
-) -> Interval:
-    """The hull of `attempt(start)` over every start from -1 to `lengths`, the ends included.
+def _hull_over(node: Node, sizes: Sequence[int], attempt: Callable[[Array], Interval]) -> Interval:
+    """The hull of `attempt(start)` over every start from -1 to `sizes`, the ends included.
 
     The two ends stand for all the starts that are out of bounds.
     """
-    counts = [length + 2 for length in lengths]
+    counts = [length + 2 for length in sizes]
     total = math.prod(counts)
     width = min(total, max(1, _ENTRIES_AT_ONCE // max(node.size, 1)))
 
@@ -66,9 +65,9 @@ def _nearest(start: Array, index: Value) -> Array:
 
 def _gather(node: Node, operand: Value, indices: Interval) -> Interval:
     # Each entry of the result reads one index vector, so the vectors can move together.
-    lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
+    sizes = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
     loose = _without_promises(node, lax.GatherScatterMode.CLIP)
-    return _hull_over(node, lengths, lambda start: _at(loose, operand, _nearest(start, indices)))
+    return _hull_over(node, sizes, lambda start: _on_ends(loose, operand, _nearest(start, indices)))
 
 
 def _without_promises(node: Node, fallback: lax.GatherScatterMode) -> Node:
@@ -84,7 +83,7 @@ def _dynamic(node: Node, *args: Value) -> Interval:
 
     def attempt(start: Array) -> Interval:
         moved = {k: _nearest(start[place], args[k]) for place, k in enumerate(uncertain)}
-        return _at(node, *(moved.get(k, x) for k, x in enumerate(args)))
+        return _on_ends(node, *(moved.get(k, x) for k, x in enumerate(args)))
 
     return _hull_over(node, [args[0].shape[k - first] for k in uncertain], attempt)
 
@@ -102,7 +101,7 @@ def _scatter(node: Node, operand: Value, indices: Interval, updates: Value) -> I
         def attempt(start: Array) -> Interval:
             place = _nearest(start, indices)
             place = jnp.where(turns == turn, place, -1) if count > 1 else place
-            return _at(loose, box, place, updates)
+            return _on_ends(loose, box, place, updates)
 
         return _hull_over(node, [node.shape[axis] for axis in axes], attempt), None
 
@@ -113,7 +112,7 @@ def _searchsorted(node: Node, table: Value, x: Value) -> Interval:
     if not is_interval(table):
         x = lift(x)
         anywhere = between(np.array(0, node.dtype), np.array(table.shape[0], node.dtype))
-        return choose(jnp.isnan(x.width), anywhere, _at(node, table, x))
+        return choose(jnp.isnan(x.width), anywhere, _on_ends(node, table, x))
     return between(jnp.zeros(node.shape, node.dtype), jnp.full(node.shape, len(table), node.dtype))
 
 

@@ -39,7 +39,7 @@ def _positive_parts(x: Value) -> tuple[Interval, Interval]:
 
 def _finite_product(operation: Binary, a: Any, b: Any) -> Interval:
     if is_interval(a) and is_interval(b):
-        return _by_signs(operation, a, b)
+        return _product_by_signs(operation, a, b)
     if is_interval(a):
         return _finite_product(lambda u, v: operation(v, u), b, a)
     above, below = (part.lower for part in _positive_parts(a))
@@ -49,7 +49,7 @@ def _finite_product(operation: Binary, a: Any, b: Any) -> Interval:
     )
 
 
-def _by_signs(operation: Binary, a: Value, b: Value) -> Interval:
+def _product_by_signs(operation: Binary, a: Value, b: Value) -> Interval:
     """Exact for each product in which at most one factor straddles zero."""
     (a_up, a_down), (b_up, b_down) = _positive_parts(a), _positive_parts(b)
     product = rising(operation)
@@ -74,7 +74,7 @@ def bilinear(operation: Binary, a: Value, b: Value) -> Interval:
     unbounded = jnp.stack([~jnp.isfinite(bound).all() for bound in jax.tree.leaves((a, b))]).any()
     return lax.cond(
         eqxi.unvmap_any(unbounded),
-        lambda: _by_signs(partial(_saturating, operation), lift(a), lift(b)),
+        lambda: _product_by_signs(partial(_saturating, operation), lift(a), lift(b)),
         lambda: _finite_product(operation, a, b),
     )
 

@@ -18,7 +18,7 @@ from .bounds import WHOLE, choose, clipped, everything, hull, is_empty, rising
 
 BOOLEAN = frozenset({"and", "or", "xor", "not"})
 
-# "Possibly" is the negation of a test that NaN fails, so an empty operand decides nothing.
+# "Possibly true" is written as "not certainly false", so that NaN leaves a test undecided.
 
 
 def _less(a: Interval, b: Interval) -> Interval:
@@ -70,6 +70,7 @@ def _convert(x: Interval, new_dtype: DTypeLike) -> Interval:
     # What does not fit wraps around or saturates, depending on the type and the platform.
     limits = jnp.iinfo(new_dtype)
     wide = rising(lax.convert_element_type)(x, new_dtype=np.float32)
+    # float32 rounds the limits of a wide integer, so stay a little inside them.
     margin = 1 - 2.0**-20 if limits.bits > 16 else 1
     fits = (wide.lower >= limits.min * margin) & (wide.upper <= limits.max * margin)
     return choose(fits, converted, everything(new_dtype))

@@ -14,7 +14,7 @@ from ...program import operations, while_loops
 from ...program.graph import Arithmetic, Node, mark_carries
 from .bounds import Value, choose, everything, hull
 
-_PATIENCE = 1000
+_MOST_UNSURE = 1000
 """How often a `while_loop` may go on undecided before its result is taken to be anything."""
 
 
@@ -51,19 +51,19 @@ def while_loop(enclosing: Arithmetic, node: Node, *args: Value) -> tuple[Value, 
         )
 
     def step(state: PyTree) -> PyTree:
-        carry, going, exits, doubts, spent = state
+        carry, going, exits, undecided, spent = state
         spent += while_loops.cost(node, [*consts, *carry])
-        stopped = (doubts > 0) | ~going.lower
+        stopped = (undecided > 0) | ~going.lower
         carry = body(carry)
         going = lift(test(carry))
         exits = [
             choose(stopped, choose(going.lower, old, hull(old, lift(new))), lift(new))
             for old, new in zip(exits, carry, strict=True)
         ]
-        return carry, going, exits, doubts + stopped, spent
+        return carry, going, exits, undecided + stopped, spent
 
     _, going, exits, *_ = lax.while_loop(
-        lambda state: state[1].upper & (state[3] < _PATIENCE) & (state[4] < while_loops.BUDGET),
+        lambda state: state[1].upper & (state[3] < _MOST_UNSURE) & (state[4] < while_loops.BUDGET),
         step,
         (start, lift(test(start)), [lift(x) for x in start], np.int32(0), np.int32(0)),
     )

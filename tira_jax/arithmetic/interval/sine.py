@@ -21,7 +21,7 @@ from ...program.graph import Arithmetic, Node
 from .bounds import Value, span
 from .gradients import finite_or_zero
 
-# Pi in three parts. The first two have 25 bits, so their multiples are exact.
+# Pi in three parts (Cody and Waite). The first two have 25 bits, so their multiples are exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
 

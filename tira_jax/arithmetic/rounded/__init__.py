@@ -78,7 +78,7 @@ def inexact_arguments(loop: Node, args: Sequence[Value]) -> list[bool]:
 
 
 def _nearest(node: Node, *args: Value) -> Interval:
-    """The rule's bounds, to nearest. Even exact operands give an inexact result."""
+    """Plain interval bounds, rounded to nearest. An interval even if the operands are exact."""
     if not any(map(is_interval, args)):
         # A constant factor stays one, since its sign is known.
         first = next((k for k, x in enumerate(args) if not isinstance(x, np.ndarray)), 0)
@@ -123,7 +123,7 @@ def _share(node: Node, a: Value, b: Value) -> Interval:
 
 
 def _power(node: Node, base: Value, exponent: Value) -> Interval:
-    """The compiler turns `8**y` into `exp2(3 * y)`, which errs far more, so the base is hidden."""
+    """XLA makes `8**y` the less accurate `exp2(3 * y)`, so a `choose` hides a constant base."""
     return _elementwise(node, choose(is_empty(lift(exponent)), EMPTY, lift(base)), exponent)
 
 
@@ -144,11 +144,11 @@ def _integer_power(node: Node, x: Any) -> Interval:
 def _inexact_division(a: Interval, b: Interval) -> Array:
     """Where a whole quotient may be wrong: it has too many digits, or a remainder is flushed."""
     limits, least = jnp.finfo(b.dtype), algebra.absolute(b).lower
-    return ~holds_zero(b) & ((magnitude(a) * (8 * limits.eps) >= least) | (least < _small(b)))
+    return ~holds_zero(b) & ((magnitude(a) * (8 * limits.eps) >= least) | (least < _flush_limit(b)))
 
 
-def _small(x: Value) -> float:
-    """Numbers above this differ by nothing or by a normal number."""
+def _flush_limit(x: Value) -> float:
+    """The difference of two numbers above this is zero or normal, so it is never flushed."""
     limits = jnp.finfo(x.dtype)
     return 2 * float(limits.tiny) / float(limits.eps)
 
@@ -162,7 +162,7 @@ def _whole_quotient(node: Node, a: Value, b: Value) -> Interval:
 def _remainder(node: Node, a: Value, b: Value) -> Interval:
     box, (a, b) = _elementwise(node, a, b), (lift(a), lift(b))
     # The remainder of two numbers is exact however large their quotient.
-    points = (a.lower == a.upper) & (b.lower == b.upper) & (magnitude(b) >= _small(b))
+    points = (a.lower == a.upper) & (b.lower == b.upper) & (magnitude(b) >= _flush_limit(b))
     unsure = _inexact_division(a, b) & ~points & ~is_empty(a)
     period = between(jnp.minimum(b.lower, 0), jnp.maximum(b.upper, 0))
     return choose(unsure, period if node.op == "mod" else between(-magnitude(b), magnitude(b)), box)

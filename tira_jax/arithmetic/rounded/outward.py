@@ -2,8 +2,8 @@
 
 XLA has no directed rounding, so a bound is computed to nearest and then moved by a margin. A
 margin depends on the size of the bound, which also stops XLA from regrouping one operation
-with the next. XLA reads and writes subnormal numbers as zero, so margins have an absolute
-part too.
+with the next. XLA reads and writes subnormal numbers as zero (it "flushes" them), so margins
+have an absolute part too.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ..interval.gradients import with_finite_slopes
 from .ulps import ulp_margin
 
 _CONTRACTIONS = 16
+"""Turns of Krawczyk's iteration. Each gives a valid enclosure, so this decides only tightness."""
 
 
 def widened(x: Interval, units: int, below: Any = None, above: Any = None) -> Interval:

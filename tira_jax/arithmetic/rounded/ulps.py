@@ -25,7 +25,7 @@ MARGINS = {op: units for ops, units in _GROUPS.items() for op in ops.split()}
 """In float32 and in float64: the relative margin, in units of `eps`."""
 
 BESIDE_ONE = frozenset({"logaddexp", "sinc"})
-"""These cancel to zero, so their margin is a part of 1 plus the size of the result."""
+"""These can cancel to zero, so their margin is relative to `1 + abs(result)`."""
 
 FLUSHED = 4096
 """The absolute margin of a library function, in units of the least normal number."""

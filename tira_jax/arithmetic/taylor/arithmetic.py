@@ -1,7 +1,7 @@
 """The arithmetic of Taylor models.
 
-A value is a model, an interval or exact. An operation with no rule here is applied to the
-ranges of its arguments, which costs tightness and never soundness.
+A value is a `TaylorArray` (a model), an interval or exact. An operation with no rule here is
+applied to the ranges of its arguments, which costs tightness and never soundness.
 """
 
 from __future__ import annotations
@@ -18,18 +18,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ...interval import Interval, between, lift
+from ...program import operations
 from ...program.build import is_float
 from ...program.graph import Node, Program
-from ...program.operations import (
-    BILINEAR,
-    LINEAR,
-    PARTIAL,
-    SUMS,
-    apply,
-    apply_to_data,
-    data_positions,
-    scan,
-)
+from ...program.operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions
 from ..enclosure import enclose
 from ..interval.arrays import has_uncertain_index
 from ..interval.bounds import Value
@@ -58,19 +50,19 @@ def modelling(node: Node, *args: Any) -> Any:
         return args[0]
     if node.op in _LIMITS:
         # In the branch where this is used, it equals its first argument.
-        return _broadcast(args[0], node.shape) if is_model(args[0]) else _plain(node, *args)
+        return _broadcast(args[0], node.shape) if is_model(args[0]) else _on_ranges(node, *args)
     if not is_float(node):
-        return _decided(node, *args)
+        return _discrete(node, *args)
     if node.op in elementwise.POLYNOMIAL:
         result = elementwise.POLYNOMIAL[node.op](*args, **node.params)
         guarded = node.op in PARTIAL and node.args[0].op in _LIMITS
-        return model.tighter(result, _plain(node, *args)) if guarded else result
+        return model.tighter(result, _on_ranges(node, *args)) if guarded else result
     if node.op in elementwise.COMPOUND:
         result = elementwise.COMPOUND[node.op](*args, **node.params)
         linear = node.op == "div" and isinstance(args[1], np.ndarray)
-        return result if linear else model.tighter(result, _plain(node, *args))
+        return result if linear else model.tighter(result, _on_ranges(node, *args))
     result = _RULES[node.op](node, *args) if node.op in _RULES else None
-    return _plain(node, *args) if result is None else result
+    return _on_ranges(node, *args) if result is None else result
 
 
 def ranges(program: Program, inputs: Sequence[TaylorValue]) -> list[Interval]:
@@ -83,14 +75,14 @@ def ranges(program: Program, inputs: Sequence[TaylorValue]) -> list[Interval]:
     if not any(node.op in _KINKS for node in program.nodes):
         return boxes
 
-    def bluntly(node: Node, *args: TaylorValue) -> Any:
-        return (_plain if node.op in _KINKS else modelling)(node, *args)
+    def kinks_on_ranges(node: Node, *args: TaylorValue) -> Any:
+        return (_on_ranges if node.op in _KINKS else modelling)(node, *args)
 
-    others = [lift(bound(y)) for y in program.evaluate(bluntly, inputs)]
+    others = [lift(bound(y)) for y in program.evaluate(kinks_on_ranges, inputs)]
     return [a.intersect(b) for a, b in zip(boxes, others, strict=True)]
 
 
-def _plain(node: Node, *args: Any) -> Any:
+def _on_ranges(node: Node, *args: Any) -> Any:
     pairs = zip(node.args, args, strict=True)
     return rounded(node, *(_within_limits(v, bound(x)) if is_model(x) else x for v, x in pairs))
 
@@ -102,11 +94,11 @@ def _within_limits(node: Node, box: Interval) -> Interval:
     return rounded(node, _within_limits(node.args[0], box), rounded(node.args[1]))
 
 
-def _decided(node: Node, *args: TaylorValue) -> Any:
+def _discrete(node: Node, *args: TaylorValue) -> Any:
     """Two sides that move together are compared by their difference."""
     if node.op in ("lt", "le", "gt", "ge") and all(map(is_model, args)):
         return rounded(node, bound(elementwise.subtract(*args)), jnp.zeros((), args[0].dtype))
-    return _plain(node, *args)
+    return _on_ranges(node, *args)
 
 
 def _broadcast(x: TaylorArray, shape: tuple[int, ...]) -> TaylorArray:
@@ -124,12 +116,12 @@ def _linear(node: Node, *args: TaylorValue) -> TaylorArray | None:
     if node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         # What is filled in is a constant, and must not land in the other terms.
         fill = apply(node, jnp.zeros(args[0].shape, node.dtype), *args[1:])
-        return model.add(_applied(node.with_params(fill_value=0), *args), fill)
-    return _applied(node, *args)
+        return model.add(_on_each_term(node.with_params(fill_value=0), *args), fill)
+    return _on_each_term(node, *args)
 
 
-def _applied(node: Node, *args: TaylorValue) -> TaylorArray:
-    space, function = space_of(args), partial(apply_to_data, node, args)
+def _on_each_term(node: Node, *args: TaylorValue) -> TaylorArray:
+    space, function = space_of(args), partial(operations.apply_to_data, node, args)
     models = [as_model(args[k], space) for k in data_positions(node)]
     terms = _termwise(function, *(x.terms for x in models))
     if node.op not in SUMS:
@@ -182,7 +174,7 @@ def _solve(node: Node, a: TaylorValue, b: TaylorValue) -> TaylorArray | None:
     zero = as_model(jnp.zeros(node.shape, node.dtype), a.space)
     # Each round fixes one more degree, in the variables and time together.
     x, rest = lax.fori_loop(0, max(a.space.order + a.space.times, 8), refine, (zero, b))
-    return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _plain(node, a, b))
+    return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _on_ranges(node, a, b))
 
 
 def _departure(x: Array, slope: Array, knots: Array, values: Array) -> Array:
@@ -206,7 +198,7 @@ def _interp(
     rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
     rest = jax.tree.map(lambda end: end.reshape(node.shape), rest)
     line = model.add(model.scale(inside, slope), rest)
-    return model.tighter(line, _plain(node, x, knots, values))
+    return model.tighter(line, _on_ranges(node, x, knots, values))
 
 
 def _scan(node: Node, *args: Any) -> tuple[TaylorValue, ...]:
@@ -220,7 +212,7 @@ def _scan(node: Node, *args: Any) -> tuple[TaylorValue, ...]:
             for x, mark in zip(values, marks, strict=True)
         ]
 
-    return scan(node, modelling, args, uniform)
+    return operations.scan(node, modelling, args, uniform)
 
 
 _RULES: dict[str, Callable[..., TaylorArray | None]] = {

@@ -81,7 +81,7 @@ def _log(x: TaylorValue) -> Any:
 
 
 def _power(base: TaylorValue, exponent: TaylorValue) -> TaylorArray:
-    """Through the logarithm. Where the base may be negative, the interval takes over."""
+    """`exp(y * log(x))`. If the base may not be positive, the error is infinite."""
     power = _exp(multiply(exponent, _log(base)))
     return replace(power, radius=jnp.where(lift(bound(base)).lower > 0, power.radius, jnp.inf))
 
@@ -95,7 +95,7 @@ def _asin(x: TaylorArray) -> TaylorArray:
     return _times(2, compose("atan", _divide(x, _plus(1, cosine))))
 
 
-def _area(shift: int, x: TaylorArray) -> TaylorArray:
+def _inverse_hyperbolic(shift: int, x: TaylorArray) -> TaylorArray:
     return _log(add(x, _sqrt(_plus(shift, multiply(x, x)))))
 
 
@@ -113,11 +113,11 @@ def as_models(*values: TaylorValue) -> list[TaylorArray]:
     return [as_model(x, space_of(values)) for x in values]
 
 
-def _within(x: TaylorArray, error: Array) -> TaylorArray:
+def _widen(x: TaylorArray, error: Array) -> TaylorArray:
     return replace(x, radius=model.upward(x.radius + error, x.space))
 
 
-def _bent(x: TaylorArray, left: int) -> tuple[TaylorArray, Array, Array]:
+def _kink_chord(x: TaylorArray, left: int) -> tuple[TaylorArray, Array, Array]:
     """The chord across the kink of `max(x, left * x)`, and whether `x` is above it, or below."""
     box = bound(x)
     crosses = (box.lower < 0) & (box.upper > 0) & jnp.isfinite(box.width)
@@ -133,12 +133,12 @@ def _maximum(a: TaylorValue, b: TaylorValue) -> TaylorArray:
     # An infinite limit leaves no difference to judge by.
     no_a, no_b = (False if isinstance(x, TaylorArray) else lift(x).upper == -np.inf for x in (a, b))
     a, b = as_models(a, b)
-    chord, above, below = _bent(subtract(a, b), 0)
+    chord, above, below = _kink_chord(subtract(a, b), 0)
     return where(above | no_b, a, where(below | no_a, b, add(b, chord)))
 
 
 def _absolute(x: TaylorArray) -> TaylorArray:
-    chord, above, below = _bent(x, -1)
+    chord, above, below = _kink_chord(x, -1)
     return where(above, x, where(below, negate(x), chord))
 
 
@@ -150,7 +150,7 @@ def _select(which: Value, *cases: TaylorValue) -> TaylorArray:
     result = as_model(cases[0], space)
     for k, case in enumerate(cases[1:], 1):
         case = as_model(case, space)
-        middle = _within(_times(0.5, add(result, case)), model.reach_of(subtract(result, case)) / 2)
+        middle = _widen(_times(0.5, add(result, case)), model.reach_of(subtract(result, case)) / 2)
         result = where(first >= k, case, where(final >= k, middle, result))
     return result
 
@@ -198,8 +198,8 @@ COMPOUND: dict[str, Callable[..., TaylorArray]] = {
     "logaddexp": lambda a, b: add(b, _log(_plus(1, _exp(subtract(a, b))))),
     "sinh": lambda x: _times(0.5, subtract(_exp(x), _exp(negate(x)))),
     "cosh": lambda x: _times(0.5, add(_exp(x), _exp(negate(x)))),
-    "asinh": partial(_area, 1),
-    "acosh": partial(_area, -1),
+    "asinh": partial(_inverse_hyperbolic, 1),
+    "acosh": partial(_inverse_hyperbolic, -1),
     "atanh": lambda x: _times(0.5, subtract(_log(_plus(1, x)), _log(_plus(1, negate(x))))),
     "asin": _asin,
     "acos": lambda x: subtract(_rounded(jnp.arccos, _number(0, x)), _asin(x)),

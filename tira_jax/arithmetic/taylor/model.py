@@ -51,7 +51,7 @@ class TaylorArray:
 
     @property
     def size(self) -> Array:
-        """A bound, but for rounding, on the polynomial's absolute value. Never 0 or NaN."""
+        """The sum of the coefficients' sizes, which bounds the polynomial. Never 0 or NaN."""
         total = jnp.abs(self.terms).sum((-2, -1))
         return jnp.where(jnp.isnan(total), jnp.inf, total + tiny(total))
 
@@ -63,7 +63,7 @@ TaylorValue = TaylorArray | Value
 
 
 def upward(radius: Array, space: Space, terms: int = 0) -> Array:
-    """A bound on a computed sum of products of non-negative numbers, flushed ones included."""
+    """A computed radius, enlarged to cover the rounding and underflow in computing it."""
     count = 2 * space.size * space.times + terms + 16
     flushed = count**2 * tiny(radius)
     return radius * (1 + summing_error(count, radius.dtype)) + flushed

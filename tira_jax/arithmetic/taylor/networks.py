@@ -19,6 +19,7 @@ from .model import TaylorArray, TaylorValue, as_model, upward
 from .space import Space
 
 _MOST_NEURONS = 512
+"""Each such variable adds a term to every model, so further neurons keep a radius."""
 
 
 def staged_model(
@@ -38,7 +39,7 @@ def staged_model(
         pads = [(0, 0)] * len(x.shape) + [(0, size - space.size), (0, 0)]
         return TaylorArray(jnp.pad(x.terms, pads), x.radius, wide)
 
-    def naming(node: Node, *args: TaylorValue) -> TaylorValue:
+    def with_error_variables(node: Node, *args: TaylorValue) -> TaylorValue:
         x = modelling(node, *args)
         if node not in places or not is_model(x):
             return x
@@ -49,7 +50,7 @@ def staged_model(
         terms = jnp.where(own.reshape(x.terms.shape), moved, x.terms)
         return TaylorArray(terms, jnp.where(finite, 0, x.radius), wide)
 
-    finish = program.stage(naming, list(map(widened, last)))
+    finish = program.stage(with_error_variables, list(map(widened, last)))
 
     def evaluate(first: Sequence[TaylorValue]) -> TaylorArray:
         y = as_model(finish(list(map(widened, first)))[0], wide)

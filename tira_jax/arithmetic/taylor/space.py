@@ -18,9 +18,9 @@ def term_count(variables: int, order: int) -> int:
 class Space:
     """Polynomials in time `s` in [0, 1], and in variables `z` and `w` in [-1, 1].
 
-    The terms are the monomials in `z` up to `order`, by degree, and then each `w` alone. The
-    `w` stand for small errors, so only their linear effect is kept. Each term is multiplied
-    by the powers of `s` below `times`.
+    There are `variables` of the `z` and `errors` of the `w`. The terms are the monomials in `z` up
+    to `order`, by degree, and then each `w` alone: those are small, so only their linear effect is
+    kept. Each term is multiplied by the powers of `s` from 0 to `times - 1`.
     """
 
     variables: int
@@ -79,7 +79,7 @@ class Space:
 
     @cached_property
     def bernstein(self) -> np.ndarray:
-        """From powers of time to control points, whose hull holds the curve."""
+        """From coefficients of powers of time to Bernstein coefficients, which bound the curve."""
         top = self.times - 1
         weight = [
             [math.comb(j, k) / math.comb(top, k) for j in range(top + 1)] for k in range(top + 1)
