@@ -9,18 +9,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer, eval_jaxpr
+from jaxtyping import Array, PyTree
 
 from ..jax_internals import call_jaxpr, open_jaxpr
-from .adjoints import (
-    Arrays,
-    is_float,
-    linear_map,
-    perturbed,
-    picked,
-    replaced,
-    tangent_of,
-    with_derivative,
-)
+from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 
 T = TypeVar("T")
 
@@ -34,18 +26,17 @@ def isolated(function: Callable[[], T]) -> T:
     """
     call, inputs = hoisted(function)
 
-    def derivative(inputs: Arrays, tangents: Arrays) -> tuple[Any, Any]:
+    def derivative(inputs: Arrays, tangents: Arrays) -> tuple[T, PyTree]:
         moving = perturbed(tangents)
 
-        def floats(*values: Any) -> tuple[Arrays, T]:
+        def floats(*values: Array) -> tuple[Arrays, T]:
             result = call(replaced(inputs, moving, values))
             return [y for y in jax.tree.leaves(result) if is_float(y)], result
 
-        outputs, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
+        _, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
         residuals, tree = jax.tree.flatten(linear)
-        shapes = [
-            jax.ShapeDtypeStruct(d.shape, d.dtype) for d in map(jax.typeof, picked(inputs, moving))
-        ]
+        avals = map(jax.typeof, picked(inputs, moving))
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
 
         def forward(residuals: Arrays, vector: Arrays) -> Arrays:
             return jax.tree.unflatten(tree, residuals)(*vector)
@@ -54,27 +45,26 @@ def isolated(function: Callable[[], T]) -> T:
             transpose = jax.linear_transpose(jax.tree.unflatten(tree, residuals), *shapes)
             return cleared(vector, transpose(list(vector)))
 
-        changes = linear_map(forward, backward, residuals, picked(tangents, moving), outputs)
-        return result, tangent_of(result, changes)
+        return result, tangent_of(result, forward, backward, residuals, picked(tangents, moving))
 
     return with_derivative(call, derivative)(inputs)
 
 
-def cleared(given: Arrays, found: Arrays) -> list[Any]:
+def cleared(given: Arrays, found: Arrays) -> list[Array]:
     """The cotangents `found` from those `given`, with no NaN if all of those are zero."""
     used = reduce(jnp.logical_or, ((y != 0).any() for y in given), False)
     # Zeros are kept as they are, because a second derivative may pass through them.
     return [jnp.where(used | (x == x), x, 0) for x in found]
 
 
-def hoisted(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Any]]:
-    """The function, traced once, with the tracers that it closes over as a first argument."""
+def hoisted(function: Callable[..., T], *args: PyTree) -> tuple[Callable[..., T], list[Any]]:
+    """Trace `function` once: returns `(call, tracers)`, to be run as `call(tracers, *args)`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, constants = open_jaxpr(closed)
     traced = [k for k, x in enumerate(constants) if isinstance(x, Tracer)]
     values, tree = picked(constants, traced), jax.tree.structure(shapes)
 
-    def evaluate(values: Arrays, *args: Any) -> Arrays:
+    def evaluate(values: Arrays, *args: PyTree) -> Arrays:
         return eval_jaxpr(jaxpr, replaced(constants, traced, values), *jax.tree.leaves(args))
 
     # The first jaxpr may keep those tracers alive. Under `jit`, each transformation is done once.

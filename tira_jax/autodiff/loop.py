@@ -11,31 +11,28 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .adjoints import (
-    Arrays,
-    is_float,
-    linear_map,
-    perturbed,
-    picked,
-    replaced,
-    tangent_of,
-    with_derivative,
-)
+from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 from .isolation import cleared, hoisted
 
 T = TypeVar("T")
 _BASE = 16
+"""A larger base stores more checkpoints and repeats fewer rounds."""
 
 
 def bounded_loop(
-    going: Callable[[T], Any], body: Callable[[T], T], state: T, most: int, *, keep: bool = True
+    going: Callable[[T], ArrayLike],
+    body: Callable[[T], T],
+    state: T,
+    most: int,
+    *,
+    keep: bool = True,
 ) -> T:
     """A `while_loop` of at most `most` rounds that differentiates in both modes.
 
     Each round is `isolated`. For reverse mode it keeps 15 states for each factor of 16 in
-    `most`. Without `keep` it holds only the first until its turn comes, and runs once more.
+    `most`. Without `keep`, it stores only the first state, and runs again in the backward pass.
     """
     leaves, tree = jax.tree.flatten(state)
     leaves = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
@@ -54,10 +51,11 @@ def bounded_loop(
 
 
 class _Checkpoints(NamedTuple):
-    """Earlier states. Written in `_BASE`, a round's last digit that is not 0 picks its slot.
+    """Earlier states, from which reverse mode recomputes the others.
 
-    So the rounds that a number's leading digits name are there when it is reached, and to go
-    back through all the rounds runs each at most once for each digit but the last.
+    Write a round's number in `_BASE`: its last digit that is not 0 picks its slot. In base 10,
+    round 234 would find 100, 200, 210, 220, 230 and 231 to 233 stored. Going back through all
+    the rounds then repeats each at most once for each digit but the last.
     """
 
     rounds: Array
@@ -94,12 +92,12 @@ def _units(most: int) -> list[int]:
 
 @dataclass(frozen=True)
 class _Loop:
-    """Its inputs are the values that it closes over, which stay fixed, and then the state.
+    """A loop over flat arrays: first `fixed` values that it closes over, and then the state.
 
     Its derivatives are bounded loops again, so they have derivatives in turn.
     """
 
-    going: Callable[[Arrays, Arrays], Array]
+    going: Callable[[Arrays, Arrays], ArrayLike]
     body: Callable[[Arrays, Arrays], Arrays]
     fixed: int
     most: int
@@ -125,9 +123,7 @@ class _Loop:
             inputs, count, kept = jax.tree.unflatten(tree, residuals)
             return self._reverse(inputs, count, kept, moving, vector)
 
-        floats = list(filter(is_float, last))
-        changes = linear_map(forward, backward, residuals, picked(tangents, moving), floats)
-        return last, tangent_of(last, changes)
+        return last, tangent_of(last, forward, backward, residuals, picked(tangents, moving))
 
     def _advance(self, fixed: Arrays, state: Arrays) -> Arrays:
         """Under `vmap` all members count rounds together, and those that have ended wait."""
@@ -137,7 +133,7 @@ class _Loop:
         """The number of rounds, the last state, and the checkpoints."""
         fixed, first = inputs[: self.fixed], list(inputs[self.fixed :])
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             count, state, kept = carry
             kept = kept and kept.including(count, state, self.most)
             return count + 1, self._advance(fixed, state), kept
@@ -155,7 +151,7 @@ class _Loop:
         if self.keep and self.most <= _BASE:
             return state, kept
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             count, state = carry[0] + 1, self._advance(fixed, carry[1])
             return count, state, carry[2].including(count, state, self.most)
 
@@ -166,7 +162,7 @@ class _Loop:
         own = [k for k in range(self.fixed, len(inputs)) if is_float(inputs[k])]
         return [k for k in moving if k < self.fixed], own
 
-    def _round(self, inputs: Arrays, places: list[int], *values: Any) -> tuple[Arrays, Arrays]:
+    def _round(self, inputs: Arrays, places: list[int], *values: Array) -> tuple[Arrays, Arrays]:
         """The floats of the next state, and all of it, with other values at some places."""
         inputs = replaced(inputs, places, values)
         state = self.body(inputs[: self.fixed], inputs[self.fixed :])
@@ -176,7 +172,7 @@ class _Loop:
         """The tangents of the last state's floats, from those of the `moving` inputs."""
         fixed, (shared, own) = inputs[: self.fixed], self._varying(inputs, moving)
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             now, changes = [*fixed, *carry[0]], [*vector[: len(shared)], *carry[1]]
             body = partial(self._round, now, shared + own)
             _, changes, state = jax.jvp(body, picked(now, shared + own), changes, has_aux=True)
@@ -187,20 +183,24 @@ class _Loop:
         return bounded_loop(lambda carry: self.going(fixed, carry[0]), round_, start, self.most)[1]
 
     def _reverse(
-        self, inputs: Arrays, count: Array, kept: Any, moving: list[int], vector: Arrays
+        self,
+        inputs: Arrays,
+        count: Array,
+        kept: _Checkpoints | None,
+        moving: list[int],
+        vector: Arrays,
     ) -> Arrays:
         """The cotangents of the `moving` inputs, from those of the last state's floats."""
         fixed, (shared, own) = inputs[: self.fixed], self._varying(inputs, moving)
 
-        def round_(carry: Any) -> Any:
+        def round_(carry: PyTree) -> PyTree:
             count, kept, totals, vector = carry
             state, kept = self._restore(fixed, kept, count - 1)
             now, active = [*fixed, *state], self.going(fixed, state)
             body = partial(self._round, now, shared + own)
             given = [jnp.where(active, y, 0) for y in vector]
-            found = cleared(
-                given, jax.vjp(body, *picked(now, shared + own), has_aux=True)[1](given)
-            )
+            pull_back = jax.vjp(body, *picked(now, shared + own), has_aux=True)[1]
+            found = cleared(given, pull_back(given))
             totals = [total + x for total, x in zip(totals, found, strict=False)]
             return count - 1, kept, totals, _either(active, found[len(shared) :], vector)
 
@@ -210,5 +210,5 @@ class _Loop:
         return picked(replaced(inputs, shared + own, totals + vector), moving)
 
 
-def _either(condition: Array, yes: Arrays, no: Arrays) -> list[Array]:
+def _either(condition: ArrayLike, yes: Arrays, no: Arrays) -> list[Array]:
     return [jnp.where(condition, a, b) for a, b in zip(yes, no, strict=True)]

@@ -6,9 +6,9 @@ package gives wrong numbers for some of them, and for different ones in each ver
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ def _filled(call: Call, shape: Array) -> Array:
     return np.full(shape.tolist(), np.float32(0) if value is None else decoded(value).reshape(()))
 
 
-def _cast(call: Call, x: Array, *_: Any) -> Array:
+def _cast(call: Call, x: Array, *_: Array | None) -> Array:
     dtype = call.dtype
     if dtype != x.dtype and (dtype.name.startswith("float8") or dtype.name.endswith("int4")):
         raise UnsupportedUseError(f"it converts to {dtype}")
@@ -84,7 +84,7 @@ def _range(_: Call, start: Array, limit: Array, step: Array) -> Array:
     return start.item() + step.item() * np.arange(count)
 
 
-def _clip(call: Call, x: Array, low: Any = None, high: Any = None) -> Array:
+def _clip(call: Call, x: Array, low: Array | None = None, high: Array | None = None) -> Array:
     low, high = call.attribute("min", low), call.attribute("max", high)
     x = x if low is None else np.maximum(x, low)
     return x if high is None else np.minimum(x, high)
@@ -109,15 +109,11 @@ def _hardmax(x: Array, axis: int) -> Array:
     return np.moveaxis(np.eye(x.shape[axis])[x.argmax(axis)], -1, axis)
 
 
-def _normalising(function: Callable[[Array, int], Array]) -> Rule:
+def _normalise(function: Callable[[Array, int], Array], call: Call, x: Array) -> Array:
     """Softmax and its like. Before opset 13 they span all the axes from the given one on."""
-
-    def rule(call: Call, x: Array) -> Array:
-        if call.opset >= 13:
-            return function(x, call.attribute("axis", -1))
-        return function(x.reshape(*x.shape[: call.attribute("axis", 1)], -1), -1).reshape(x.shape)
-
-    return rule
+    if call.opset >= 13:
+        return function(x, call.attribute("axis", -1))
+    return function(x.reshape(*x.shape[: call.attribute("axis", 1)], -1), -1).reshape(x.shape)
 
 
 def require_inference(call: Call) -> None:
@@ -130,7 +126,7 @@ def require_inference(call: Call) -> None:
         raise UnsupportedUseError("it is in training mode")
 
 
-def _dropout(call: Call, x: Array, *_: Any) -> Array:
+def _dropout(call: Call, x: Array, *_: Array | None) -> Array:
     require_inference(call)
     return x
 
@@ -141,7 +137,7 @@ def _batch_normalization(call: Call, x: Array, *statistics: Array) -> Array:
     return (x - mean) / np.sqrt(variance + call.attribute("epsilon", 1e-5)) * scale + bias
 
 
-def _layer_normalization(call: Call, x: Array, scale: Array, bias: Any = None) -> Array:
+def _layer_normalization(call: Call, x: Array, scale: Array, bias: Array | None = None) -> Array:
     axes = tuple(range(x.ndim)[call.attribute("axis", -1) :])
     deviation = np.sqrt(x.var(axes, keepdims=True) + call.attribute("epsilon", 1e-5))
     return (x - x.mean(axes, keepdims=True)) / deviation * scale + (0 if bias is None else bias)
@@ -152,35 +148,29 @@ def _unit_length(call: Call, x: Array) -> Array:
     return np.where(norm == 0, 0, x / norm)
 
 
-def _gemm(call: Call, a: Array, b: Array, c: Any = None) -> Array:
+def _gemm(call: Call, a: Array, b: Array, c: Array | None = None) -> Array:
     a, b = a.T if call.attribute("transA") else a, b.T if call.attribute("transB") else b
     offset = 0 if c is None else call.attribute("beta", 1) * c
     return call.attribute("alpha", 1) * (a @ b) + offset
 
 
-def _convolution(call: Call, x: Array, kernel: Array, bias: Any = None) -> Array:
+def _convolution(call: Call, x: Array, kernel: Array, bias: Array | None = None) -> Array:
     y = arrays.convolved(call, x, kernel)
     return y if bias is None else y + along(bias, 1, y)
 
 
-def _reducing(function: Callable[..., Array]) -> Rule:
-    def rule(call: Call, x: Array, *_: Any) -> Array:
-        axes = tuple(call.integers(1, "axes"))
-        everywhere = not axes and not call.attribute("noop_with_empty_axes")
-        keep = bool(call.attribute("keepdims", 1))
-        return function(x, axis=None if everywhere else axes, keepdims=keep)
-
-    return rule
+def _reduce(function: Callable[..., Array], call: Call, x: Array, *_: Array | None) -> Array:
+    axes = tuple(call.integers(1, "axes"))
+    everywhere = not axes and not call.attribute("noop_with_empty_axes")
+    keep = bool(call.attribute("keepdims", 1))
+    return function(x, axis=None if everywhere else axes, keepdims=keep)
 
 
-def _locating(function: Callable[..., Array]) -> Rule:
-    def rule(call: Call, x: Array) -> Array:
-        axis, keep = call.attribute("axis", 0), bool(call.attribute("keepdims", 1))
-        if call.attribute("select_last_index"):
-            return x.shape[axis] - 1 - function(np.flip(x, axis), axis, keepdims=keep)
-        return function(x, axis, keepdims=keep)
-
-    return rule
+def _locate(function: Callable[..., Array], call: Call, x: Array) -> Array:
+    axis, keep = call.attribute("axis", 0), bool(call.attribute("keepdims", 1))
+    if call.attribute("select_last_index"):
+        return x.shape[axis] - 1 - function(np.flip(x, axis), axis, keepdims=keep)
+    return function(x, axis, keepdims=keep)
 
 
 def _cumulative_sum(call: Call, x: Array, axis: Array) -> Array:
@@ -196,29 +186,30 @@ def _eye(call: Call, x: Array) -> Array:
     return np.eye(x.shape[0], x.shape[1], call.attribute("k", 0)).astype(dtype)
 
 
-def _triangle(call: Call, x: Array, k: Any = None) -> Array:
+def _is_infinite(call: Call, x: Array) -> Array:
+    wanted = (call.attribute(f"detect_{sign}", 1) for sign in ("positive", "negative"))
+    return np.isinf(x) & np.where(x > 0, *wanted).astype(bool)
+
+
+def _triangle(call: Call, x: Array, k: Array | None = None) -> Array:
     return (np.triu if call.attribute("upper", 1) else np.tril)(x, 0 if k is None else k.item())
 
 
 def _per_axis(call: Call, x: Array, values: Array) -> Array:
     """The scales or the zero points of a quantised tensor, spread to match it."""
-    if (
-        call.attribute("block_size")
-        or call.attribute("output_dtype")
-        or call.attribute("precision")
-    ):
+    if any(map(call.attribute, ("block_size", "output_dtype", "precision"))):
         raise UnsupportedUseError("it has a block size, an output type or a precision")
     if values.size == 1:
         return values.reshape(())
     return along(values, call.attribute("axis", 1) % x.ndim, x)
 
 
-def _dequantize(call: Call, x: Array, scale: Array, zero: Any = None) -> Array:
+def _dequantize(call: Call, x: Array, scale: Array, zero: Array | None = None) -> Array:
     shift = 0 if zero is None else _per_axis(call, x, zero.astype(float))
     return ((x.astype(float) - shift) * _per_axis(call, x, scale.astype(float))).astype(scale.dtype)
 
 
-def _quantize(call: Call, x: Array, scale: Array, zero: Any = None) -> Array:
+def _quantize(call: Call, x: Array, scale: Array, zero: Array | None = None) -> Array:
     zero = np.zeros((), np.uint8) if zero is None else zero
     if zero.dtype.kind not in "iu" or x.dtype != np.float32:
         raise UnsupportedUseError(f"it converts {x.dtype} to {zero.dtype}")
@@ -234,9 +225,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Div": _divide,
     "Erf": special.erf,
     "HardSwish": lambda x: x * np.clip(x / 6 + 0.5, 0, 1),
-    "Max": lambda *xs: functools.reduce(np.maximum, xs),
+    "Max": lambda *xs: reduce(np.maximum, xs),
     "Mean": lambda *xs: sum(xs) / len(xs),
-    "Min": lambda *xs: functools.reduce(np.minimum, xs),
+    "Min": lambda *xs: reduce(np.minimum, xs),
     "Mish": lambda x: x * np.tanh(np.logaddexp(x, 0)),
     "Mul": np.multiply,
     "Neg": np.negative,
@@ -259,7 +250,7 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
 
 _SAME_TYPE: dict[str, Rule] = {
     **{name: _plain(function) for name, function in _FUNCTIONS.items()},
-    **{f"Reduce{name}": _reducing(function) for name, function in _REDUCTIONS.items()},
+    **{f"Reduce{name}": partial(_reduce, function) for name, function in _REDUCTIONS.items()},
     "BatchNormalization": _batch_normalization,
     "Celu": lambda call, x: (alpha := call.attribute("alpha", 1)) * _elu(x / alpha, 1),
     "Clip": _clip,
@@ -272,10 +263,10 @@ _SAME_TYPE: dict[str, Rule] = {
     "HardSigmoid": lambda call, x: np.clip(
         call.attribute("alpha", 0.2) * x + call.attribute("beta", 0.5), 0, 1
     ),
-    "Hardmax": _normalising(_hardmax),
+    "Hardmax": partial(_normalise, _hardmax),
     "LayerNormalization": _layer_normalization,
     "LeakyRelu": lambda call, x: np.where(x < 0, call.attribute("alpha", 0.01) * x, x),
-    "LogSoftmax": _normalising(special.log_softmax),
+    "LogSoftmax": partial(_normalise, special.log_softmax),
     "LpNormalization": _unit_length,
     "Mod": lambda call, a, b: _remainder(a, b, call.attribute("fmod")),
     "PRelu": _parametric_relu,
@@ -283,7 +274,7 @@ _SAME_TYPE: dict[str, Rule] = {
     "Selu": lambda call, x: (
         call.attribute("gamma", SELU[1]) * _elu(x, call.attribute("alpha", SELU[0]))
     ),
-    "Softmax": _normalising(special.softmax),
+    "Softmax": partial(_normalise, special.softmax),
     "Swish": lambda call, x: x * special.expit(call.attribute("alpha", 1) * x),
     "ThresholdedRelu": lambda call, x: np.where(x > call.attribute("alpha", 1), x, 0),
 }
@@ -297,8 +288,8 @@ _PREDICATES = {
 
 _OWN_TYPE: dict[str, Rule] = {
     **{name: _plain(function) for name, function in _PREDICATES.items()},
-    "ArgMax": _locating(np.argmax),
-    "ArgMin": _locating(np.argmin),
+    "ArgMax": partial(_locate, np.argmax),
+    "ArgMin": partial(_locate, np.argmin),
     "Cast": _cast,
     "CastLike": _cast,
     "Constant": _constant,
@@ -309,12 +300,7 @@ _OWN_TYPE: dict[str, Rule] = {
     "GatherElements": arrays.gather_elements,
     "GatherND": arrays.gather_nd,
     "Identity": lambda _, x: x,
-    "IsInf": lambda call, x: (
-        np.isinf(x)
-        & np.where(
-            x > 0, call.attribute("detect_positive", 1), call.attribute("detect_negative", 1)
-        ).astype(bool)
-    ),
+    "IsInf": _is_infinite,
     "NonZero": lambda _, x: np.argwhere(np.atleast_1d(x)).T,
     "Pad": arrays.pad,
     "QuantizeLinear": _quantize,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .folding import SELU, folded, require_inference
 from .tensors import UnsupportedUseError, is_real
 
 _LARGEST_MATRIX = 2**26
+"""Entries of a layer that is written out as a dense matrix: 512 MiB in float64."""
 
 
 def _move(build: Builder, call: Call) -> list[Value]:
@@ -26,10 +27,6 @@ def _move(build: Builder, call: Call) -> list[Value]:
         build.take(data, places) if places.size else np.zeros(places.shape, call.dtype)
         for places in arrays.moved(call, build.positions(data))
     ]
-
-
-def _identity(_: Builder, call: Call) -> Value:
-    return call.inputs[0]
 
 
 def _cast(_: Builder, call: Call) -> Value:
@@ -53,7 +50,7 @@ def _dropout(_: Builder, call: Call) -> Value:
 
 def _kronecker(*factors: np.ndarray) -> np.ndarray:
     _check_size(math.prod(factor.size for factor in factors))
-    return functools.reduce(np.kron, factors)
+    return reduce(np.kron, factors)
 
 
 def _check_size(entries: int) -> None:
@@ -123,7 +120,7 @@ def _batch_normalization(build: Builder, call: Call) -> Value:
     return build.add(build.scale(standard, scale), bias)
 
 
-def _whole(call: Call, axis: int, *, onward: bool) -> Tensor:
+def _entire(call: Call, axis: int, *, onward: bool) -> Tensor:
     """The first input, if `axis` (and those after it, if `onward`) spans all its entries."""
     x = call.inputs[0]
     axis = call.attribute("axis", axis)
@@ -134,13 +131,13 @@ def _whole(call: Call, axis: int, *, onward: bool) -> Tensor:
 
 def _layer_normalization(build: Builder, call: Call) -> Value:
     scale, bias = call.weights(1), call.weights(2)
-    x = build.apply("standardize", _whole(call, -1, onward=True), call.attribute("epsilon", 1e-5))
+    x = build.apply("standardize", _entire(call, -1, onward=True), call.attribute("epsilon", 1e-5))
     y = build.scale(x, scale)
     return y if bias is None else build.add(y, bias)
 
 
 def _softmax(build: Builder, call: Call) -> Value:
-    x = _whole(call, 1, onward=True) if call.opset < 13 else _whole(call, -1, onward=False)
+    x = _entire(call, 1, onward=True) if call.opset < 13 else _entire(call, -1, onward=False)
     return build.apply(call.node.op_type.lower(), x)
 
 
@@ -152,9 +149,7 @@ def _reduce(build: Builder, call: Call) -> Value:
     axes = axes or list(range(positions.ndim))
     shape = positions.sum(tuple(axes), keepdims=bool(call.attribute("keepdims", 1))).shape
     terms = np.moveaxis(positions, axes, range(len(axes))).reshape(-1, *shape)
-    total = functools.reduce(
-        functools.partial(build.apply, "add"), [build.take([x], np.asarray(t)) for t in terms]
-    )
+    total = reduce(partial(build.apply, "add"), [build.take([x], np.asarray(t)) for t in terms])
     return build.apply("div", total, len(terms) if call.node.op_type == "ReduceMean" else 1)
 
 
@@ -168,9 +163,9 @@ def _function(build: Builder, call: Call) -> Value:
 
 def _variadic(build: Builder, call: Call) -> Value:
     name = call.node.op_type.lower()
-    combine = functools.partial(build.apply, name) if name in ("min", "max") else build.add
+    combine = partial(build.apply, name) if name in ("min", "max") else build.add
     first, *rest = sorted(call.inputs, key=lambda x: not isinstance(x, Tensor))
-    total = functools.reduce(combine, rest, first)
+    total = reduce(combine, rest, first)
     return build.apply("div", total, len(call.inputs)) if name == "mean" else total
 
 
@@ -251,7 +246,7 @@ RULES: dict[str, Callable[[Builder, Call], Value | list[Value]]] = {
     "Dropout": _dropout,
     "Gelu": _gelu,
     "Gemm": _gemm,
-    "Identity": _identity,
+    "Identity": lambda _, call: call.inputs[0],
     "LayerNormalization": _layer_normalization,
     "LeakyRelu": _leaky_relu,
     "MatMul": lambda build, call: _product(build, *call.inputs),

@@ -12,15 +12,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
+from jaxtyping import ArrayLike, DTypeLike
 
+from ..jax_internals import Primitive, Source
 from .graph import Node, Program
 from .operations import ELEMENTWISE, MOVES, PARTIAL, PREDICATES, apply_now
 
 _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
-_LARGEST_BRANCH = 40
+_MOST_SUBSTITUTED = 40
 """`substitute` gives up beyond this many nodes, or nested branches would double in size."""
-
 
 _strict: ContextVar[bool] = ContextVar("strict", default=False)
 EXACT = frozenset(MOVES).union("neg abs max min sign floor ceil round select_n".split())
@@ -41,7 +43,8 @@ def is_strict() -> bool:
     return _strict.get()
 
 
-def _may_fold(op: str, values: Sequence[Any], dtype: Any) -> bool:
+def _may_fold(op: str, values: Sequence[Any], dtype: DTypeLike | None) -> bool:
+    """Whether a node may be computed now: its arguments are known and, if strict, none rounds."""
     if any(value is None for value in values) or not isinstance(dtype, np.dtype):
         return False
     if not is_strict():
@@ -56,24 +59,26 @@ def _may_fold(op: str, values: Sequence[Any], dtype: Any) -> bool:
     with np.errstate(all="ignore"):
         if op == "convert_element_type":
             return bool((values[0].astype(dtype).astype(object) == values[0].astype(object)).all())
-        # Sums and products of such numbers have at most 23 bits.
+        # Sums and products of multiples of 1/8 up to 256 fit in 23 bits: exact even in float32.
         small = all(((np.abs(x) <= 2**8) & (x * 8 == np.round(x * 8))).all() for x in floats)
     return op in ("add", "sub", "mul", "square") and small
 
 
-def is_inexact(dtype: Any) -> bool:
+def is_inexact(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def variable(
-    shape: Sequence[int], dtype: Any, partial: bool = False, in_loop: bool = False
+    shape: Sequence[int], dtype: DTypeLike, partial: bool = False, in_loop: bool = False
 ) -> Node:
-    """An input of a program. With `in_loop` it is not a user's box but a computed value."""
+    """An input of a program: `partial` if it may be NaN, `in_loop` if a loop computes it."""
     params = {"in_loop": True} if in_loop else {}
     return Node("variable", (), tuple(shape), dtype, params, partial=partial)
 
 
-def constant(value: Any, dtype: Any = None, shape: Sequence[int] | None = None) -> Node:
+def constant(
+    value: ArrayLike, dtype: DTypeLike | None = None, shape: Sequence[int] | None = None
+) -> Node:
     """A constant; a uniform array is stored as one number."""
     value = np.asarray(value)
     shape = tuple[int, ...](value.shape if shape is None else shape)
@@ -106,8 +111,7 @@ def value_of(node: Node) -> np.ndarray | None:
 def number(node: Node) -> Any:
     """The value of a constant whose entries are all equal, or None."""
     value = value_of(node)
-    uniform = value is not None and value.size and not any(value.strides)
-    return value.flat[0].item() if value is not None and uniform else None
+    return None if value is None or not value.size or any(value.strides) else value.flat[0].item()
 
 
 def is_float(node: Node) -> bool:
@@ -118,16 +122,16 @@ def emit(
     op: str,
     args: Sequence[Node],
     shape: Sequence[int],
-    dtype: Any,
+    dtype: DTypeLike | None,
     params: Mapping[str, Any] | None = None,
-    primitive: Any = None,
-    source: Any = None,
+    primitive: Primitive | None = None,
+    source: Source = None,
 ) -> Node:
     """The node for any operation whose shape and dtype are known."""
     args, shape, params = tuple(args), tuple(shape), params or {}
     # Serial numbers, unlike nodes, do not keep the arguments alive through the key.
     serials = tuple(arg.serial for arg in args)
-    key = (op, serials, shape, dtype, primitive, _hashable(params), is_strict())
+    key = (op, serials, shape, dtype, primitive, as_key(tuple(params.items())), is_strict())
     node = _nodes.get(key)
     if node is not None:
         return node
@@ -140,29 +144,42 @@ def emit(
     return node
 
 
-def results(node: Node, like: Sequence[Any]) -> list[Node]:
+def results(node: Node, like: Sequence[Node | ShapedArray]) -> list[Node]:
     """The results of a node that has several, with the shapes and dtypes of `like`."""
     values = [value_of(arg) for arg in node.args]
     if all(_may_fold(node.op, values, r.dtype) for r in like):
         return [constant(value) for value in apply_now(node, *values)]  # pyright: ignore[reportArgumentType]
-    return [emit("pick", [node], r.shape, r.dtype, {"index": k}) for k, r in enumerate(like)]
+    return [pick(node, k, r.shape, r.dtype) for k, r in enumerate(like)]
 
 
-def elementwise(op: str, *operands: Node | float, source: Any = None, **params: Any) -> Node:
+def pick(node: Node, index: int, shape: Sequence[int], dtype: DTypeLike) -> Node:
+    return emit("pick", [node], shape, dtype, {"index": index})
+
+
+def history(scan: Node, inner: Sequence[Node]) -> list[Node]:
+    """The values that nodes of a scan's body take in each turn, stacked along a first axis."""
+    body, length = scan.params["body"], scan.params["length"]
+    params = {**scan.params, "body": Program(body.inputs, (*body.outputs, *inner))}
+    longer = emit("scan", scan.args, (), None, params, source=scan.source)
+    places = enumerate(inner, len(body.outputs))
+    return [pick(longer, k, (length, *x.shape), x.dtype) for k, x in places]
+
+
+def elementwise(op: str, *operands: Node | float, source: Source = None, **params: Any) -> Node:
     """An operation on each entry. Operands broadcast; a number takes the last node's dtype."""
     nodes = [operand for operand in operands if isinstance(operand, Node)]
     args = [x if isinstance(x, Node) else constant(x, nodes[-1].dtype) for x in operands]
     shape = np.broadcast_shapes(*(arg.shape for arg in args))
     args = [unbroadcast(arg) for arg in args]
     dtype = np.dtype(bool) if op in PREDICATES else params.get("new_dtype", args[-1].dtype)
-    node = _identity(op, args, dtype, params)
+    node = _simpler(op, args, dtype, params)
     if node is None:
         inner = np.broadcast_shapes(*(arg.shape for arg in args))
         node = emit(op, args, inner, dtype, params, source=source)
     return broadcast(node, shape)
 
 
-def convert(node: Node, dtype: Any) -> Node:
+def convert(node: Node, dtype: DTypeLike) -> Node:
     return elementwise("convert_element_type", node, new_dtype=np.dtype(dtype))
 
 
@@ -202,7 +219,7 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
             continue
         cone.add(node)
         pending.extend(node.args)
-        if len(cone) > _LARGEST_BRANCH:
+        if len(cone) > _MOST_SUBSTITUTED:
             return root
     values = dict(replacements)
     for node in sorted(cone, key=lambda node: node.serial):
@@ -223,7 +240,7 @@ def unbroadcast(node: Node) -> Node:
     return node
 
 
-def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) -> Node | None:
+def _simpler(op: str, args: list[Node], dtype: DTypeLike, params: Mapping[str, Any]) -> Node | None:
     """A simpler node with the same value, if there is one. A possible NaN is never dropped."""
     a, b = args[0], args[-1]
     if op == "convert_element_type" and a.dtype == dtype:
@@ -249,7 +266,7 @@ def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) 
             return a
         if op == "mul" and a.dtype != bool:
             return elementwise("square", a)
-        if op == "sub" and _is_plain(a):
+        if op == "sub" and _may_cancel(a):
             return constant(0, dtype)
         if op in ("ne", "eq") and not is_float(a):
             return constant(op == "eq")
@@ -258,12 +275,12 @@ def _identity(op: str, args: list[Node], dtype: Any, params: Mapping[str, Any]) 
     for x, y in ((a, b), (b, a)) if op in ("add", "mul", "or") else ((a, b),):
         if number(y) == {"add": 0, "sub": 0, "or": 0, "mul": 1, "div": 1}.get(op, "none"):
             return x
-        if op == "mul" and number(y) == 0 and _is_plain(x):
+        if op == "mul" and number(y) == 0 and _may_cancel(x):
             return y
     return None
 
 
-def _is_plain(x: Node) -> bool:
+def _may_cancel(x: Node) -> bool:
     """Whether `0 * x` and `x - x` may be taken for 0."""
     return not x.partial and x.op != "signed_zero"
 
@@ -292,10 +309,10 @@ def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> boo
     return op in PARTIAL or op == "custom"
 
 
-def _hashable(params: Mapping[str, Any]) -> Hashable:
-    items = tuple(params.items())
+def as_key(value: Hashable) -> Hashable:
+    """`value`, or something equal to nothing else if a part of it cannot be hashed."""
     try:
-        hash(items)
+        hash(value)
     except TypeError:
         return object()
-    return items
+    return value

@@ -10,9 +10,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+
+from ..jax_internals import Primitive, Source
 
 _serials = itertools.count()
 
@@ -21,7 +23,9 @@ _serials = itertools.count()
 class Node:
     """One operation. Make nodes with `build`, which merges equal ones.
 
-    A node with several results has no dtype, and `pick` nodes take its results apart.
+    A node with several results has no dtype, and `pick` nodes take its results apart. A loop's
+    arguments are `params["consts"]` fixed values, `params["carries"]` values that each turn
+    updates, and for a scan the arrays that it runs along. `params["body"]` is one turn.
     """
 
     op: str
@@ -29,9 +33,9 @@ class Node:
     shape: tuple[int, ...]
     dtype: Any
     params: Mapping[str, Any] = field(default_factory=dict)
-    primitive: Any = None
+    primitive: Primitive | None = None
     """The JAX primitive that evaluates the node, unless `operations` defines it."""
-    source: Any = None
+    source: Source = None
     """Where the user wrote it."""
     partial: bool = False
     """Whether finite inputs can make it NaN or infinite, overflow aside."""
@@ -42,6 +46,10 @@ class Node:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def with_params(self, **changes: object) -> Node:
+        """A copy to evaluate with other parameters. It is not part of any program."""
+        return replace(self, params={**self.params, **changes})
+
     def __repr__(self) -> str:
         return f"<{self.op} {self.dtype}{list(self.shape)}>"
 
@@ -50,13 +58,15 @@ Arithmetic = Callable[..., Any]
 """`arithmetic(node, *values of node.args)` is the value of `node`."""
 
 
-def ancestors(roots: Iterable[Node]) -> list[Node]:
-    """`roots` and all they depend on, each after its arguments."""
+def ancestors(
+    roots: Iterable[Node], through: Callable[[Node], bool] = lambda _: True
+) -> list[Node]:
+    """`roots` and all they depend on via nodes that pass `through`, each after its arguments."""
     seen = set(roots)
     pending = list(seen)
     while pending:
         for arg in pending.pop().args:
-            if arg not in seen:
+            if arg not in seen and through(arg):
                 seen.add(arg)
                 pending.append(arg)
     return sorted(seen, key=lambda node: node.serial)
@@ -72,7 +82,7 @@ class Program:
 
     @cached_property
     def strict(self) -> Program:
-        """The program of a traced function, with no constant that was rounded on the way."""
+        """The same function traced again, with no constant folded where that would round it."""
         assert self.make_strict is not None
         return self.make_strict()
 
@@ -133,7 +143,7 @@ def _walk(nodes: Sequence[Node], arithmetic: Arithmetic, values: dict[Node, Any]
 
 
 def mark_carries(loop: Node, marked: Sequence[bool]) -> list[bool]:
-    """Extend marks on a loop's arguments to every carry that a marked value ever reaches."""
+    """Given flags on a loop's arguments, also flag each carry that ever depends on one."""
     marked = list(marked)
     first, count = loop.params["consts"], loop.params["carries"]
     while True:

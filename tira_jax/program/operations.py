@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
+from jaxtyping import Array, DTypeLike
 
-from ..jax_internals import bind
 from . import while_loops
 from .graph import Arithmetic, Node
 
@@ -22,19 +22,19 @@ NATIVE_PREFIX = "tira_jax:"
 _SINC_SERIES = [((1j * np.pi) ** k).real / math.factorial(k + 1) for k in range(26, -1, -1)]
 
 
-def _select(which: Any, *cases: Any) -> Any:
+def _select(which: Array, *cases: Array) -> Array:
     if which.dtype == bool:
         return jnp.where(which, cases[1], cases[0])
     return lax.select_n(*jnp.broadcast_arrays(which, *cases))
 
 
-def _truncated_divide(a: Any, b: Any) -> Any:
+def _truncated_divide(a: Array, b: Array) -> Array:
     if jnp.issubdtype(a.dtype, jnp.integer):
         return lax.div(a, b)
     return jnp.round((a - lax.rem(a, b)) / b)
 
 
-def _sinc(x: Any, order: int = 0) -> Any:
+def _sinc(x: Array, order: int = 0) -> Array:
     """A derivative of `sinc`. Near the origin the quotient cancels, so a series takes over."""
     if order == 0:
         return jnp.sinc(x)
@@ -44,20 +44,16 @@ def _sinc(x: Any, order: int = 0) -> Any:
     return jnp.where(near, jnp.polyval(series, jnp.where(near, x, 0)), far)
 
 
-def _derivative(function: Callable[[Any], Any], order: int, x: Any) -> Any:
+def _derivative(function: Callable[[Array], Array], order: int, x: Array) -> Array:
     if order == 0:
         return function(x)
     return jax.jvp(lambda y: _derivative(function, order - 1, y), (x,), (jnp.ones_like(x),))[1]
 
 
-def largest_before_nan(dtype: Any) -> float | None:
+def largest_before_nan(dtype: DTypeLike) -> float | None:
     """For a float that overflows to NaN, as some of 8 bits do, its largest value."""
     overflows = jnp.issubdtype(dtype, jnp.floating) and np.isnan(np.array(np.inf).astype(dtype))
     return float(jnp.finfo(dtype).max) if overflows else None
-
-
-def _never(x: Any) -> Any:
-    return jnp.zeros(jnp.shape(x), bool)
 
 
 _LAX = """add sub mul div rem neg abs sign max min square integer_pow pow floor ceil round
@@ -89,30 +85,32 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     # A value inside a branch that is taken only where it is at least, or at most, `bound`.
     "at_least": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],
     "at_most": lambda x, bound: jnp.broadcast_arrays(x, bound)[0],
-    # A value whose zero may be -0.0 (`below`) or +0.0 (`above`): see `zeros`.
+    # A value whose zero may be -0.0 (`below`) or +0.0 (`above`): see `signed_zeros.py`.
     "signed_zero": lambda x, below, above: x,
     # A sum in which one bound may be `inf - inf`, and then stands for no bound at all.
     "open_ended": lambda x: x,
-    # The parts of a derivative that matter over a box and not at a point.
+    # Parts of derivatives that matter only over a box: both slopes at a kink, whether a discrete
+    # value changes, the infinite slope of a jump, and the slope of a norm.
     "kink": lambda side, above, below: jnp.where(side > 0, above, below),
-    "varies": _never,
+    "varies": lambda x: jnp.zeros(jnp.shape(x), bool),
     "jump": lambda possible, d: jnp.zeros_like(jnp.broadcast_arrays(possible, d)[1]),
     "direction": lambda x, norm: jnp.where(norm == 0, 0, x / norm),
 }
 
-PREDICATES = frozenset("lt le gt ge eq ne is_finite is_nan signbit varies".split())
+COMPARISONS = frozenset("lt le gt ge eq ne".split())
+PREDICATES = COMPARISONS.union("is_finite is_nan signbit varies".split())
 
 PARTIAL = frozenset(
     """div rem mod floor_divide truncated_divide share pow real_pow log log1p log2 sqrt rsqrt
     acosh atanh asin acos tan erf_inv jump solve""".split()
 )
+"""Operations with a restricted domain or a pole."""
 
-_ALL = slice(None)
 MOVES: dict[str, slice] = {
     **dict.fromkeys(
         """slice squeeze reshape transpose rev broadcast_in_dim concatenate stack tile pad
         element pack""".split(),
-        _ALL,
+        slice(None),
     ),
     "gather": slice(1),
     "dynamic_slice": slice(1),
@@ -122,9 +120,9 @@ MOVES: dict[str, slice] = {
 """Operations that only copy entries, with their data arguments. The others are indices."""
 
 SUMS: dict[str, slice] = {
-    "reduce_sum": _ALL,
-    "cumsum": _ALL,
-    "reduce_window_sum": _ALL,
+    "reduce_sum": slice(None),
+    "cumsum": slice(None),
+    "reduce_window_sum": slice(None),
     "scatter-add": slice(0, 3, 2),
 }
 """Operations that only copy and add entries."""
@@ -138,6 +136,12 @@ def data_positions(node: Node) -> range:
     return range(len(node.args))[LINEAR[node.op]]
 
 
+def apply_to_data(node: Node, args: Sequence[object], *data: Array) -> Any:
+    """A linear operation on other `data`, with the indices that are among `args`."""
+    given = dict(zip(data_positions(node), data, strict=True))
+    return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
+
+
 def _constant(node: Node) -> Any:
     value = node.params["value"]
     if value.size > 64 and not any(value.strides):
@@ -148,7 +152,7 @@ def _constant(node: Node) -> Any:
 def scan(
     node: Node, arithmetic: Arithmetic, args: Sequence[Any], uniform: Callable[[Any], Any] = list
 ) -> tuple[Any, ...]:
-    """A scan in any arithmetic. `uniform` gives the carries the same structure in every turn."""
+    """A scan in any arithmetic. `uniform` converts the carries to kinds that no turn changes."""
     first, count = node.params["consts"], node.params["carries"]
 
     def step(carry: Any, row: Any) -> Any:
@@ -165,7 +169,7 @@ def scan(
     return (*carry, *rows)
 
 
-def _while(node: Node, *args: Any) -> tuple[Any, ...]:
+def _while(node: Node, *args: Array) -> tuple[Array, ...]:
     consts = args[: node.params["consts"]]
     results, cut_short = while_loops.run(
         node,
@@ -177,20 +181,20 @@ def _while(node: Node, *args: Any) -> tuple[Any, ...]:
     return tuple(while_loops.undefined_if(cut_short, x) for x in results)
 
 
-def _scatter_add(node: Node, x: Any, indices: Any, updates: Any) -> Any:
-    """The equation holds an addition for one dtype, and rules also run the node on others."""
+def _scatter_add(node: Node, x: Array, indices: Array, updates: Array) -> Array:
+    """JAX's own parameters hold an addition for one dtype, but rules also use other dtypes."""
     names = ("dimension_numbers", "indices_are_sorted", "unique_indices", "mode")
     return lax.scatter_add(x, indices, updates, **{name: node.params[name] for name in names})
 
 
-def _element(node: Node, x: Any) -> Any:
+def _element(node: Node, x: Array) -> Array:
     index = node.params["index"]
     return lax.reshape(lax.slice(x, index, [k + 1 for k in index]), ())
 
 
 ARRAYWISE: dict[str, Callable[..., Any]] = {"solve": jnp.linalg.solve, "interp": jnp.interp}
 
-_BY_NODE: dict[str, Callable[..., Any]] = {
+_NEEDING_NODE: dict[str, Callable[..., Any]] = {
     "constant": _constant,
     "pick": lambda node, results: results[node.params["index"]],
     "element": _element,
@@ -206,11 +210,11 @@ _BY_NODE: dict[str, Callable[..., Any]] = {
 
 def apply(node: Node, *args: Any) -> Any:
     """The arithmetic of exact numbers."""
-    if node.op in _BY_NODE:
-        return _BY_NODE[node.op](node, *args)
+    if node.op in _NEEDING_NODE:
+        return _NEEDING_NODE[node.op](node, *args)
     if node.primitive is None:
         return (ELEMENTWISE.get(node.op) or ARRAYWISE[node.op])(*args, **node.params)
-    result = bind(node.primitive, args, node.params)
+    result = node.primitive.bind(*args, **node.params)
     if not node.primitive.multiple_results:
         return result
     return tuple(result) if node.dtype is None else result[0]
@@ -219,7 +223,7 @@ def apply(node: Node, *args: Any) -> Any:
 def named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, marked so that it is found again by `name` in a jaxpr."""
 
-    def call(*args: Any) -> Any:
+    def call(*args: Array) -> Any:
         return function(*args)
 
     call.__name__ = NATIVE_PREFIX + name
@@ -251,10 +255,6 @@ def _iota(node: Node) -> np.ndarray:
     return np.broadcast_to(count, node.shape)
 
 
-def _ufunc(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda _, *args: function(*args)
-
-
 _UFUNCS = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,
     "max": np.maximum, "min": np.minimum, "square": np.square, "lt": np.less,
@@ -263,7 +263,6 @@ _UFUNCS = {
 }  # fmt: skip
 
 _NUMPY: dict[str, Callable[..., Any]] = {
-    **{name: _ufunc(function) for name, function in _UFUNCS.items()},
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "iota": _iota,
@@ -287,6 +286,8 @@ def apply_now(node: Node, *args: np.ndarray) -> Any:
     two agree.
     """
     with np.errstate(all="ignore"):
+        if node.op in _UFUNCS:
+            return np.asarray(_UFUNCS[node.op](*args))
         if node.op in _NUMPY:
             return np.asarray(_NUMPY[node.op](node, *args))
         if node.op == "select_n" and args[0].dtype == bool:

@@ -11,17 +11,20 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from .. import jax_internals as internals
+from ..jax_internals import ClosedJaxpr
 
+T = TypeVar("T")
 _RETIRED_AT_MOST = 256
 """JAX keeps some 50 kB of traces for each token, so those are dropped after so many."""
-_OWN_LOOPS = frozenset("_interp searchsorted solve _solve inv det slogdet expm".split())
+_JAX_LOOPS = frozenset("_interp searchsorted solve _solve inv det slogdet expm".split())
 """Functions of JAX that hold loops or branches, and cannot be given a user's function."""
 
 
@@ -34,15 +37,15 @@ class _Current(threading.local):
         self.token = _Token()
 
 
-_under = jax.make_user_context(None)
+_under_token = jax.make_user_context(None)
 _current, _retirements = _Current(), itertools.count(1)
 
 
-def make_jaxpr(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Any, Any]:
+def make_jaxpr(function: Callable[..., PyTree], shapes: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """The jaxpr of what `function` computes now, and the shapes of its result."""
     token, before, reusable = _current.token, internals.traces_made(), False
     try:
-        with _under(token):
+        with _under_token(token):
             closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
             # A function that JAX inlines leaves no mark in the jaxpr, only in JAX's memory.
             only_this = before is not None and internals.traces_made() == before + 1
@@ -54,10 +57,10 @@ def make_jaxpr(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Any
             _retire(token)
 
 
-def retraced(function: Callable[..., Any]) -> Callable[..., Any]:
+def retraced(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, for which JAX reuses no earlier trace."""
 
-    def call(*args: Any, **keywords: Any) -> Any:
+    def call(*args: object, **keywords: object) -> T:
         with forgetting():
             return function(*args, **keywords)
 
@@ -69,13 +72,13 @@ def forgetting() -> Iterator[None]:
     """Within this, JAX reuses no trace from before."""
     token = _Token()
     try:
-        with _under(token):
+        with _under_token(token):
             yield
     finally:
         _retire(token)
 
 
-def _has_users_body(closed: Any) -> bool:
+def _has_users_body(closed: ClosedJaxpr) -> bool:
     """Whether a jaxpr has a part that JAX remembers and that may be a user's code.
 
     Loops and branches count whatever their bodies' names, as JAX wraps those in its own functions.
@@ -87,7 +90,7 @@ def _has_users_body(closed: Any) -> bool:
         name = eqn.primitive.name
         package, function = internals.function_name(bodies[0])
         by_jax = name in ("jit", "pjit") and package == "jax"
-        if by_jax and function in _OWN_LOOPS:
+        if by_jax and function in _JAX_LOOPS:
             continue
         never_remembered = name in ("custom_jvp_call", "custom_vjp_call") or "scatter" in name
         if not (by_jax or never_remembered) or any(map(_has_users_body, bodies)):
@@ -107,6 +110,6 @@ def _holds_only_jax(token: _Token) -> bool:
 def _retire(token: _Token) -> None:
     token.retired = True
     if next(_retirements) % _RETIRED_AT_MOST == 0:
-        with _under(token):
+        with _under_token(token):
             traces = internals.remembered_traces(token) or ()
         internals.forget({t.function for t in traces if t.token.retired})

@@ -1,6 +1,6 @@
 """Linear bounds on a program over a zonotope.
 
-A value is a form, an interval or exact. The error of each neuron gets a symbol of its own
+A value is an `AffineArray` (a form), an interval or exact. Each neuron's error gets its own symbol
 when it enters the next layer, so errors cancel there as the signals do.
 """
 
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -21,21 +20,22 @@ from ...program import build
 from ...program.analysis.derivative import tangent_program
 from ...program.custom import UnsupportedOperationError
 from ...program.graph import Node, Program
-from ...program.operations import BILINEAR, LINEAR, apply, data_positions
+from ...program.operations import BILINEAR, LINEAR, apply, apply_to_data, data_positions
 from ...program.reading.rewrites import comparison
 from ..interval import enclosing
-from ..interval.bounds import magnitude
+from ..interval.arrays import has_uncertain_index
+from ..interval.bounds import Value, as_box, magnitude
 from . import form, relaxations
-from .form import AffineArray, bound
+from .form import AffineArray, AffineValue, bound
 from .relaxations import limited
 
 _MOST_SLOPES = 2**22
-"""Symbols times entries. Beyond it, errors are carried as intervals."""
+"""Limits the memory for slopes (symbols times entries). Further errors stay in the radius."""
 
 _SMOOTH = """square integer_pow real_pow exp exp2 expm1 log log2 log1p sqrt rsqrt cbrt sin cos tan
     sinh cosh asin acos atan asinh acosh atanh erf erfc erf_inv silu sinc""".split()
 _SIGMOIDS = {"tanh": relaxations.tanh, "logistic": relaxations.logistic}
-_PLAIN: dict[str, Callable[..., AffineArray]] = {
+_FORM_RULES: dict[str, Callable[..., AffineArray]] = {
     "add": form.add,
     "sub": form.subtract,
     "neg": form.negate,
@@ -56,7 +56,7 @@ class LinearBounds(NamedTuple):
 
 def linear_bounds(
     program: Program,
-    inputs: Callable[[AffineArray], Sequence[Any]],
+    inputs: Callable[[AffineArray], Sequence[AffineValue]],
     center: Array,
     generators: Array,
 ) -> LinearBounds:
@@ -75,12 +75,12 @@ def part(x: AffineArray, entries: slice) -> AffineArray:
     return AffineArray(x.center[entries], x.slopes[entries], x.radius[entries], x.generators)
 
 
-def _is_form(x: Any) -> bool:
+def _is_form(x: object) -> bool:
     return isinstance(x, AffineArray)
 
 
-def _some_form(args: Sequence[Any]) -> AffineArray:
-    return next(filter(_is_form, args))
+def _some_form(args: Sequence[AffineValue]) -> AffineArray:
+    return next(x for x in args if isinstance(x, AffineArray))
 
 
 class _Linearising:
@@ -90,18 +90,18 @@ class _Linearising:
         self.symbols = symbols
         self.sides: dict[Node, AffineArray] = {}
 
-    def __call__(self, node: Node, *args: Any) -> Any:
+    def __call__(self, node: Node, *args: Any) -> AffineValue:
         if not any(map(_is_form, args)):
             return enclosing(node, *args)
         if comparison(node) is not None:
             return self._compare(node, *args)
-        result = self._rule(node, *args) if build.is_float(node) else _plain(node, *args)
-        return _by_slopes(node, *args) if result is None else result
+        result = self._rule(node, *args) if build.is_float(node) else _on_ranges(node, *args)
+        return _by_mean_value(node, *args) if result is None else result
 
     def _rule(self, node: Node, *args: Any) -> Any:
         op, x = node.op, args[0]
-        if op in _PLAIN:
-            return _PLAIN[op](*args)
+        if op in _FORM_RULES:
+            return _FORM_RULES[op](*args)
         if op in _SIGMOIDS:
             return _SIGMOIDS[op](x, limited(node.args[0], bound(x)))
         if op in _SMOOTH:
@@ -109,7 +109,7 @@ class _Linearising:
         if op in ("at_least", "at_most"):
             # In the branch where this is used, it equals its first argument.
             zeros = jnp.zeros(node.shape, node.dtype)
-            return form.add(x, zeros) if _is_form(x) else _plain(node, *args)
+            return form.add(x, zeros) if _is_form(x) else _on_ranges(node, *args)
         if op == "open_ended":
             return x
         if op == "signed_zero":
@@ -128,10 +128,10 @@ class _Linearising:
             return self._layer(node, *args)
         return None
 
-    def _compare(self, node: Node, a: Any, b: Any) -> Interval:
+    def _compare(self, node: Node, a: AffineValue, b: AffineValue) -> Interval:
         """Two sides that move together are compared by their difference."""
-        if not (_is_form(a) and _is_form(b)):
-            truth = _plain(node, a, b)
+        if not (isinstance(a, AffineArray) and isinstance(b, AffineArray)):
+            truth = _on_ranges(node, a, b)
         else:
             truth = enclosing(node, bound(form.subtract(a, b)), jnp.zeros((), a.center.dtype))
         self.sides[node] = form.subtract(*((a, b) if node.op in ("gt", "ge") else (b, a)))
@@ -146,12 +146,12 @@ class _Linearising:
             return apply(node, *(v.astype(node.dtype), w)[::order])
 
         if node.size > 1 and (self.symbols + size) * max(size, node.size) <= _MOST_SLOPES:
-            x = self._named(x)
+            x = self._with_error_symbols(x)
         slopes = jax.vmap(partial(product, weights), -1, -1)(x.slopes)
         radius = product(jnp.abs(weights), x.radius)
         return AffineArray(product(weights, x.center), slopes, radius, x.generators)
 
-    def _named(self, x: AffineArray) -> AffineArray:
+    def _with_error_symbols(self, x: AffineArray) -> AffineArray:
         """The form with a new symbol for the error of each entry, where that is finite."""
         finite, size = jnp.isfinite(x.radius), math.prod(x.shape)
         own = jnp.diag(jnp.where(finite, x.radius, 0).ravel()).reshape(*x.shape, size)
@@ -160,12 +160,12 @@ class _Linearising:
         return AffineArray(x.center, slopes, jnp.where(finite, 0, x.radius), x.generators)
 
 
-def _plain(node: Node, *args: Any) -> Any:
+def _on_ranges(node: Node, *args: Any) -> Any:
     pairs = zip(node.args, args, strict=True)
     return enclosing(node, *(limited(v, bound(x)) if _is_form(x) else x for v, x in pairs))
 
 
-def _divide(node: Node, a: Any, b: Any) -> AffineArray:
+def _divide(node: Node, a: AffineValue, b: Any) -> AffineArray:
     if _is_form(b):
         inverse = relaxations.smooth("integer_pow", {"y": -1}, b, limited(node.args[1], bound(b)))
     else:
@@ -174,22 +174,17 @@ def _divide(node: Node, a: Any, b: Any) -> AffineArray:
     return relaxations.multiply(a, inverse)
 
 
-def _linear(node: Node, *args: Any) -> AffineArray | None:
-    data, some = data_positions(node), _some_form(args)
-    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
+def _linear(node: Node, *args: AffineValue) -> AffineArray | None:
+    if has_uncertain_index(node, args):
         return None
-    forms = [some.like(args[k]) for k in data]
+    some = _some_form(args)
+    forms = [some.like(args[k]) for k in data_positions(node)]
     # What a gather fills in is a constant, and must not land in the slopes.
-    bare = replace(node, params={**node.params, "fill_value": 0}) if node.op == "gather" else node
-
-    def move(node: Node, *values: Any) -> Array:
-        given = dict(zip(data, values, strict=True))
-        return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
-
-    symbols = max(x.symbols for x in forms)
-    slopes = jax.vmap(partial(move, bare), -1, -1)(*(x.padded(symbols) for x in forms))
-    center, radius = move(node, *(x.center for x in forms)), move(bare, *(x.radius for x in forms))
-    return AffineArray(center, slopes, radius, some.generators)
+    bare = node.with_params(fill_value=0) if node.op == "gather" else node
+    move, symbols = partial(apply_to_data, bare, args), max(x.symbols for x in forms)
+    slopes = jax.vmap(move, -1, -1)(*(x.padded(symbols) for x in forms))
+    center = apply_to_data(node, args, *(x.center for x in forms))
+    return AffineArray(center, slopes, move(*(x.radius for x in forms)), some.generators)
 
 
 @lru_cache(maxsize=256)
@@ -203,9 +198,9 @@ def _derivative(node: Node, positions: tuple[int, ...]) -> Program | None:
         return None
 
 
-def _by_slopes(node: Node, *args: Any) -> Any:
+def _by_mean_value(node: Node, *args: Any) -> AffineValue:
     """Any other operation, by the mean value theorem along each symbol."""
-    plain, some = _plain(node, *args), _some_form(args)
+    plain, some = _on_ranges(node, *args), _some_form(args)
     varied = tuple(k for k, x in enumerate(args) if _is_form(x))
     program = _derivative(node, varied)
     # A float of 8 bits is a coarse staircase, not a line.
@@ -215,8 +210,8 @@ def _by_slopes(node: Node, *args: Any) -> Any:
     ranges = [bound(x) for v, x in zip(node.args, args, strict=True) if v.op != "constant"]
     along, symbols = program.stage(enclosing, ranges), max(x.symbols for x in forms)
 
-    def slope(*directions: Any) -> Interval:
-        return lift(jax.tree.map(jnp.asarray, along(directions)[0]))
+    def slope(*directions: Value) -> Interval:
+        return as_box(along(directions)[0])
 
     middles, doubts = form.split(jax.vmap(slope, -1, -1)(*(x.padded(symbols) for x in forms)))
     sizes = jnp.abs(some.generators).sum(1)

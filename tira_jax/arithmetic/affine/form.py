@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...interval import Interval, between
-from ..interval.bounds import WHOLE, choose
+from ..interval.bounds import WHOLE, Value, choose
 from ..interval.gradients import with_finite_slopes
 
 dot = partial(jnp.matmul, precision="highest")
@@ -18,11 +18,11 @@ dot = partial(jnp.matmul, precision="highest")
 
 @dataclass(frozen=True, eq=False)
 class AffineArray:
-    """The values within `radius` of `center + slopes @ symbols`, for each entry of an array.
+    """Affine forms: for each entry, the values within `radius` of `center + slopes @ symbols`.
 
-    The first symbols are the deviations of the inputs from their centre, which lie in the
-    zonotope that `generators` span. Each further one is an error in [-1, 1]. A form leaves
-    out the symbols that are younger than it.
+    A symbol is an unknown that forms share. The first are the deviations of the inputs from their
+    centre, which lie in the zonotope that `generators` span. Each further one is an error in [-1,
+    1]. `slopes` omits the symbols that were introduced after it was computed.
     """
 
     center: Array
@@ -40,16 +40,16 @@ class AffineArray:
 
     @property
     def spread(self) -> Array:
-        """The slopes along numbers that lie in [-1, 1], each on its own."""
+        """The slopes along independent unknowns in [-1, 1]: the generators, then the errors."""
         inputs = len(self.generators)
         along = dot(self.slopes[..., :inputs], self.generators)
         return jnp.concatenate([along, self.slopes[..., inputs:]], -1)
 
     def padded(self, symbols: int) -> Array:
-        """The slopes along so many symbols."""
+        """The slopes, with zeros appended up to this many symbols."""
         return jnp.pad(self.slopes, [(0, 0)] * len(self.shape) + [(0, symbols - self.symbols)])
 
-    def like(self, value: Any) -> AffineArray:
+    def like(self, value: AffineValue) -> AffineArray:
         """A form, an interval or an exact array as a form over the same inputs."""
         if isinstance(value, AffineArray):
             return value
@@ -61,7 +61,10 @@ class AffineArray:
         return replace(self, radius=jnp.zeros_like(self.radius))
 
 
-def split(x: Any) -> tuple[Array, Array]:
+AffineValue = AffineArray | Value
+
+
+def split(x: Value) -> tuple[Array, Array]:
     """A finite centre and a radius, which is infinite or NaN if the value is."""
     if isinstance(x, Interval):
         finite = jnp.isfinite(x.width)
@@ -70,18 +73,17 @@ def split(x: Any) -> tuple[Array, Array]:
     return jnp.where(finite, x, 0), jnp.where(finite, 0, jnp.abs(x))
 
 
-def bound(x: Any) -> Any:
+def bound(x: AffineValue) -> Any:
     """The range of a form. Anything else is returned as it is."""
     if not isinstance(x, AffineArray):
         return x
     reach = jnp.abs(x.spread).sum(-1) + x.radius
     # A NaN may come from an overflow, so it must not be taken for the empty set.
-    return choose(
-        jnp.isfinite(x.center + reach), between(x.center - reach, x.center + reach), WHOLE
-    )
+    finite = jnp.isfinite(x.center + reach)
+    return choose(finite, between(x.center - reach, x.center + reach), WHOLE)
 
 
-def radius_product(a: Any, b: Any) -> Array:
+def radius_product(a: Array, b: Array) -> Array:
     """A product of radii, whose derivative is finite even if one of them is not."""
     return with_finite_slopes(jnp.multiply, {}, (a, b))
 
@@ -90,9 +92,8 @@ def shaped(center: Array, slopes: Array, radius: Array, generators: Array) -> Af
     """The form whose parts broadcast to one shape."""
     shape = jnp.broadcast_shapes(center.shape, slopes.shape[:-1], radius.shape)
     center, radius = (jnp.broadcast_to(part, shape) for part in (center, radius))
-    return AffineArray(
-        center, jnp.broadcast_to(slopes, (*shape, slopes.shape[-1])), radius, generators
-    )
+    slopes = jnp.broadcast_to(slopes, (*shape, slopes.shape[-1]))
+    return AffineArray(center, slopes, radius, generators)
 
 
 def add(a: Any, b: Any) -> AffineArray:
@@ -106,17 +107,17 @@ def add(a: Any, b: Any) -> AffineArray:
     return shaped(a.center + b.center, slopes, a.radius + b.radius, a.generators)
 
 
-def negate(x: Any) -> Any:
+def negate(x: AffineValue) -> Any:
     if isinstance(x, AffineArray):
         return replace(x, center=-x.center, slopes=-x.slopes)
     return between(-x.upper, -x.lower) if isinstance(x, Interval) else -x
 
 
-def subtract(a: Any, b: Any) -> AffineArray:
+def subtract(a: AffineValue, b: AffineValue) -> AffineArray:
     return add(a, negate(b))
 
 
-def scale(x: AffineArray, factor: Any) -> AffineArray:
+def scale(x: AffineArray, factor: ArrayLike) -> AffineArray:
     """A product with finite, exact numbers."""
     factor = jnp.asarray(factor, x.center.dtype)
     radius = jnp.where(factor == 0, 0, radius_product(jnp.abs(factor), x.radius))
@@ -127,7 +128,7 @@ def widen(x: AffineArray, error: Array) -> AffineArray:
     return shaped(x.center, x.slopes, x.radius + error, x.generators)
 
 
-def where(condition: Any, yes: AffineArray, no: AffineArray) -> AffineArray:
+def where(condition: ArrayLike, yes: AffineArray, no: AffineArray) -> AffineArray:
     symbols = max(yes.symbols, no.symbols)
     return shaped(
         jnp.where(condition, yes.center, no.center),

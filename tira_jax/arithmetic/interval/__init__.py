@@ -2,7 +2,7 @@
 
 A value is an `Interval` or, where it is known exactly, a plain array. Bounds may be
 infinite. Both are NaN for the empty set, which is the image of a box wholly outside a
-function's domain.
+function's domain. See Moore, Kearfott and Cloud, Introduction to Interval Analysis, 2009.
 """
 
 from __future__ import annotations
@@ -15,20 +15,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ...interval import Interval, between, float_dtype, is_interval, lift
 from ...program import custom
+from ...program.build import is_float
 from ...program.graph import Node
 from ...program.operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
-from .bounds import choose, holds_zero, hull, magnitude
+from .bounds import Value, as_box, choose, holds_zero, hull, magnitude
 from .gradients import at_finite_arguments, product, with_finite_slopes
 
 _ELEMENTWISE = algebra.RULES | elementary.RULES | periodic.RULES | logic.RULES
 _ARRAYWISE = arrays.RULES | linear.RULES
 _LOOPS = {"scan": loops.scan, "while": loops.while_loop}
 
-_SELECTING = frozenset(
+_FINITE_SLOPES = frozenset(
     """add sub neg select_n convert_element_type at_least at_most signed_zero open_ended
     floor ceil round sign""".split()
 )
@@ -39,29 +41,29 @@ _OVERFLOWING = BILINEAR.union(
 )
 
 
-def enclosing(node: Node, *args: Any) -> Any:
+def enclosing(node: Node, *args: Value) -> Any:
     """The arithmetic of intervals. On exact values it is `apply`, with finite slopes."""
     boxed = any(map(is_interval, args))
     if node.op in _LOOPS:
         return _LOOPS[node.op](enclosing, node, *args)
     if boxed and node.op in _OVERFLOWING and jnp.issubdtype(node.dtype, jnp.integer):
         return _through_floats(node, *args)
-    floating = node.dtype is not None and jnp.issubdtype(node.dtype, jnp.floating)
+    floating = is_float(node)
     if node.op not in ELEMENTWISE:
         rule = apply if not boxed else _custom if node.op == custom.OP else _rule(_ARRAYWISE, node)
         function = partial(rule, node)
         safe = node.op in LINEAR or node.op == "pick" or (boxed and node.op in BILINEAR)
         return at_finite_arguments(function, args) if floating and not safe else function(*args)
-    guarded = floating and node.op not in _SELECTING
+    guarded = floating and node.op not in _FINITE_SLOPES
     if not boxed:
-        if guarded and not _scales(node, args):
+        if guarded and not _is_scaling(node, args):
             if node.op == "mul":
                 return product(*args)
             return with_finite_slopes(ELEMENTWISE[node.op], node.params, args)
         return apply(node, *args)
     if node.op in logic.BOOLEAN and node.dtype != bool:
         raise custom.unsupported(node, "has no interval rule for integers")
-    if _scales(node, args):
+    if _is_scaling(node, args):
         return algebra.scale(ELEMENTWISE[node.op], *args)
     if guarded and node.op == "mul":
         return algebra.multiply(*args)
@@ -69,10 +71,10 @@ def enclosing(node: Node, *args: Any) -> Any:
     if guarded:
         return with_finite_slopes(rule, node.params, args, lifted=True)
     shape = np.broadcast_shapes(*(x.shape for x in args))
-    return _map(partial(_broadcast, shape), rule(*map(lift, args), **node.params))
+    return jax.tree.map(partial(_broadcast, shape), rule(*map(lift, args), **node.params))
 
 
-def _broadcast(shape: tuple[int, ...], bound: Any) -> Any:
+def _broadcast(shape: tuple[int, ...], bound: ArrayLike) -> ArrayLike:
     fits = isinstance(bound, jax.Array) and bound.shape == shape
     return bound if fits else jnp.broadcast_to(bound, shape)
 
@@ -83,7 +85,7 @@ def _rule(table: dict[str, Callable[..., Any]], node: Node) -> Callable[..., Any
     return table[node.op]
 
 
-def _scales(node: Node, args: tuple[Any, ...]) -> bool:
+def _is_scaling(node: Node, args: tuple[Value, ...]) -> bool:
     """Whether the node multiplies or divides by a finite constant other than zero."""
     factors = {"mul": args, "div": args[1:]}.get(node.op, ())
     return any(isinstance(x, np.ndarray) and x.all() and np.isfinite(x).all() for x in factors)
@@ -93,13 +95,11 @@ def _through_floats(node: Node, *args: Any) -> Interval:
     """Integer arithmetic. Where it may wrap around, the result is any integer."""
     dtype = float_dtype()
     data = range(len(args))[LINEAR.get(node.op, slice(None))]
-    floats = [
-        _map(partial(jnp.asarray, dtype=dtype), x) if k in data else x for k, x in enumerate(args)
-    ]
-    params = dict(node.params)
+    to_float = partial(jnp.asarray, dtype=dtype)
+    floats = [jax.tree.map(to_float, x) if k in data else x for k, x in enumerate(args)]
+    in_floats = replace(node, dtype=dtype)
     if node.op in BILINEAR:
-        params["preferred_element_type"] = None
-    in_floats = replace(node, dtype=dtype, params=params)
+        in_floats = in_floats.with_params(preferred_element_type=None)
     box = enclosing(in_floats, *floats)
     if node.op in _BY_ZERO:
         box = _with_zero_divisor(node, box, *map(lift, floats))
@@ -138,18 +138,14 @@ _BY_ZERO: dict[str, Callable[[Interval, float], tuple[Any, Any]]] = {
 }
 
 
-def _map(function: Callable[[Any], Any], x: Any) -> Any:
-    return between(function(x.lower), function(x.upper)) if is_interval(x) else function(x)
-
-
-def _custom(node: Node, *args: Any) -> Interval:
+def _custom(node: Node, *args: Value) -> Interval:
     rule, keywords = custom.rule_of(node)
     if node.dtype is None:
         raise custom.unsupported(node, "has several results, and a rule can bound only one")
-    box = rule.enclosure(*(lift(_map(jnp.asarray, x)) for x in args), **keywords)
+    box = rule.enclosure(*map(as_box, args), **keywords)
     if not is_interval(box) or box.shape not in ((), node.shape):
         raise TypeError(
             f"The rule for '{rule.name}' must return an Interval of shape {node.shape}, "
             f"but it returned {box!r}."
         )
-    return _map(lambda bound: jnp.broadcast_to(bound, node.shape).astype(node.dtype), box)
+    return jax.tree.map(lambda bound: jnp.broadcast_to(bound, node.shape).astype(node.dtype), box)

@@ -6,11 +6,11 @@ A Boolean interval is (certainly true, possibly true), so an undecided one is (F
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import DTypeLike
 
 from ...interval import Interval, between
 from ...program.operations import largest_before_nan
@@ -18,7 +18,7 @@ from .bounds import WHOLE, choose, clipped, everything, hull, is_empty, rising
 
 BOOLEAN = frozenset({"and", "or", "xor", "not"})
 
-# "Possibly" is the negation of a test that NaN fails, so an empty operand decides nothing.
+# "Possibly true" is written as "not certainly false", so that NaN leaves a test undecided.
 
 
 def _less(a: Interval, b: Interval) -> Interval:
@@ -58,7 +58,7 @@ def select(which: Interval, *cases: Interval) -> Interval:
     return result
 
 
-def _convert(x: Interval, new_dtype: Any) -> Interval:
+def _convert(x: Interval, new_dtype: DTypeLike) -> Interval:
     if new_dtype == bool:
         zero = jnp.zeros((), x.dtype)
         return _not(_equal(x, between(zero, zero)))
@@ -70,6 +70,7 @@ def _convert(x: Interval, new_dtype: Any) -> Interval:
     # What does not fit wraps around or saturates, depending on the type and the platform.
     limits = jnp.iinfo(new_dtype)
     wide = rising(lax.convert_element_type)(x, new_dtype=np.float32)
+    # float32 rounds the limits of a wide integer, so stay a little inside them.
     margin = 1 - 2.0**-20 if limits.bits > 16 else 1
     fits = (wide.lower >= limits.min * margin) & (wide.upper <= limits.max * margin)
     return choose(fits, converted, everything(new_dtype))

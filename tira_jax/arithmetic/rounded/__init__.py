@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,14 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ...interval import Interval, between, is_interval, lift
 from ...program import custom
 from ...program.build import EXACT, is_float, is_inexact
 from ...program.graph import Node, Program, mark_carries
 from ...program.operations import BILINEAR, SUMS, apply, data_positions, largest_before_nan
-from ..interval import algebra, enclosing, loops
-from ..interval.bounds import EMPTY, choose, clipped, ends, holds_zero, is_empty, magnitude
+from ..interval import algebra, enclosing, linear, loops
+from ..interval.bounds import EMPTY, Value, choose, clipped, ends, holds_zero, is_empty, magnitude
 from . import outward
 from .outward import normal, widened
 from .ulps import BESIDE_ONE, FLUSHED, MARGINS, ulp_margin
@@ -38,7 +38,7 @@ _RANGES = {
 }
 
 
-def rounded(node: Node, *args: Any) -> Any:
+def rounded(node: Node, *args: Value) -> Any:
     """The arithmetic of intervals with outward rounding. Inputs must be `normal`."""
     if node.op == "constant":
         return normal(apply(node))
@@ -60,7 +60,7 @@ def rounded(node: Node, *args: Any) -> Any:
     raise custom.unsupported(node, "has no bound on its rounding error")
 
 
-def inexact_arguments(loop: Node, args: Sequence[Any]) -> list[bool]:
+def inexact_arguments(loop: Node, args: Sequence[Value]) -> list[bool]:
     """Which arguments of a loop are, or may come to be, more than an exact number."""
 
     def reached(program: Program) -> list[bool]:
@@ -77,8 +77,8 @@ def inexact_arguments(loop: Node, args: Sequence[Any]) -> list[bool]:
     return mark_carries(loop, marks)
 
 
-def _nearest(node: Node, *args: Any) -> Interval:
-    """The rule's bounds, to nearest. Even exact operands give an inexact result."""
+def _nearest(node: Node, *args: Value) -> Interval:
+    """Plain interval bounds, rounded to nearest. An interval even if the operands are exact."""
     if not any(map(is_interval, args)):
         # A constant factor stays one, since its sign is known.
         first = next((k for k, x in enumerate(args) if not isinstance(x, np.ndarray)), 0)
@@ -86,7 +86,7 @@ def _nearest(node: Node, *args: Any) -> Interval:
     return enclosing(node, *args)
 
 
-def _elementwise(node: Node, *args: Any) -> Interval:
+def _elementwise(node: Node, *args: Value) -> Interval:
     limits, units = jnp.finfo(node.dtype), ulp_margin(node.op, node.dtype)
     extra = None if units <= 2 else FLUSHED * limits.tiny
     extra = units * limits.eps if node.op in BESIDE_ONE else extra
@@ -94,7 +94,7 @@ def _elementwise(node: Node, *args: Any) -> Interval:
     return clipped(box, *_RANGES.get(node.op, (None, None)))
 
 
-def _convert(node: Node, x: Any) -> Any:
+def _convert(node: Node, x: Value) -> Value:
     if largest_before_nan(node.dtype):
         raise custom.unsupported(node, f"has no bound on its rounding error in {node.dtype}")
     source, target = node.args[0].dtype, jnp.finfo(node.dtype)
@@ -108,11 +108,11 @@ def _convert(node: Node, x: Any) -> Any:
     return choose(magnitude(box) * target.eps < 1, box, widened(box, 1))
 
 
-def _divide(node: Node, a: Any, b: Any) -> Interval:
-    return outward.quotient(_nearest(node, a, b), "div", a, b)
+def _divide(node: Node, a: Value, b: Value) -> Interval:
+    return outward.quotient(_nearest(node, a, b), a, b)
 
 
-def _share(node: Node, a: Any, b: Any) -> Interval:
+def _share(node: Node, a: Value, b: Value) -> Interval:
     """The rule's own sum is trusted only where it neither overflows nor is flushed."""
     total = outward.add(a, b)
     general = outward.divide(a, total)
@@ -122,8 +122,8 @@ def _share(node: Node, a: Any, b: Any) -> Interval:
     return choose(regular, widened(_nearest(node, a, b), ulp_margin("share", node.dtype)), general)
 
 
-def _power(node: Node, base: Any, exponent: Any) -> Interval:
-    """The compiler turns `8**y` into `exp2(3 * y)`, which errs far more, so the base is hidden."""
+def _power(node: Node, base: Value, exponent: Value) -> Interval:
+    """XLA makes `8**y` the less accurate `exp2(3 * y)`, so a `choose` hides a constant base."""
     return _elementwise(node, choose(is_empty(lift(exponent)), EMPTY, lift(base)), exponent)
 
 
@@ -134,35 +134,35 @@ def _integer_power(node: Node, x: Any) -> Interval:
         x = outward.divide(np.ones((), node.dtype), x if y % 2 else algebra.absolute(lift(x)))
     if y == -1:
         return x
-    box = _nearest(replace(node, params={"y": abs(y)}), x)
+    box = _nearest(node.with_params(y=abs(y)), x)
     limits = jnp.finfo(node.dtype)
     # Beyond this, the errors of the products compound to more than their sum.
     slack = None if abs(y) * limits.eps < 0.25 else jnp.full((), np.inf, node.dtype)
     return clipped(widened(box, abs(y) + 2, slack, slack), None if y % 2 else 0.0, None)
 
 
-def _inexact_division(a: Interval, b: Interval) -> Any:
+def _inexact_division(a: Interval, b: Interval) -> Array:
     """Where a whole quotient may be wrong: it has too many digits, or a remainder is flushed."""
     limits, least = jnp.finfo(b.dtype), algebra.absolute(b).lower
-    return ~holds_zero(b) & ((magnitude(a) * (8 * limits.eps) >= least) | (least < _small(b)))
+    return ~holds_zero(b) & ((magnitude(a) * (8 * limits.eps) >= least) | (least < _flush_limit(b)))
 
 
-def _small(x: Any) -> float:
-    """Numbers above this differ by nothing or by a normal number."""
+def _flush_limit(x: Value) -> float:
+    """The difference of two numbers above this is zero or normal, so it is never flushed."""
     limits = jnp.finfo(x.dtype)
     return 2 * float(limits.tiny) / float(limits.eps)
 
 
-def _whole_quotient(node: Node, a: Any, b: Any) -> Interval:
+def _whole_quotient(node: Node, a: Value, b: Value) -> Interval:
     box, ratio = _nearest(node, a, b), outward.divide(a, b)
     general = outward.add(ratio, between(*np.array([-1, 1], node.dtype)))
     return choose(_inexact_division(lift(a), lift(b)) | holds_zero(lift(b)), general, box)
 
 
-def _remainder(node: Node, a: Any, b: Any) -> Interval:
+def _remainder(node: Node, a: Value, b: Value) -> Interval:
     box, (a, b) = _elementwise(node, a, b), (lift(a), lift(b))
     # The remainder of two numbers is exact however large their quotient.
-    points = (a.lower == a.upper) & (b.lower == b.upper) & (magnitude(b) >= _small(b))
+    points = (a.lower == a.upper) & (b.lower == b.upper) & (magnitude(b) >= _flush_limit(b))
     unsure = _inexact_division(a, b) & ~points & ~is_empty(a)
     period = between(jnp.minimum(b.lower, 0), jnp.maximum(b.upper, 0))
     return choose(unsure, period if node.op == "mod" else between(-magnitude(b), magnitude(b)), box)
@@ -181,27 +181,19 @@ def terms_of(node: Node) -> int:
     return node.args[-1].size + 1
 
 
-def _sum(node: Node, *args: Any) -> Interval:
+def _sum(node: Node, *args: Value) -> Interval:
     data = data_positions(node)
 
-    def total(part: Callable[[Interval], Any]) -> Interval:
-        return enclosing(
-            node, *(lift(part(lift(x))) if k in data else x for k, x in enumerate(args))
-        )
+    def total(part: Callable[[Interval], Value]) -> Interval:
+        parts = (lift(part(lift(x))) if k in data else x for k, x in enumerate(args))
+        return enclosing(node, *parts)
 
     sizes = total(lambda x: jnp.abs(x.lower)).upper, total(lambda x: jnp.abs(x.upper)).upper
     return outward.summed(total(lambda x: x), terms_of(node), *sizes)
 
 
-def _bilinear(node: Node, a: Any, b: Any) -> Interval:
+def _bilinear(node: Node, a: Value, b: Value) -> Interval:
     return outward.products(partial(enclosing, node), terms_of(node), a, b)
-
-
-def _solve(node: Node, a: Any, b: Any) -> Interval:
-    one = outward.solve
-    for _ in node.shape[:-2]:
-        one = jax.vmap(one)
-    return one(*(lift(jax.tree.map(jnp.asarray, x)) for x in (a, b)))
 
 
 def _sorted_bounds(table: Interval) -> Interval:
@@ -209,22 +201,22 @@ def _sorted_bounds(table: Interval) -> Interval:
     return between(lax.cummax(table.lower), lax.cummin(table.upper, reverse=True))
 
 
-def _searchsorted(node: Node, table: Any, x: Any) -> Any:
-    if not is_interval(table):
+def _searchsorted(node: Node, table: Value, x: Value) -> Value:
+    if not isinstance(table, Interval):
         return enclosing(node, table, x)
     most, least = (enclosing(node, end, lift(x)) for end in ends(_sorted_bounds(table)))
     return between(least.lower, most.upper)
 
 
-def has_steps(knots: Any) -> Any:
+def has_steps(knots: Array | np.ndarray) -> Array:
     """Whether `jnp.interp` may take a segment for a step, as it does a very short one."""
     gaps = jnp.diff(knots)
     return ((gaps > 0) & (gaps < 4 * jnp.finfo(knots.dtype).eps ** 2)).any()
 
 
-def _interp(node: Node, x: Any, knots: Any, values: Any) -> Interval:
+def _interp(node: Node, x: Value, knots: Value, values: Value) -> Interval:
     limits, x, values = jnp.finfo(node.dtype), lift(x), lift(values)
-    if is_interval(knots):
+    if isinstance(knots, Interval):
         # Moving each knot by at most `shift` moves each point of the polyline by no more.
         table = _sorted_bounds(lax.stop_gradient(knots))
         shift = outward.subtract(table.upper, table.lower).upper.max()
@@ -247,6 +239,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "share": _share,
     "integer_pow": _integer_power,
     "pow": _power,
-    "solve": _solve,
+    "solve": partial(linear.solve_each, outward.solve),
     "interp": _interp,
 }

@@ -6,9 +6,8 @@ supported version of JAX. The tests repeat the measurement.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import DTypeLike
 
 _GROUPS = {
     "add sub mul square rem mod convert_element_type": (1, 1),
@@ -26,11 +25,11 @@ MARGINS = {op: units for ops, units in _GROUPS.items() for op in ops.split()}
 """In float32 and in float64: the relative margin, in units of `eps`."""
 
 BESIDE_ONE = frozenset({"logaddexp", "sinc"})
-"""These cancel to zero, so their margin is a part of 1 plus the size of the result."""
+"""These can cancel to zero, so their margin is relative to `1 + abs(result)`."""
 
 FLUSHED = 4096
 """The absolute margin of a library function, in units of the least normal number."""
 
 
-def ulp_margin(op: str, dtype: Any) -> int:
+def ulp_margin(op: str, dtype: DTypeLike) -> int:
     return MARGINS[op][np.dtype(dtype).itemsize > 4]

@@ -1,7 +1,7 @@
 """The arithmetic of Taylor models.
 
-A value is a model, an interval or exact. An operation with no rule here is applied to the
-ranges of its arguments, which costs tightness and never soundness.
+A value is a `TaylorArray` (a model), an interval or exact. An operation with no rule here is
+applied to the ranges of its arguments, which costs tightness and never soundness.
 """
 
 from __future__ import annotations
@@ -15,24 +15,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from ...interval import Interval, between, is_interval, lift
+from ...interval import Interval, between, lift
+from ...program import operations
 from ...program.build import is_float
 from ...program.graph import Node, Program
-from ...program.operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions, scan
+from ...program.operations import BILINEAR, LINEAR, PARTIAL, SUMS, apply, data_positions
 from ..enclosure import enclose
+from ..interval.arrays import has_uncertain_index
+from ..interval.bounds import Value
 from ..interval.gradients import finite_or_zero, with_finite_slopes
 from ..rounded import has_steps, inexact_arguments, outward, rounded, terms_of
 from ..rounded.outward import summing_error
 from . import elementwise, model
-from .model import TaylorArray, as_model, bound, upward
-from .space import Space
+from .elementwise import as_models, space_of
+from .model import TaylorArray, TaylorValue, as_model, bound, upward
 
 _LIMITS = ("at_least", "at_most")
 _KINKS = ("min", "max", "abs")
 
 
-def is_model(x: Any) -> bool:
+def is_model(x: object) -> bool:
     return isinstance(x, TaylorArray)
 
 
@@ -46,23 +50,23 @@ def modelling(node: Node, *args: Any) -> Any:
         return args[0]
     if node.op in _LIMITS:
         # In the branch where this is used, it equals its first argument.
-        return _broadcast(args[0], node.shape) if is_model(args[0]) else _plain(node, *args)
+        return _broadcast(args[0], node.shape) if is_model(args[0]) else _on_ranges(node, *args)
     if not is_float(node):
-        return _decided(node, *args)
+        return _discrete(node, *args)
     if node.op in elementwise.POLYNOMIAL:
         result = elementwise.POLYNOMIAL[node.op](*args, **node.params)
         guarded = node.op in PARTIAL and node.args[0].op in _LIMITS
-        return model.tighter(result, _plain(node, *args)) if guarded else result
+        return model.tighter(result, _on_ranges(node, *args)) if guarded else result
     if node.op in elementwise.COMPOUND:
         result = elementwise.COMPOUND[node.op](*args, **node.params)
         linear = node.op == "div" and isinstance(args[1], np.ndarray)
-        return result if linear else model.tighter(result, _plain(node, *args))
+        return result if linear else model.tighter(result, _on_ranges(node, *args))
     result = _RULES[node.op](node, *args) if node.op in _RULES else None
-    return _plain(node, *args) if result is None else result
+    return _on_ranges(node, *args) if result is None else result
 
 
 def ranges(
-    program: Program, inputs: Sequence[Any], last: Callable[[TaylorArray], Interval] = bound
+    program: Program, inputs: Sequence[TaylorValue], last: Callable[[TaylorArray], Interval] = bound
 ) -> list[Interval]:
     """Bounds on the outputs of a program, where nothing more is done with them.
 
@@ -78,13 +82,13 @@ def ranges(
     if not any(node.op in _KINKS for node in program.nodes):
         return boxes
 
-    def bluntly(node: Node, *args: Any) -> Any:
-        return (_plain if node.op in _KINKS else modelling)(node, *args)
+    def kinks_on_ranges(node: Node, *args: TaylorValue) -> Any:
+        return (_on_ranges if node.op in _KINKS else modelling)(node, *args)
 
-    return [a.intersect(b) for a, b in zip(boxes, bounds(bluntly), strict=True)]
+    return [a.intersect(b) for a, b in zip(boxes, bounds(kinks_on_ranges), strict=True)]
 
 
-def _plain(node: Node, *args: Any) -> Any:
+def _on_ranges(node: Node, *args: Any) -> Any:
     pairs = zip(node.args, args, strict=True)
     return rounded(node, *(_within_limits(v, bound(x)) if is_model(x) else x for v, x in pairs))
 
@@ -96,15 +100,11 @@ def _within_limits(node: Node, box: Interval) -> Interval:
     return rounded(node, _within_limits(node.args[0], box), rounded(node.args[1]))
 
 
-def _decided(node: Node, *args: Any) -> Any:
+def _discrete(node: Node, *args: TaylorValue) -> Any:
     """Two sides that move together are compared by their difference."""
     if node.op in ("lt", "le", "gt", "ge") and all(map(is_model, args)):
         return rounded(node, bound(elementwise.subtract(*args)), jnp.zeros((), args[0].dtype))
-    return _plain(node, *args)
-
-
-def _space(args: Any) -> Space:
-    return next(x.space for x in args if is_model(x))
+    return _on_ranges(node, *args)
 
 
 def _broadcast(x: TaylorArray, shape: tuple[int, ...]) -> TaylorArray:
@@ -112,30 +112,23 @@ def _broadcast(x: TaylorArray, shape: tuple[int, ...]) -> TaylorArray:
     return TaylorArray(terms, jnp.broadcast_to(x.radius, shape), x.space)
 
 
-def _termwise(function: Callable[..., Any], *terms: Any) -> Any:
+def _termwise(function: Callable[..., Array], *terms: Array) -> Array:
     return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(*terms)
 
 
-def _linear(node: Node, *args: Any) -> TaylorArray | None:
-    data, space = data_positions(node), _space(args)
-    if any(is_interval(x) for k, x in enumerate(args) if k not in data):
+def _linear(node: Node, *args: TaylorValue) -> TaylorArray | None:
+    if has_uncertain_index(node, args):
         return None
     if node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         # What is filled in is a constant, and must not land in the other terms.
         fill = apply(node, jnp.zeros(args[0].shape, node.dtype), *args[1:])
-        plain = replace(node, params={**node.params, "fill_value": 0})
-        return model.add(_applied(plain, space, *args), fill)
-    return _applied(node, space, *args)
+        return model.add(_on_each_term(node.with_params(fill_value=0), *args), fill)
+    return _on_each_term(node, *args)
 
 
-def _applied(node: Node, space: Space, *args: Any) -> TaylorArray:
-    data = data_positions(node)
-    models = [as_model(args[k], space) for k in data]
-
-    def function(*values: Any) -> Any:
-        given = dict(zip(data, values, strict=True))
-        return apply(node, *(given.get(k, x) for k, x in enumerate(args)))
-
+def _on_each_term(node: Node, *args: TaylorValue) -> TaylorArray:
+    space, function = space_of(args), partial(operations.apply_to_data, node, args)
+    models = [as_model(args[k], space) for k in data_positions(node)]
     terms = _termwise(function, *(x.terms for x in models))
     if node.op not in SUMS:
         return TaylorArray(terms, function(*(x.radius for x in models)), space)
@@ -159,19 +152,18 @@ def _bilinear(node: Node, a: Any, b: Any) -> TaylorArray:
 
 
 def _times_fixed(
-    product: Callable[[Any, Any], Any], count: int, fixed: Any, x: TaylorArray
+    product: Callable[[Array, Array], Array], count: int, fixed: Value, x: TaylorArray
 ) -> TaylorArray:
     center, radius = model.split(fixed)
     terms = _termwise(partial(product, center), x.terms)
     return TaylorArray(terms, model.product_error(product, count, center, radius, x), x.space)
 
 
-def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
+def _solve(node: Node, a: TaylorValue, b: TaylorValue) -> TaylorArray | None:
     """Refine a polynomial against the residual, and bound what is left by an interval solve."""
     if len(node.shape) > 2:
         return None
-    space = _space((a, b))
-    a, b = as_model(a, space), as_model(b, space)
+    a, b = as_models(a, b)
     inverse = jnp.nan_to_num(jnp.linalg.inv(a.constant), nan=0, posinf=0, neginf=0)
 
     def residual(x: TaylorArray) -> TaylorArray:
@@ -180,23 +172,25 @@ def _solve(node: Node, a: Any, b: Any) -> TaylorArray | None:
             total = elementwise.subtract(total, model.multiply(a[:, k, None], x[None, k]))
         return total
 
-    def refine(_: Any, carry: tuple[TaylorArray, TaylorArray]) -> tuple[TaylorArray, TaylorArray]:
+    def refine(_: Array, carry: tuple[TaylorArray, TaylorArray]) -> tuple[TaylorArray, TaylorArray]:
         x, rest = carry
         x = replace(x, terms=x.terms + jnp.tensordot(inverse, rest.terms, 1, precision="highest"))
         return x, residual(x)
 
-    zero = as_model(jnp.zeros(node.shape, node.dtype), space)
+    zero = as_model(jnp.zeros(node.shape, node.dtype), a.space)
     # Each round fixes one more degree, in the variables and time together.
-    x, rest = lax.fori_loop(0, max(space.order + space.times, 8), refine, (zero, b))
-    return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _plain(node, a, b))
+    x, rest = lax.fori_loop(0, max(a.space.order + a.space.times, 8), refine, (zero, b))
+    return model.tighter(model.add(x, outward.solve(bound(a), bound(rest))), _on_ranges(node, a, b))
 
 
-def _departure(x: Any, slope: Any, knots: Any, values: Any) -> Any:
+def _departure(x: Array, slope: Array, knots: Array, values: Array) -> Array:
     """A polyline less a straight line, between the first knot and the last."""
     return jnp.interp(x, knots, values - slope * knots)
 
 
-def _interp(node: Node, x: Any, knots: Any, values: Any) -> TaylorArray | None:
+def _interp(
+    node: Node, x: TaylorValue, knots: TaylorValue, values: TaylorValue
+) -> TaylorArray | None:
     """The chord over the range of `x`, and the polyline's departure from it."""
     if not is_model(x) or is_model(knots) or is_model(values):
         return None
@@ -209,23 +203,22 @@ def _interp(node: Node, x: Any, knots: Any, values: Any) -> TaylorArray | None:
     each = jax.vmap(lambda v, s: enclose(_departure, rounding=True)(v, s, knots, values))
     rest = each(jax.tree.map(jnp.ravel, box), slope.ravel())
     rest = jax.tree.map(lambda end: end.reshape(node.shape), rest)
-    return model.tighter(
-        model.add(model.scale(inside, slope), rest), _plain(node, x, knots, values)
-    )
+    line = model.add(model.scale(inside, slope), rest)
+    return model.tighter(line, _on_ranges(node, x, knots, values))
 
 
-def _scan(node: Node, *args: Any) -> tuple[Any, ...]:
-    first, count, space = node.params["consts"], node.params["carries"], _space(args)
+def _scan(node: Node, *args: Any) -> tuple[TaylorValue, ...]:
+    first, count, space = node.params["consts"], node.params["carries"], space_of(args)
     marks = inexact_arguments(node, args)[first : first + count]
 
-    def uniform(values: Any) -> list[Any]:
+    def uniform(values: Sequence[TaylorValue]) -> list[TaylorValue]:
         """Each carry in the widest kind that it can come to be."""
         return [
             as_model(x, space) if jnp.issubdtype(x.dtype, jnp.floating) else lift(x) if mark else x
             for x, mark in zip(values, marks, strict=True)
         ]
 
-    return scan(node, modelling, args, uniform)
+    return operations.scan(node, modelling, args, uniform)
 
 
 _RULES: dict[str, Callable[..., TaylorArray | None]] = {

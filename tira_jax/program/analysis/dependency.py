@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +18,16 @@ from .. import build, custom, indexing
 from ..graph import Node, Program
 from ..operations import ELEMENTWISE, MOVES, apply_now, data_positions
 
-_CROWD = 256
+_MEAN_FIELD_FAN = 256
 """An entry that depends on more inputs than this and feeds as many entries is a mean field."""
 _DENSE_LIMIT = 2048
 """Up to this many inputs, a dense pattern is affordable."""
 _ENTRIES_PER_INPUT = 256
 """A pattern with more entries than this for each input counts as dense."""
 
-Links = dict[int, Any]
-"""By argument, a sparse matrix from its entries to the node's. None links equal positions."""
+Pattern = sparse.csr_array
+Links = dict[int, Pattern | None]
+"""By argument, which of its entries each entry of a node reads. None: the one at its place."""
 
 
 class Dependence(NamedTuple):
@@ -37,12 +38,12 @@ class Dependence(NamedTuple):
     they are to be enclosed once, over the whole box, and then treated as inputs."""
 
 
-class _Dense(Exception):
+class _TooDenseError(Exception):
     pass
 
 
 def dependence(program: Program, inputs: Sequence[Node]) -> Dependence | None:
-    """How the one output depends on `inputs`. None if it is dense and small enough to be so."""
+    """How the one output depends on `inputs`. None if it is small and best treated as dense."""
     width, start, seeds = sum(node.size for node in inputs), 0, {}
     for node in inputs:
         seeds[node] = _selection(np.arange(start, start + node.size), width)
@@ -50,7 +51,7 @@ def dependence(program: Program, inputs: Sequence[Node]) -> Dependence | None:
     patterns = _Patterns(width)
     try:
         (pattern,) = program.evaluate(patterns, [seeds.get(node) for node in program.inputs])
-    except _Dense:
+    except _TooDenseError:
         return None
     if pattern is None:
         pattern = _selection(np.full(program.outputs[0].size, -1), width)
@@ -66,34 +67,34 @@ class _Patterns:
         self.budget = _ENTRIES_PER_INPUT * max(width, _DENSE_LIMIT // 8)
         self.shared: dict[Node, np.ndarray] = {}
 
-    def __call__(self, node: Node, *args: Any) -> Any:
-        live = {k: x for k, x in enumerate(args) if x is not None and x.nnz}
-        if not live or not node.size:
+    def __call__(self, node: Node, *args: Pattern | None) -> Pattern | None:
+        varying = {k: x for k, x in enumerate(args) if x is not None and x.nnz}
+        if not varying or not node.size:
             return None
-        links = _LINKS[node.op](node, list(live), self.budget) if node.op in _LINKS else None
+        links = _LINKS[node.op](node, list(varying), self.budget) if node.op in _LINKS else None
         if links is None:
-            return self._all_to_all(node, list(live.values()))
+            return self._all_to_all(node, list(varying.values()))
         total = None
-        for k, pattern in live.items():
-            if links[k] is not None:
-                pattern = self._without_mean_fields(node.args[k], links[k], pattern)
-                if np.diff(pattern.indptr)[links[k].indices].sum(dtype=np.int64) > self.budget:
+        for k, pattern in varying.items():
+            if (link := links[k]) is not None:
+                pattern = self._without_mean_fields(node.args[k], link, pattern)
+                if np.diff(pattern.indptr)[link.indices].sum(dtype=np.int64) > self.budget:
                     return self._give_up(node)
-                pattern = links[k] @ pattern
+                pattern = link @ pattern
             total = pattern if total is None or total is pattern else total + pattern
         return total
 
-    def _without_mean_fields(self, arg: Node, link: Any, pattern: Any) -> Any:
-        crowded = np.diff(pattern.indptr) > _CROWD
+    def _without_mean_fields(self, arg: Node, link: Pattern, pattern: Pattern) -> Pattern:
+        crowded = np.diff(pattern.indptr) > _MEAN_FIELD_FAN
         if crowded.any():
-            crowded &= np.bincount(link.indices, minlength=arg.size) > _CROWD
+            crowded &= np.bincount(link.indices, minlength=arg.size) > _MEAN_FIELD_FAN
         # Many crowded entries are a dense layer, whose diagonal is worth keeping.
         if not 0 < crowded.sum() <= self.width // 16:
             return pattern
         self.shared[arg] = self.shared.get(arg, False) | crowded.reshape(arg.shape)
         return _selection(np.where(crowded, -1, np.arange(arg.size)), arg.size) @ pattern
 
-    def _all_to_all(self, node: Node, patterns: list[Any]) -> Any:
+    def _all_to_all(self, node: Node, patterns: list[Pattern]) -> Pattern | None:
         columns = np.unique(np.concatenate([pattern.indices for pattern in patterns]))
         if node.size * len(columns) > self.budget:
             return self._give_up(node)
@@ -102,23 +103,23 @@ class _Patterns:
 
     def _give_up(self, node: Node) -> None:
         if self.width <= _DENSE_LIMIT:
-            raise _Dense
+            raise _TooDenseError
         self.shared[node] = np.ones(node.shape, bool)
 
 
-def _matrix(columns: np.ndarray, pointers: np.ndarray, width: int) -> Any:
+def _matrix(columns: np.ndarray, pointers: np.ndarray, width: int) -> Pattern:
     parts = (np.ones(len(columns), bool), columns.astype(np.int32), pointers.astype(np.int32))
     return sparse.csr_array(parts, shape=(len(pointers) - 1, width))
 
 
-def _selection(places: np.ndarray, width: int) -> Any:
+def _selection(places: np.ndarray, width: int) -> Pattern:
     """Row `i` has the one entry `places[i]`, or none if that is outside `range(width)`."""
     places = places.ravel()
     present = (places >= 0) & (places < width)
     return _matrix(places[present], np.append(0, np.cumsum(present)), width)
 
 
-def _pairs(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
+def _pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
     rows, columns = (x.ravel() for x in np.broadcast_arrays(rows, columns))
     return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
@@ -127,49 +128,47 @@ def _places(shape: Sequence[int]) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
-def _elementwise(node: Node, live: list[int], _: int) -> Links:
-    def link(arg: Node) -> Any:
+def _elementwise(node: Node, varying: list[int], _: int) -> Links:
+    def link(arg: Node) -> Pattern | None:
         if arg.shape == node.shape:
             return None
         return _selection(np.broadcast_to(_places(arg.shape), node.shape), arg.size)
 
-    return {k: link(node.args[k]) for k in live}
+    return {k: link(node.args[k]) for k in varying}
 
 
-def _custom(node: Node, live: list[int], budget: int) -> Links | None:
+def _custom(node: Node, varying: list[int], budget: int) -> Links | None:
     elementwise = custom.rule_of(node)[0].slopes is not None
     fits = all(arg.shape in ((), node.shape) for arg in node.args)
-    return _elementwise(node, live, budget) if elementwise and fits else None
+    return _elementwise(node, varying, budget) if elementwise and fits else None
 
 
-def _lookup(position: int) -> Callable[..., Links | None]:
-    """A table lookup is elementwise in its query if the table is fixed."""
-    return lambda node, live, budget: (
-        _elementwise(node, live, budget) if live == [position] else None
-    )
+def _lookup(query: int, node: Node, varying: list[int], budget: int) -> Links | None:
+    """A table lookup is elementwise in its argument number `query`, if the table is fixed."""
+    return _elementwise(node, varying, budget) if varying == [query] else None
 
 
-def _move(node: Node, live: list[int], _: int) -> Links | None:
+def _move(node: Node, varying: list[int], _: int) -> Links | None:
     if not indexing.has_constant_indices(node):
-        if node.op != "gather" or live != [1]:
+        if node.op != "gather" or varying != [1]:
             return None
         indices, offsets = node.args[1], node.params["dimension_numbers"].offset_dims
         vectors = np.expand_dims(_places(indices.shape), tuple(offsets))
         return {1: _pairs(_places(node.shape)[..., None], vectors, (node.size, indices.size))}
     places, links, start = indexing.origins(node), {}, 0
     for k in data_positions(node):
-        links[k] = _selection(places - start, node.args[k].size) if k in live else None
+        links[k] = _selection(places - start, node.args[k].size) if k in varying else None
         start += node.args[k].size
     return links
 
 
-def _reduce_sum(node: Node, live: list[int], _: int) -> Links:
+def _reduce_sum(node: Node, varying: list[int], _: int) -> Links:
     (x,) = node.args
     rows = np.expand_dims(_places(node.shape), tuple(node.params["axes"]))
     return {0: _pairs(rows, _places(x.shape), (node.size, x.size))}
 
 
-def _cumsum(node: Node, live: list[int], budget: int) -> Links | None:
+def _cumsum(node: Node, varying: list[int], budget: int) -> Links | None:
     axis = node.params["axis"]
     if node.size * node.shape[axis] > budget:
         return None
@@ -178,7 +177,7 @@ def _cumsum(node: Node, live: list[int], budget: int) -> Links | None:
     return {0: _pairs(lines[..., rows], lines[..., columns], (node.size, node.size))}
 
 
-def _scatter_add(node: Node, live: list[int], _: int) -> Links | None:
+def _scatter_add(node: Node, varying: list[int], _: int) -> Links | None:
     indices, updates = build.value_of(node.args[1]), node.args[2]
     if indices is None:
         return None
@@ -191,7 +190,7 @@ def _non_zero(node: Node) -> np.ndarray:
     return np.broadcast_to(True, node.shape) if value is None else value != 0
 
 
-def _dot(node: Node, live: list[int], budget: int) -> Links | None:
+def _dot(node: Node, varying: list[int], budget: int) -> Links | None:
     summed, batched = node.params["dimension_numbers"]
     batch, length = (math.prod(node.args[0].shape[k] for k in x[0]) for x in (batched, summed))
 
@@ -200,30 +199,26 @@ def _dot(node: Node, live: list[int], budget: int) -> Links | None:
         return x.transpose(*batched[side], *free, *summed[side]).reshape(batch, -1, length)
 
     links = {}
-    for side in live:
+    for side in varying:
         own, mask = rows(side, _places(node.args[side].shape)), _non_zero(node.args[1 - side])
         if np.count_nonzero(mask) * own.shape[1] > budget:
             return None
         b, j, k = np.nonzero(rows(1 - side, mask))
-        out = _places(node.shape)
-        out = (
-            out.reshape(batch, -1, own.shape[1])
-            if side
-            else out.reshape(batch, own.shape[1], -1).mT
-        )
+        out, count = _places(node.shape), own.shape[1]
+        out = out.reshape(batch, -1, count) if side else out.reshape(batch, count, -1).mT
         links[side] = _pairs(out[b, j], own[b, :, k], (node.size, own.size))
     return links
 
 
-def _convolution(node: Node, live: list[int], budget: int) -> Links | None:
+def _convolution(node: Node, varying: list[int], budget: int) -> Links | None:
     """Convolving the numbers of the entries with one tap at a time shows what each reads."""
     x, kernel = node.args
     feature = node.params["dimension_numbers"].rhs_spec[0]
     taps = np.moveaxis(_non_zero(kernel), feature, 0)
     used = np.argwhere(taps.any(0))
-    if live != [0] or not len(used) or len(used) * node.size > budget:
+    if varying != [0] or not len(used) or len(used) * node.size > budget:
         return None
-    counting = replace(node, params={**node.params, "preferred_element_type": None})
+    counting = node.with_params(preferred_element_type=None)
     link = None
     for tap in used:
         single = np.zeros(taps.shape, np.int32)
@@ -241,7 +236,7 @@ _LINKS: dict[str, Callable[[Node, list[int], int], Links | None]] = {
     "scatter-add": _scatter_add,
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
-    "interp": _lookup(0),
-    "searchsorted": _lookup(1),
+    "interp": partial(_lookup, 0),
+    "searchsorted": partial(_lookup, 1),
     custom.OP: _custom,
 }

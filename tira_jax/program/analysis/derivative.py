@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, DTypeLike
 
-from ...interval import is_interval, lift
+from ...interval import Interval, is_interval, lift
 from .. import build, custom
 from ..build import elementwise as op
 from ..graph import Node, Program, ancestors, mark_carries
@@ -33,13 +35,13 @@ def tangents(outputs: Sequence[Node], seeds: dict[Node, Node]) -> list[Tangent]:
         if any(d is not None for d in incoming):
             known[node] = _tangent(node, incoming, known)
         if (flip := signed_zeros.flip(node)) is not None:
-            leap = jumps(flip, _motion(node, seeds, motions))
+            leap = jumps(flip, _input_motion(node, seeds, motions))
             d = total(known.get(node), leap)
             known[node] = d and build.broadcast(d, node.shape)
     return [known.get(node) for node in outputs]
 
 
-def _motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> Tangent:
+def _input_motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> Tangent:
     """An array that is zero only for entries of `root` whose inputs all stay as they are."""
     for node in ancestors([root]):
         if node in known:
@@ -62,21 +64,17 @@ def _motion(root: Node, seeds: dict[Node, Node], known: dict[Node, Tangent]) -> 
 @lru_cache(maxsize=256)
 def tangent_program(program: Program, varied: tuple[int, ...]) -> Program:
     """The derivative along a direction in the `varied` inputs, which come first as new inputs."""
-    seeds = {program.inputs[k]: _like(program.inputs[k]) for k in varied}
-    dtype = program.inputs[varied[0]].dtype
-    outputs = _dense(tangents(program.outputs, seeds), program.outputs, dtype)
+    moving = [program.inputs[k] for k in varied]
+    seeds = {x: build.variable(x.shape, x.dtype) for x in moving}
+    outputs = _or_zeros(tangents(program.outputs, seeds), program.outputs, moving[0].dtype)
     return Program((*seeds.values(), *program.inputs), tuple(outputs))
 
 
-def _like(node: Node, dtype: Any = None) -> Node:
-    return build.variable(node.shape, dtype or node.dtype)
-
-
-def _dense(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: Any) -> list[Node]:
+def _or_zeros(ds: Sequence[Tangent], nodes: Sequence[Node], dtype: DTypeLike) -> list[Node]:
     return [d or build.constant(0, dtype, node.shape) for d, node in zip(ds, nodes, strict=True)]
 
 
-def _dtype(ds: Sequence[Tangent]) -> Any:
+def _dtype(ds: Sequence[Tangent]) -> DTypeLike:
     return next(d.dtype for d in ds if d is not None)
 
 
@@ -118,7 +116,7 @@ def _norm(root: Node, term: Node, known: dict[Node, Any], weight: float = 1) -> 
     return False
 
 
-def _as(node: Node, args: Sequence[Node], dtype: Any, **changes: Any) -> Node:
+def _rebuilt(node: Node, args: Sequence[Node], dtype: DTypeLike, **changes: object) -> Node:
     params = {**node.params, **{k: v for k, v in changes.items() if k in node.params}}
     return build.emit(node.op, args, node.shape, dtype, params, node.primitive, node.source)
 
@@ -127,9 +125,9 @@ def _linear(node: Node, *ds: Tangent) -> Tangent:
     data, dtype = data_positions(node), _dtype(ds)
     moved = None
     if any(ds[k] is not None for k in data):
-        dense = _dense(ds, node.args, dtype)
+        dense = _or_zeros(ds, node.args, dtype)
         args = [dense[k] if k in data else arg for k, arg in enumerate(node.args)]
-        moved = _as(node, args, dtype, fill_value=0)
+        moved = _rebuilt(node, args, dtype, fill_value=0)
     # The tangent of an index is zero or the whole line.
     leaps = [d for k, d in enumerate(ds) if k not in data and d is not None]
     if node.op == "gather" and leaps:
@@ -138,7 +136,7 @@ def _linear(node: Node, *ds: Tangent) -> Tangent:
     return total(moved, *(inline(jnp.sum, d) for d in leaps))
 
 
-def _along_index_vectors(d: Any, offsets: tuple[int, ...]) -> Any:
+def _along_index_vectors(d: Array, offsets: tuple[int, ...]) -> Array:
     return jnp.expand_dims(d.sum(-1), offsets)
 
 
@@ -146,7 +144,7 @@ def _bilinear(node: Node, da: Tangent, db: Tangent) -> Tangent:
     dtype = _dtype([da, db])
     a, b = (build.convert(arg, dtype) for arg in node.args)
     pairs = [(u, v) for u, v in ((da, b), (a, db)) if u is not None and v is not None]
-    return total(*(_as(node, pair, dtype, preferred_element_type=None) for pair in pairs))
+    return total(*(_rebuilt(node, pair, dtype, preferred_element_type=None) for pair in pairs))
 
 
 def _solve(node: Node, da: Tangent, db: Tangent) -> Tangent:
@@ -156,7 +154,7 @@ def _solve(node: Node, da: Tangent, db: Tangent) -> Tangent:
     return change and inline(native("solve"), a, change)
 
 
-def _segment_slope(x: Any, knots: Any, values: Any) -> Any:
+def _segment_slope(x: Array, knots: Array, values: Array) -> Array:
     rise, run = jnp.diff(values), jnp.diff(knots)
     cliff = jnp.where(rise > 0, jnp.inf, jnp.where(rise < 0, -jnp.inf, 0))
     slopes = jnp.pad(jnp.where(run > 0, rise / run, cliff), 1)
@@ -179,55 +177,45 @@ def _custom(node: Node, *ds: Tangent) -> Tangent:
     rule, keywords = custom.rule_of(node)
     if rule.slopes is None or any(arg.shape not in ((), node.shape) for arg in node.args):
         raise custom.unsupported(node, "has no elementwise rule for its slopes (slopes=...)")
-    return total(
-        *(
-            scaled(inline(_user_slope(rule, tuple(keywords.items()), k), node, *node.args), d)
-            for k, d in enumerate(ds)
-            if d is not None
-        )
-    )
+    slope = partial(_user_slope, rule, tuple(keywords.items()))
+    return total(*(d and scaled(inline(slope(k), node, *node.args), d) for k, d in enumerate(ds)))
 
 
 @lru_cache(maxsize=256)
 def _user_slope(rule: custom.Rule, keywords: Any, position: int) -> Callable[..., Any]:
     """A function of a custom node and its arguments, whose enclosure is the user's slope."""
 
-    def enclosure(_: Any, *boxes: Any) -> Any:
+    def enclosure(_: object, *boxes: Interval) -> Interval:
         slopes: Any = rule.slopes(*boxes, **dict(keywords))  # pyright: ignore[reportOptionalCall]
         return slopes if is_interval(slopes) else slopes[position]
 
-    def at_point(y: Any, *args: Any) -> Any:
+    def at_point(y: Array, *args: Array) -> Array:
         return jnp.broadcast_to(enclosure(y, *map(lift, args)).center, y.shape).astype(y.dtype)
 
     at_point.__name__ = f"slope of {rule.name}"
     return custom.register_rule(at_point, enclosure)
 
 
-def _doubled(node: Node, ds: Sequence[Tangent]) -> tuple[list[bool], list[Node], dict[Node, Node]]:
+def _loop_seeds(
+    node: Node, ds: Sequence[Tangent]
+) -> tuple[list[bool], list[Node], dict[Node, Node]]:
     """For a loop: which arguments have tangents, those tangents, and variables for them."""
     marks, dtype = mark_carries(node, [d is not None for d in ds]), _dtype(ds)
-    inputs = node.params["body"].inputs
-    seeds = {x: _like(x, dtype) for x, mark in zip(inputs, marks, strict=True) if mark}
-    return marks, _dense(ds, node.args, dtype), seeds
-
-
-def _kept(items: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
-    return [item for item, mark in zip(items, marks, strict=True) if mark]
+    seeds = {x: build.variable(x.shape, dtype) for x in compress(node.params["body"].inputs, marks)}
+    return marks, _or_zeros(ds, node.args, dtype), seeds
 
 
 def _scan(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
-    body, first, count = node.params["body"], node.params["consts"], node.params["carries"]
-    marks, dense, seeds = _doubled(node, ds)
+    body: Program = node.params["body"]
+    first, count = node.params["consts"], node.params["carries"]
+    marks, dense, seeds = _loop_seeds(node, ds)
     groups = (slice(first), slice(first, first + count), slice(first + count, None))
-    args = [x for g in groups for x in (*node.args[g], *_kept(dense[g], marks[g]))]
-    inputs = [
-        x
-        for g in groups
-        for x in (*body.inputs[g], *(seeds[v] for v in body.inputs[g] if v in seeds))
-    ]
+    args = [x for g in groups for x in (*node.args[g], *compress(dense[g], marks[g]))]
+    d_inputs = [seeds.get(x, x) for x in body.inputs]
+    inputs = [x for g in groups for x in (*body.inputs[g], *compress(d_inputs[g], marks[g]))]
     d_out = tangents(body.outputs, seeds)
     moving = [*marks[groups[1]], *(d is not None for d in d_out[count:])]
-    d_out = _kept(_dense(d_out, body.outputs, _dtype(ds)), moving)
+    d_out = list(compress(_or_zeros(d_out, body.outputs, _dtype(ds)), moving))
     carries = count + sum(moving[:count])
     params = {
         **node.params,
@@ -237,24 +225,25 @@ def _scan(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
     }
     loop = build.emit("scan", args, (), None, params)
     picks = (
-        _pick(loop, k, d.shape if k < carries else (params["length"], *d.shape), d.dtype)
+        build.pick(loop, k, d.shape if k < carries else (params["length"], *d.shape), d.dtype)
         for k, d in enumerate(d_out, count)
     )
     return tuple(next(picks) if mark else None for mark in moving)
 
 
 def _while(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
-    """The loop carries its tangents, and a leap that is infinite once its test is undecided."""
+    """Also carries `leap`, a slope that turns infinite once the number of turns may vary."""
     body, test, first = node.params["body"], node.params["test"], node.params["consts"]
-    (marks, dense, seeds), dtype = _doubled(node, ds), _dtype(ds)
+    (marks, dense, seeds), dtype = _loop_seeds(node, ds), _dtype(ds)
     leap, zero = build.variable((), dtype), build.constant(0, dtype)
-    d_out = _kept(_dense(tangents(body.outputs, seeds), body.outputs, dtype), marks[first:])
+    d_out = compress(_or_zeros(tangents(body.outputs, seeds), body.outputs, dtype), marks[first:])
     (d_test,) = tangents(test.outputs, seeds)
     d_consts = [seeds[x] for x in body.inputs[:first] if x in seeds]
     d_carries = [seeds[x] for x in body.inputs[first:] if x in seeds]
     inputs = (*d_consts, *body.inputs, *d_carries, leap)
     outputs = (*body.outputs, *d_out, total(leap, d_test) or leap)
-    args = (*_kept(dense[:first], marks[:first]), *node.args, *_kept(dense[first:], marks[first:]))
+    d_args = list(compress(dense, marks))
+    args = (*d_args[: len(d_consts)], *node.args, *d_args[len(d_consts) :])
     params = {
         "test": Program(inputs, test.outputs),
         "body": Program(inputs, outputs),
@@ -262,16 +251,12 @@ def _while(node: Node, ds: Sequence[Tangent]) -> tuple[Tangent, ...]:
         "carries": len(outputs),
     }
     loop = build.emit("while", (*args, zero), (), None, params)
-    *picks, last = (_pick(loop, k, x.shape, x.dtype) for k, x in enumerate(outputs))
+    *picks, last = (build.pick(loop, k, x.shape, x.dtype) for k, x in enumerate(outputs))
     moved = iter(picks[len(body.outputs) :])
     totals = [total(next(moved) if mark else None, d_test and last) for mark in marks[first:]]
     return tuple(
         d and build.broadcast(d, x.shape) for d, x in zip(totals, body.outputs, strict=True)
     )
-
-
-def _pick(loop: Node, index: int, shape: Sequence[int], dtype: Any) -> Node:
-    return build.emit("pick", [loop], shape, dtype, {"index": index})
 
 
 _LOOPS = {"scan": _scan, "while": _while}

@@ -19,7 +19,7 @@ from .. import build, custom
 from ..build import elementwise as op
 from ..build import is_float
 from ..graph import Node, Program, mark_carries
-from ..operations import BILINEAR, LINEAR
+from ..operations import BILINEAR, COMPARISONS, LINEAR
 from ..reading.importer import inline
 
 
@@ -43,11 +43,11 @@ class Feature(NamedTuple):
     level: Node | None = None
     """For a kink or a jump, what the argument is compared with. For a table, its knots."""
     extreme: bool = False
-    """Whether it is a `min` or `max`, which on boxes compares like bound with like bound."""
+    """Whether it is a `min` or `max`, which on boxes compares lower bounds, and upper bounds."""
     straight: bool = False
-    """Whether both are piecewise affine in what moves."""
+    """Whether the argument and the level are piecewise affine in the moving inputs."""
     may_tie: bool = False
-    """Whether both move, so that they may stay equal but for rounding."""
+    """Whether the argument and the level both move, so that they may differ by rounding alone."""
 
 
 _STEEP_POWER = 8
@@ -105,22 +105,18 @@ def _opaque(node: Node) -> list[Feature]:
 
 
 def _in_scan(loop: Node, moves: list[bool]) -> Iterator[Feature]:
-    """Those of the body, from a loop that also stacks their operands turn by turn."""
-    body, length = loop.params["body"], loop.params["length"]
+    """The features of a scan's body, with their operands stacked over all the turns."""
+    body = loop.params["body"]
     marked = zip(body.inputs, mark_carries(loop, moves), strict=True)
     inner = features(body, frozenset(node for node, mark in marked if mark), in_loop=True)
     rows = operands(inner)
-    params = {**loop.params, "body": Program(body.inputs, body.outputs + rows)}
-    longer = build.emit("scan", loop.args, (), None, params, source=loop.source)
-    stacked = {
-        node: build.emit("pick", [longer], (length, *node.shape), node.dtype, {"index": index})
-        for index, node in enumerate(rows, len(body.outputs))
-    }
+    stacked = dict(zip(rows, build.history(loop, rows), strict=True))
     for f in inner:
         yield f._replace(argument=stacked[f.argument], level=f.level and stacked[f.level])
 
 
 def _degrees(program: Program, moving: frozenset[Node]) -> dict[Node, int]:
+    """Whether each node is constant, piecewise affine or curved in the `moving` inputs."""
     degrees = dict.fromkeys(moving, _STRAIGHT)
     for node in program.nodes:
         own = [degrees.get(arg, _STILL) for arg in node.args]
@@ -174,7 +170,7 @@ def _of(kind: Kind, argument: Callable[..., Node] = lambda x: x) -> Callable[...
 
 
 _FINDERS: dict[str, Callable[..., list[Feature]]] = {
-    **dict.fromkeys("lt le gt ge eq ne".split(), lambda _, a, b: _switch(Kind.JUMP, a, b)),
+    **dict.fromkeys(COMPARISONS, lambda _, a, b: _switch(Kind.JUMP, a, b)),
     **dict.fromkeys(("min", "max"), lambda _, a, b: _switch(Kind.KINK, a, b, extreme=True)),
     **dict.fromkeys(("sign", "signbit"), lambda _, x: _at_zero(Kind.JUMP, x)),
     "abs": lambda _, x: _at_zero(Kind.KINK, x),
@@ -195,7 +191,8 @@ _FINDERS: dict[str, Callable[..., list[Feature]]] = {
     "logaddexp": _of(Kind.TAIL, lambda a, b: op("sub", a, b)),
     **dict.fromkeys("log log2 sqrt rsqrt cbrt".split(), _of(Kind.POLE)),
     **dict.fromkeys(
-        "asin acos atanh erf_inv".split(), _of(Kind.POLE, lambda x: op("sub", 1, op("square", x)))
+        "asin acos atanh erf_inv".split(),
+        _of(Kind.POLE, lambda x: op("sub", 1, op("square", x))),
     ),
     "log1p": _of(Kind.POLE, lambda x: op("add", x, 1)),
     "acosh": _of(Kind.POLE, lambda x: op("sub", x, 1)),

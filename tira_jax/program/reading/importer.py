@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,15 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
+from jaxtyping import Array, PyTree
 
 from ... import jax_internals as internals
+from ...jax_internals import ClosedJaxpr, Equation, Shapes, Source, avals
 from .. import build, custom, products
 from ..graph import Node, Program, ancestors
 from ..operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
 from . import expansions, library, nan_sources, nan_tests, patterns, scatters, signed_zeros
 from .rewrites import tightened
 
-_MEANINGFUL = {"integer_pow": "y", "round": "rounding_method", "convert_element_type": "new_dtype"}
+_KEPT_PARAMETER = {
+    "integer_pow": "y",
+    "round": "rounding_method",
+    "convert_element_type": "new_dtype",
+}
 _LONGEST_UNROLLED = 1000
 """A scan with at most this many operations in all is unrolled, so its counter is constant."""
 _LARGEST_OPERATOR = 256
@@ -27,14 +33,17 @@ _LARGEST_OPERATOR = 256
 
 
 def import_jaxpr(
-    closed: Any, args: Sequence[Node], source: Any = None, captured: Sequence[Node] | None = None
+    closed: ClosedJaxpr, args: Sequence[Node], captured: Sequence[Node] | None = None
 ) -> list[Node]:
     """The nodes for the outputs of a whole jaxpr. `captured` stands in for its constants."""
-    return signed_zeros.with_signed_zeros(_import(closed, args, source, captured))
+    return signed_zeros.with_signed_zeros(_import(closed, args, captured=captured))
 
 
 def _import(
-    closed: Any, args: Sequence[Node], source: Any = None, captured: Sequence[Node] | None = None
+    closed: ClosedJaxpr,
+    args: Sequence[Node],
+    source: Source = None,
+    captured: Sequence[Node] | None = None,
 ) -> list[Node]:
     """The same for a jaxpr that is a part of another."""
     jaxpr, consts = internals.open_jaxpr(closed)
@@ -43,7 +52,7 @@ def _import(
 
     def read(var: Any) -> Node:
         if isinstance(var, internals.Literal):
-            return build.constant(var.val, internals.dtype_of(var))
+            return build.constant(var.val, avals([var])[0].dtype)
         return nodes[var]
 
     for eqn in jaxpr.eqns:
@@ -54,7 +63,7 @@ def _import(
     return [read(var) for var in jaxpr.outvars]
 
 
-def captured_node(value: Any) -> Node:
+def captured_node(value: Array) -> Node:
     """The node for an array that a function closes over."""
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with eval_context():
@@ -63,7 +72,7 @@ def captured_node(value: Any) -> Node:
     return build.constant(value, jax.dtypes.canonicalize_dtype(value.dtype))
 
 
-def inline(function: Callable[..., Any], *args: Node, **static: Any) -> Node:
+def inline(function: Callable[..., Array], *args: Node, **static: Hashable) -> Node:
     """The node for a JAX function of nodes. Its program is kept for the next call."""
     shapes = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
     return build.splice(
@@ -73,36 +82,37 @@ def inline(function: Callable[..., Any], *args: Node, **static: Any) -> Node:
 
 @lru_cache(maxsize=2048)
 def _template(
-    function: Callable[..., Any], shapes: tuple[Any, ...], static: Any, _strict: bool
+    function: Callable[..., Array],
+    shapes: Shapes,
+    static: tuple[tuple[str, Hashable], ...],
+    _strict: bool,
 ) -> Program:
     return _as_program(jax.make_jaxpr(partial(function, **dict(static)))(*shapes))
 
 
-def _as_program(closed: Any, undefined: bool = False, in_loop: bool = False) -> Program:
+def _as_program(closed: ClosedJaxpr, undefined: bool = False, in_loop: bool = False) -> Program:
     """A jaxpr as a program of its own. With `undefined`, its inputs may be NaN."""
-    avals = [var.aval for var in internals.open_jaxpr(closed)[0].invars]
-    inputs = tuple(build.variable(aval.shape, aval.dtype, undefined, in_loop) for aval in avals)
+    given = avals(internals.open_jaxpr(closed)[0].invars)
+    inputs = tuple(build.variable(x.shape, x.dtype, undefined, in_loop) for x in given)
     return Program(inputs, tuple(import_jaxpr(closed, inputs)))
 
 
 def _expand(
-    function: Callable[..., Any], eqn: Any, args: Sequence[Node], source: Any
+    function: Callable[..., PyTree], eqn: Equation, args: Sequence[Node], source: Source
 ) -> list[Node] | None:
     """Import `function` in place of an equation, unless it declines by returning None."""
     closed = jax.make_jaxpr(lambda *x: function(*x))(*internals.argument_shapes(eqn))
     outputs = _import(closed, args, source)
     if len(outputs) != len(eqn.outvars):
         return None
-    return [
-        build.convert(node, var.aval.dtype) if isinstance(node.dtype, np.dtype) else node
-        for node, var in zip(outputs, eqn.outvars, strict=True)
-    ]
+    pairs = zip(outputs, avals(eqn.outvars), strict=True)
+    return [build.convert(y, out.dtype) if isinstance(y.dtype, np.dtype) else y for y, out in pairs]
 
 
-def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _import_equation(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     name = scatters.operation(eqn)
     if eqn.primitive in custom.RULES:
-        return _opaque(custom.OP, eqn, args, source)
+        return _kept_whole(custom.OP, eqn, args, source)
     if (closed := internals.callee(eqn)) is not None:
         return _import_call(eqn, closed, args, source)
     if name in ELEMENTWISE and _is_real(eqn):
@@ -119,12 +129,12 @@ def _import_equation(eqn: Any, args: list[Node], source: Any) -> list[Node]:
             return outputs
     if name in BILINEAR and _is_real(eqn):
         return [_import_product(name, eqn, args, source)]
-    return _opaque(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
+    return _kept_whole(name if name not in ELEMENTWISE else f"complex {name}", eqn, args, source)
 
 
-def _import_product(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
+def _import_product(name: str, eqn: Equation, args: list[Node], source: Source) -> Node:
     """A product in one dtype, with the conversions that JAX would make unseen written out."""
-    out = eqn.outvars[0].aval
+    out = avals(eqn.outvars)[0]
     dtype = products.working_dtype(args[0].dtype, args[1].dtype, out.dtype)
     a, b = (build.convert(arg, dtype) for arg in args)
     if name == "dot_general" and a is b and a.op != "constant":
@@ -136,14 +146,14 @@ def _import_product(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
     return build.convert(node, out.dtype)
 
 
-def _sum_of_squares(x: Any) -> Any:
+def _sum_of_squares(x: Array) -> Array:
     return jnp.sum(x**2, dtype=x.dtype)
 
 
-def _import_elementwise(name: str, eqn: Any, args: list[Node], source: Any) -> Node:
+def _import_elementwise(name: str, eqn: Equation, args: list[Node], source: Source) -> Node:
     if (match := patterns.find(name, *args)) is not None:
-        return build.broadcast(_import_match(match), eqn.outvars[0].aval.shape)
-    params = {key: eqn.params[key] for key in [_MEANINGFUL.get(name)] if key}
+        return build.broadcast(_import_match(match), avals(eqn.outvars)[0].shape)
+    params = {key: eqn.params[key] for key in [_KEPT_PARAMETER.get(name)] if key}
     if eqn.params.get("out_dtype") is not None:
         args = [build.convert(arg, eqn.params["out_dtype"]) for arg in args]
     plain = partial(tightened, name, *signed_zeros.keeping(name, args), source=source, **params)
@@ -162,46 +172,47 @@ def _import_match(match: patterns.Match) -> Node:
     return build.elementwise("select_n", build.elementwise("is_finite", largest), otherwise, node)
 
 
-def _is_real(eqn: Any) -> bool:
-    dtypes = [var.aval.dtype for var in (*eqn.invars, *eqn.outvars)]
-    return not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
+def _is_real(eqn: Equation) -> bool:
+    every = avals([*eqn.invars, *eqn.outvars])
+    return not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in every)
 
 
-def _opaque(op: str, eqn: Any, args: Sequence[Node], source: Any) -> list[Node]:
+def _kept_whole(op: str, eqn: Equation, args: Sequence[Node], source: Source) -> list[Node]:
     """An equation kept as it is. Whether it has a rule matters only if its arguments vary."""
-    avals = [var.aval for var in eqn.outvars]
-    shape, dtype = (avals[0].shape, avals[0].dtype) if len(avals) == 1 else ((), None)
+    outs = avals(eqn.outvars)
+    shape, dtype = (outs[0].shape, outs[0].dtype) if len(outs) == 1 else ((), None)
     node = build.emit(op, args, shape, dtype, eqn.params, eqn.primitive, source)
-    return [node] if len(avals) == 1 else build.results(node, avals)
+    return [node] if len(outs) == 1 else build.results(node, outs)
 
 
-def _import_call(eqn: Any, closed: Any, args: list[Node], source: Any) -> list[Node]:
+def _import_call(
+    eqn: Equation, closed: ClosedJaxpr, args: list[Node], source: Source
+) -> list[Node]:
     label = eqn.params.get("name") or ""
     if label.startswith(NATIVE_PREFIX):
-        op, out = label.removeprefix(NATIVE_PREFIX), eqn.outvars[0].aval
+        op, out = label.removeprefix(NATIVE_PREFIX), avals(eqn.outvars)[0]
         if op in ELEMENTWISE:
-            return [build.elementwise(op, *args, **({"order": 0} if op == "sinc" else {}))]
+            params: dict[str, Any] = {"order": 0} if op == "sinc" else {}
+            return [build.elementwise(op, *args, **params)]
         if op in ARRAYWISE:
             return [build.emit(op, args, out.shape, out.dtype, source=source)]
         rule = custom.RULES[label]
         # A user's rule says nothing about a derivative of the function, which has its label.
         if library.is_call_of(rule.target, eqn, closed, elementwise=rule.slopes is not None):
-            return _opaque(custom.OP, eqn, args, source)
+            return _kept_whole(custom.OP, eqn, args, source)
     package, name = internals.function_name(closed)
     if package != "jax":
         return _import(closed, args, source if package else None)
     if library.is_search(name, eqn, closed):
-        return _opaque(name, eqn, args, source)
+        return _kept_whole(name, eqn, args, source)
     expansion = library.replacement(name, eqn, closed, args)
-    if expansion is not None and _is_real(eqn):
-        outputs = _expand(expansion, eqn, args, source)
-        if outputs is not None:
-            return outputs
+    if expansion and _is_real(eqn) and (outputs := _expand(expansion, eqn, args, source)):
+        return outputs
     # JAX traces its own functions once, so the lines recorded inside them may be stale.
     return _import(closed, args, source)
 
 
-def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _linear_solve(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     """A solver that pivots has no enclosure, so the system is solved from its matrix."""
     solver, solver_args = internals.linear_solver(eqn, args)
     pivots = any(node.op == "lu" for node in ancestors(solver_args[:-1]))
@@ -213,7 +224,7 @@ def _linear_solve(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return _import(closed, operands, source)
 
 
-def _cond(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _cond(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     """Every branch is evaluated and one is selected, as `vmap` would have it."""
     which, *operands = args
     branches = eqn.params["branches"]
@@ -226,7 +237,7 @@ def _cond(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return [tightened("select_n", which, *cases) for cases in zip(*outputs, strict=True)]
 
 
-def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _scan(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     first, count = internals.scan_layout(eqn)
     closed, length, reverse = eqn.params["jaxpr"], eqn.params["length"], eqn.params["reverse"]
     body = _as_program(closed, in_loop=True)
@@ -235,7 +246,7 @@ def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
             body = _as_program(closed, undefined=True, in_loop=True)
         params = dict(body=body, consts=first, carries=count, length=length, reverse=reverse)
         loop = build.emit("scan", args, (), None, params, source=source)
-        return build.results(loop, [var.aval for var in eqn.outvars])
+        return build.results(loop, avals(eqn.outvars))
     carry, rows = args[first : first + count], {}
     for k in range(length)[:: -1 if reverse else 1]:
         row = [inline(lax.index_in_dim, x, index=k, keepdims=False) for x in args[first + count :]]
@@ -245,11 +256,11 @@ def _scan(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     return [*carry, *(inline(_stack, *column) for column in columns)]
 
 
-def _stack(*rows: Any) -> Any:
+def _stack(*rows: Array) -> Array:
     return jnp.stack(rows)
 
 
-def _while(eqn: Any, args: list[Node], source: Any) -> list[Node]:
+def _while(eqn: Equation, args: list[Node], source: Source) -> list[Node]:
     split = eqn.params["cond_nconsts"]
     first = split + eqn.params["body_nconsts"]
     undefined = any(arg.partial for arg in args) or _as_program(eqn.params["body_jaxpr"]).partial
@@ -257,15 +268,10 @@ def _while(eqn: Any, args: list[Node], source: Any) -> list[Node]:
     test = import_jaxpr(eqn.params["cond_jaxpr"], inputs[:split] + inputs[first:])
     body = import_jaxpr(eqn.params["body_jaxpr"], inputs[split:])
     if test[0].shape:
-        return _opaque("batched while", eqn, args, source)
+        return _kept_whole("batched while", eqn, args, source)
     programs = dict(test=Program(inputs, tuple(test)), body=Program(inputs, tuple(body)))
     params = dict(**programs, consts=first, carries=len(body))
     return build.results(build.emit("while", args, (), None, params, source=source), body)
 
 
-_CONTROL: dict[str, Callable[[Any, list[Node], Any], list[Node]]] = {
-    "cond": _cond,
-    "scan": _scan,
-    "while": _while,
-    "custom_linear_solve": _linear_solve,
-}
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while, "custom_linear_solve": _linear_solve}

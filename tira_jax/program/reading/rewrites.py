@@ -7,13 +7,13 @@ once is tighter than one that names it twice.
 from __future__ import annotations
 
 import math
-from typing import Any
 
+from ...jax_internals import Source
 from ..build import broadcast, constant, convert, elementwise, is_float, number, substitute
 from ..graph import Node
 
 
-def tightened(op: str, *args: Node, source: Any = None, **params: Any) -> Node:
+def tightened(op: str, *args: Node, source: Source = None, **params: object) -> Node:
     """`elementwise`, in the form that encloses best."""
     if op == "pow":
         args = (args[0], convert(args[1], args[0].dtype))
@@ -125,9 +125,4 @@ def _inside_abs(x: Node, size: Node, limit: Node | None) -> dict[Node, Node]:
     return known
 
 
-_REWRITES: dict[str, Any] = {
-    "mul": _product,
-    "div": _quotient,
-    "pow": _power,
-    "select_n": _branches,
-}
+_REWRITES = {"mul": _product, "div": _quotient, "pow": _power, "select_n": _branches}
