@@ -47,6 +47,7 @@ nav:
   - index.md
   - Using it:
       - reach.md
+      - sets.md
       - methods.md
       - integration.md
       - guarantees.md

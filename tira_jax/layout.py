@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .checks import is_traced
-from .interval import Interval, as_interval, between, float_dtype, is_interval
+from .interval import Interval, as_interval, between, float_dtype, is_interval, real_array
 
 
 class ShapeError(ValueError):
@@ -198,22 +198,28 @@ def _is_leaf(value: object) -> bool:
     return bool(value) and all(parts)
 
 
+def _is_set(value: object) -> bool:
+    return hasattr(value, "as_polynomial")
+
+
 def _is_scalar(value: object) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
 def _named_leaves(value: PyTree, what: str) -> list[tuple[str, Array | Interval]]:
     found = []
-    for path, leaf in jax.tree.leaves_with_path(value, _is_leaf):
+    # A set is a tree of arrays too, but those are not states.
+    for path, leaf in jax.tree.leaves_with_path(value, lambda x: _is_leaf(x) or _is_set(x)):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        leaf = _stacked(leaf, f"'{name}' of {what}")
-        if not isinstance(leaf, Interval | jax.Array):
-            leaf = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)  # pyright: ignore[reportArgumentType]
-        if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        leaf = _stacked(leaf, label := f"'{name}' of {what}")
+        if not isinstance(
+            leaf, Interval | jax.Array | np.ndarray | np.generic | float | int | list | tuple
+        ):
             raise TypeError(
-                f"'{name}' of {what} must be an Interval, a real number or an array of those, but "
-                f"it is {leaf!r}. Put what is not a number in args, or in a static field."
+                f"{label} must be an Interval, a number or an array, but it is {leaf!r}. Put "
+                "anything else in args, or in a static field."
             )
+        leaf = leaf if isinstance(leaf, Interval) else real_array(leaf, label)
         found.append((name, leaf))
     return found
 

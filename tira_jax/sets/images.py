@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arithmetic.rounded.outward import normal, summing_error, widened
 from ..arithmetic.taylor.arithmetic import modelling, ranges
@@ -51,7 +51,7 @@ class ModelledStates(NamedTuple):
         generators = jnp.hstack([generators, jnp.diag(upward(fresh, self.states.space))])
         return replace(self.source, polynomial=polynomial, generators=generators, limits=None)
 
-    def _inputs(self, output: Output) -> list[Time | TaylorArray]:
+    def _inputs(self, output: Output) -> list[PyTree]:
         return [self.time, self.states, *map(normal, output.parameters)]
 
     def _range(self, y: TaylorArray) -> Interval:

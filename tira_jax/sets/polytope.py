@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.core import eval_context
+from jaxtyping import Array, ArrayLike, Float
 
 from ..arithmetic.rounded.outward import summing_error
 from ..arithmetic.taylor.model import dot, split
@@ -53,14 +54,13 @@ class Polytope(AbstractSet):
 def _require_nonempty_and_bounded(A: np.ndarray, b: np.ndarray) -> None:
     from scipy.optimize import linprog  # It is slow to import, and seldom needed.
 
-    # HiGHS has absolute tolerances, so the rows and the states are scaled towards entries of 1.
-    both = np.column_stack([A, b])
-    for axis in (0, 1) * 8:
-        logarithms = np.ma.log2(np.abs(both)).mean(axis, keepdims=True).filled(0)
-        both = both / 2.0 ** np.round(logarithms)
+    # HiGHS has absolute tolerances.
+    with eval_context(), jax.enable_x64(True):
+        rows, columns = map(np.asarray, _units(A, b))
+    A, b = A * columns * rows[:, None], b * rows
 
     def status(objective: np.ndarray) -> int:
-        return linprog(objective, both[:, :-1], both[:, -1], bounds=(None, None)).status
+        return linprog(objective, A, b, bounds=(None, None)).status
 
     if status(np.zeros(A.shape[1])) == 2:
         raise ValueError(
@@ -78,10 +78,27 @@ def _require_nonempty_and_bounded(A: np.ndarray, b: np.ndarray) -> None:
 
 @jax.jit
 def _as_polynomial(A: Array, b: Array) -> PolynomialSet:
-    box = _box(A, b)
+    rows, columns = _units(*lax.stop_gradient((A, b)))
+    box = jax.tree.map(lambda bound: bound * columns, _box(A * columns * rows[:, None], b * rows))
     center, radius = split(box)
     region = HalfSpaces(A, b, jnp.zeros_like(b)).restricted(center, radius)
     return PolynomialSet.linear(center, jnp.diag(radius), region=region).within(box)
+
+
+@jax.jit
+def _units(A: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
+    """Factors for the rows and for the states that bring the entries near 1. They are powers of
+    two, so scaling by them is exact."""
+    both = jnp.column_stack([A, b])
+    exponents, present = jnp.frexp(both)[1].astype(both.dtype), both != 0
+    rows, columns = jnp.zeros_like(both[:, 0]), jnp.zeros_like(both[0])
+    for _ in range(8):
+        columns = -jnp.nan_to_num((exponents + rows[:, None]).mean(0, where=present))
+        rows = -jnp.nan_to_num((exponents + columns).mean(1, where=present))
+    # `b` itself is not scaled.
+    powers = rows + columns[-1], columns[:-1] - columns[-1]
+    rows, columns = (jnp.ldexp(jnp.ones_like(x), x.round().astype("int32")) for x in powers)
+    return rows, columns
 
 
 def _box(A: Array, b: Array) -> Interval:
