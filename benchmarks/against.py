@@ -1,8 +1,10 @@
 """This checkout beside an earlier commit: `python -m benchmarks.against [COMMIT]`.
 
-Each runs in a process of its own, and they take turns.
+Each runs in a process of its own, and they take turns. `--only` picks the rows whose names hold a
+word, and `--controllers` names the folder of the networks, as for `benchmarks.controllers`.
 """
 
+import argparse
 import multiprocessing
 import subprocess
 import sys
@@ -12,31 +14,80 @@ from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from .timing import duration, table, timed
 
 RELEASE = "b7ca6ea"
 ROOT = Path(__file__).parent.parent
-ROUNDS = 9
+ROUNDS, SECONDS = 9, 10
+"""Warm calls are repeated so often, or until they have taken so long."""
+ROWS = [
+    *(f"batch {name} 10" for name in ("laub-loomis", "vehicle", "quadrotor")),
+    *(f"batch {name} adaptive" for name in ("laub-loomis", "vehicle", "quadrotor")),
+    *(f"Embedding {name}" for name in ("oscillator", "van-der-pol", "unicycle", "traffic")),
+    *(f"default {name}" for name in "oscillator van-der-pol unicycle traffic protein".split()),
+    *(f"default {name}" for name in "time-varying building laub-loomis tunnel-diode".split()),
+    *(f"default {name}" for name in "quadrotor vehicle dcdc aircraft".split()),
+    *(f"{method} van-der-pol" for method in ("TaylorModel", "tube", "refine", "verify")),
+    *(f"{method} laub-loomis" for method in ("TaylorModel", "Zonotope", "refine", "verify")),
+    *(f"{method} traffic 99" for method in ("MixedMonotone", "GrowthBound", "SampledData")),
+    *("Embedding traffic 10001", "falsification traffic", "gradient van-der-pol", "abstract dcdc"),
+]  # fmt: skip
+LOOPS = [f"{job} {name}" for job in ("loop", "proof") for name in ("pendulum", "acc", "tora")]
+MARGINS = {"van-der-pol": lambda t, x: 2.75 - x[1], "laub-loomis": lambda t, x: 4.5 - x[3]}
 
 
 @cache
-def _call(name, boxes, steps, default):
+def _call(row, folder):
+    """A function that does a row's work, and returns the widths of its boxes if it has any."""
     # The library is imported here, after the worker has chosen which.
+    import jax
+
     import tira_jax as tira
 
-    from .batches import case
+    from . import batches, controllers
 
-    options = {"integrator": tira.Integrator(steps=steps)}
-    options["method"] = None if default else tira.Embedding()
-    if boxes:
-        model, options["x0"], options["t1"] = case(name)
-    else:
-        model = tira.models.get(name)
-    return lambda: model.reach(throw=False, **options).box
+    job, name, *size = row.split()
+    if job in ("loop", "proof"):
+        case, loop, x0 = controllers.loop(folder, name)
+        if job == "loop":
+            return lambda: tira.reach(loop, x0, t1=case.t1).box.width
+        options = dict(t1=case.t1, margin=case.margin, during=case.during, progress=False)
+        return lambda: np.diff(tira.verify(loop, x0, **options).margin)
+    if job == "abstract":
+        return lambda: tira.models.CONTROL_MODELS[name]().abstract() and None
+    if job == "batch":
+        (model, x0, t1), steps = batches.case(name), None if size == ["adaptive"] else int(*size)
+        options = dict(
+            x0=x0, t1=t1, method=tira.Embedding(), integrator=tira.Integrator(steps=steps)
+        )
+        return lambda: model.reach(throw=False, **options).box.width
+    model = tira.models.traffic(int(*size)) if size else tira.models.get(name)
+    if job == "gradient":
+
+        def width(x0):
+            return model.reach(x0=x0, t1=0.5, method=tira.Embedding()).box.width.sum()
+
+        gradient, cells = jax.jit(jax.grad(width)), tira.Grid(model.x0, 32).cells()
+        return lambda: gradient(cells).upper
+    if job == "tube":
+        ts = np.linspace(0, model.t1, 21)
+        return lambda: tira.tube(model.system, model.x0, ts=ts).boxes.width
+    if job == "refine":
+        return lambda: tira.refine(**model.arguments, progress=False).outer.width
+    if job == "verify":
+        options = dict(margin=MARGINS[name], progress=False)
+        return lambda: np.diff(tira.verify(**model.arguments, **options).margin)
+    method = getattr(tira, job, lambda: None)()
+    if job == "falsification":
+        method = tira.SampledData(tira.FalsifiedSensitivity(key=0))
+    return lambda: model.reach(method=method, throw=False).box.width
 
 
-def _seconds(*problem):
-    return timed(_call(*problem))[0]
+def _measure(row, folder):
+    seconds, widths = timed(_call(row, folder))
+    return seconds, None if widths is None else np.asarray(widths)
 
 
 def _import_from(folder):
@@ -46,17 +97,21 @@ def _import_from(folder):
     assert Path(tira_jax.__file__).is_relative_to(folder), "the library was imported too early"
 
 
-def _side_by_side(workers, *problem):
-    first, *warm = (
-        [worker.submit(_seconds, *problem).result() for worker in workers]
-        for _ in range(1 + (3 if problem[:3] == ("quadrotor", True, None) else ROUNDS))
-    )
-    now, then = (min(column) for column in zip(*warm, strict=True))
-    gain = f"{now / then:.2f}" if problem[1] else f"{(now - then) * 1e3:.1f} ms"
-    return duration(now), duration(then), gain, *map(duration, first)
+def _side_by_side(workers, row, folder):
+    def both():
+        return zip(*(w.submit(_measure, row, folder).result() for w in workers), strict=True)
+
+    (first, (ours, theirs)), warm = both(), []
+    while len(warm) < 2 or (len(warm) < ROUNDS and np.sum(warm) < SECONDS):
+        warm.append(next(both()))
+    now, then = np.min(warm, 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        wider = "" if ours is None else f"{np.where(ours == theirs, 1, ours / theirs).max():.4f}"
+    times = duration(now), duration(then), f"{now / then:.2f}"
+    return row, wider, *times, *map(duration, first), f"{first[0] / first[1]:.2f}"
 
 
-def run(commit=RELEASE):
+def run(commit, only, networks):
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         archive = subprocess.check_output(["git", "archive", commit, "tira_jax"], cwd=ROOT)
@@ -66,25 +121,15 @@ def run(commit=RELEASE):
             stack.enter_context(ProcessPoolExecutor(1, spawn, _import_from, (str(path),)))
             for path in (ROOT, folder)
         ]
-        table(
-            f"32,768 boxes, beside {commit}",
-            ["system", "steps", "warm", commit, "ratio", "first call", commit],
-            (
-                (name, steps or "adaptive", *_side_by_side(workers, name, True, steps, False))
-                for name in ("laub-loomis", "vehicle", "quadrotor")
-                for steps in (10, None)
-            ),
-        )
-        table(
-            f"One box, beside {commit}",
-            ["system", "method", "warm", commit, "gain", "first call", commit],
-            (
-                (name, method, *_side_by_side(workers, name, False, None, method == "default"))
-                for name in ("oscillator", "van-der-pol", "unicycle", "traffic")
-                for method in ("Embedding", "default")
-            ),
-        )
+        rows = [row for row in ROWS + LOOPS * bool(networks) if any(word in row for word in only)]
+        head = ["work", "widest ratio", "warm", commit, "ratio", "first call", commit, "ratio"]
+        table(f"Beside {commit}", head, (_side_by_side(workers, row, networks) for row in rows))
 
 
 if __name__ == "__main__":
-    run(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default=RELEASE)
+    parser.add_argument("--only", nargs="+", default=[""])
+    parser.add_argument("--controllers")
+    options = parser.parse_args()
+    run(options.commit, options.only, options.controllers)

@@ -69,10 +69,10 @@ CASES = {
 }
 
 
-def _loop(folder, name):
+def loop(folder, name):
     case, network = CASES[name], tira.load_onnx(Path(folder) / f"{name}.onnx")
-    loop = tira.ClosedLoop(case.plant, lambda x: network(case.observe(x)), period=case.period)
-    return case, loop, tira.Interval(*case.x0)
+    system = tira.ClosedLoop(case.plant, lambda x: network(case.observe(x)), period=case.period)
+    return case, system, tira.Interval(*case.x0)
 
 
 def _twice(call):
@@ -81,15 +81,15 @@ def _twice(call):
 
 
 def _reach(folder, name):
-    case, loop, x0 = _loop(folder, name)
-    result, *times = _twice(lambda: tira.reach(loop, x0, t1=case.t1))
+    case, system, x0 = loop(folder, name)
+    result, *times = _twice(lambda: tira.reach(system, x0, t1=case.t1))
     return name, f"{max(result.box.width[k] / w for k, w in case.hull.items()):.3f}", *times
 
 
 def _verify(folder, name, method):
-    case, loop, x0 = _loop(folder, name)
+    case, system, x0 = loop(folder, name)
     options = dict(t1=case.t1, margin=case.margin, during=case.during, method=method)
-    found, *times = _twice(lambda: tira.verify(loop, x0, **options, progress=False))
+    found, *times = _twice(lambda: tira.verify(system, x0, **options, progress=False))
     margins = "{:.3g} of {:.3g}".format(*found.margin)
     return name, found.guarantee.name, found.verdict.name, margins, found.pieces, *times
 

@@ -12,7 +12,7 @@ import tira_jax as tira
 from tira_jax import Embedding, Grid, Integrator, Interval, SampledData, limits
 from tira_jax.batch.source import gather
 from tira_jax.limits import TooLargeError
-from tira_jax.planning import plan
+from tira_jax.planning import plan, spot_check
 
 DECAY = tira.ContinuousSystem(lambda t, x, p: -x)
 RING = tira.ContinuousSystem(lambda t, x, p: 0.1 * x * jnp.roll(x, 1) - x)
@@ -69,8 +69,8 @@ def falsified(**options):
     ids=lambda value: getattr(value, "name", ""),
 )
 def test_a_method_is_refused_with_its_estimate_and_what_to_change(x0, method, message, monkeypatch):
-    for compiling in ("solve_one", "spot_check"):
-        monkeypatch.setattr(plan, compiling, lambda *_: pytest.fail("It was not refused."))
+    for module, compiling in ((plan, "solve_one"), (spot_check, "_try")):
+        monkeypatch.setattr(module, compiling, lambda *_: pytest.fail("It was not refused."))
     with pytest.raises(tira.NotApplicableError, match=message):
         tira.reach(RING, x0, t1=1, method=method)
 

@@ -34,20 +34,20 @@ class Interval:
     lower: Array
     upper: Array
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
         # As in JAX, a Python number takes the precision of the array beside it.
         typed = [type(bound) is not float for bound in (lower, upper)]
-        lower, upper = real_array(lower, "lower"), real_array(upper, "upper")
-        short, long = sorted((lower.shape, upper.shape), key=len)
+        low, high = real_array(lower, "lower"), real_array(upper, "upper")
+        short, long = sorted((low.shape, high.shape), key=len)
         if long[len(long) - len(short) :] != short:
             raise ValueError(
-                f"lower has shape {lower.shape} but upper has shape {upper.shape}. "
+                f"lower has shape {low.shape} but upper has shape {high.shape}. "
                 "Give one lower and one upper bound for each entry."
             )
-        if not isinstance(lower, Tracer) and not isinstance(upper, Tracer):
-            _check_order(*np.broadcast_arrays(np.asarray(lower), np.asarray(upper)))
-        dtype = float_dtype(*itertools.compress((lower.dtype, upper.dtype), typed))
-        for name, bound in (("lower", lower), ("upper", upper)):
+        if not isinstance(low, Tracer) and not isinstance(high, Tracer):
+            _check_order(*np.broadcast_arrays(np.asarray(low), np.asarray(high)))
+        dtype = float_dtype(*itertools.compress((low.dtype, high.dtype), typed))
+        for name, bound in (("lower", low), ("upper", high)):
             bound = jnp.asarray(bound, dtype)
             if bound.shape != long:
                 bound = jnp.broadcast_to(bound, long)
@@ -106,7 +106,7 @@ class Interval:
         shares = jax.random.uniform(checked_key(key), shape, self.dtype, -1, 1)
         return jnp.clip(self.center + shares * self.radius, self.lower, self.upper)
 
-    def contains(self, other: Any) -> Bool[Array, "..."]:
+    def contains(self, other: Interval | Numbers) -> Bool[Array, "..."]:
         """Whether each box holds the point or box `other`, its boundary included.
 
         The last axis is reduced and leading axes broadcast, so one box tests many points.
@@ -118,13 +118,13 @@ class Interval:
         inside = (self.lower <= other.lower) & (other.upper <= self.upper)
         return inside.all(-1) if self.ndim else inside
 
-    def hull(self, other: Any) -> Interval:
+    def hull(self, other: Interval | Numbers) -> Interval:
         """The smallest box that holds both."""
         other = as_interval(other)
         _check_compatible(self, other)
         return between(jnp.fmin(self.lower, other.lower), jnp.fmax(self.upper, other.upper))
 
-    def intersect(self, other: Any) -> Interval:
+    def intersect(self, other: Interval | Numbers) -> Interval:
         """The common part. Entries with nothing in common are NaN, the empty set."""
         other = as_interval(other)
         _check_compatible(self, other)
@@ -141,7 +141,7 @@ class Interval:
     def __iter__(self) -> Iterator[Interval]:
         return (self[k] for k in range(len(self)))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("An Interval cannot be changed. Make a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -206,11 +206,11 @@ def checked_directions(directions: Numbers, n: int, dtype: DTypeLike) -> Array:
     return array
 
 
-def is_interval(value: Any) -> bool:
+def is_interval(value: object) -> bool:
     return isinstance(value, Interval)
 
 
-def float_dtype(*dtypes: Any) -> np.dtype:
+def float_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The widest of the floating types given, at least float32; JAX's default if none is."""
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     wide = not floats or any(np.dtype(dtype).itemsize > 4 for dtype in floats)

@@ -10,18 +10,17 @@ not spoil the gradients of its batch. A bound that is NaN counts as infinite.
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .checks import Numbers
 from .interval import Interval, as_interval, between
 from .result import Result
 
 __all__ = ["log_volume", "margin_below", "margin_inside", "margin_outside"]
 
 
-def log_volume(box: Any, *, floor: float | None = None) -> Float[Array, "*batch"]:
+def log_volume(box: Interval | Numbers, *, floor: float | None = None) -> Float[Array, "*batch"]:
     """The sum of the logarithms of the widths.
 
     A width below `floor` counts as `floor`, so a flat box has a finite value and gradient. By
@@ -36,7 +35,7 @@ def log_volume(box: Any, *, floor: float | None = None) -> Float[Array, "*batch"
     return jnp.where(bounded.all(-1), logarithms.sum(-1), jnp.inf).astype(width.dtype)
 
 
-def margin_inside(box: Any, safe: Interval) -> Float[Array, "*batch"]:
+def margin_inside(box: Interval | Numbers, safe: Interval) -> Float[Array, "*batch"]:
     """How far the box is from the nearest side of `safe`: at least 0 exactly if it lies inside.
 
     An infinite side of `safe` asks for nothing.
@@ -47,7 +46,7 @@ def margin_inside(box: Any, safe: Interval) -> Float[Array, "*batch"]:
     return _settled(_least(slacks, safe, box), box, bounds)
 
 
-def margin_outside(box: Any, obstacle: Interval) -> Float[Array, "*batch"]:
+def margin_outside(box: Interval | Numbers, obstacle: Interval) -> Float[Array, "*batch"]:
     """The widest gap between the box and `obstacle` along one axis.
 
     It is 0 if they only touch. If they overlap it is negative: minus the shortest move along one
@@ -59,7 +58,9 @@ def margin_outside(box: Any, obstacle: Interval) -> Float[Array, "*batch"]:
     return _settled(0 - _least(depths, obstacle, box), box, bounds)
 
 
-def margin_below(box: Any, normal: Any, offset: Any) -> Float[Array, "*batch"]:
+def margin_below(
+    box: Interval | Numbers, normal: Numbers, offset: Numbers
+) -> Float[Array, "*batch"]:
     """The least of `offset - normal @ x` over the box: at least 0 exactly if it lies in the
     half-space `normal @ x <= offset`. It is a distance if `normal` has length 1."""
     bounds = _read(box)
@@ -78,7 +79,7 @@ def margin_below(box: Any, normal: Any, offset: Any) -> Float[Array, "*batch"]:
     return _settled(jnp.where(escapes, -jnp.inf, margin), box, bounds)
 
 
-def _read(box: Any) -> Interval:
+def _read(box: Interval | Numbers) -> Interval:
     if isinstance(box, Result) or box is None:
         raise TypeError(
             "A measure takes a box or a point. Pass result.box, or the result.boxes of a tube or "
@@ -93,7 +94,7 @@ def _read(box: Any) -> Interval:
     )
 
 
-def _region(value: Any, name: str, box: Interval) -> Interval:
+def _region(value: Interval | Numbers, name: str, box: Interval) -> Interval:
     region = as_interval(value, name)
     if isinstance(value, list | tuple) and region.ndim > 1:
         raise TypeError(f"{name} must be a box. Write Interval(lower, upper).")
@@ -115,7 +116,7 @@ def _check_shape(name: str, shape: tuple[int, ...], boxes: tuple[int, ...]) -> N
         )
 
 
-def _least(slacks: tuple[Array, Array], region: Interval, box: Any) -> Array:
+def _least(slacks: tuple[Array, Array], region: Interval, box: Interval | Numbers) -> Array:
     """The least of the slacks to the lower and the upper sides, leaving out the infinite sides."""
     sides = region.lower != -jnp.inf, region.upper != jnp.inf
     counted = jnp.concatenate([jnp.broadcast_to(side, slacks[0].shape) for side in sides], -1)
@@ -125,7 +126,7 @@ def _least(slacks: tuple[Array, Array], region: Interval, box: Any) -> Array:
     return jnp.where(counted.any(-1), jnp.where(counted, values, far).min(-1), jnp.inf)
 
 
-def _settled(margin: Array, box: Any, bounds: Interval) -> Array:
+def _settled(margin: Array, box: Interval | Numbers, bounds: Interval) -> Array:
     """In the box's dtype, and with no gradient where it is infinite."""
     if isinstance(box, Interval):
         infinite = jnp.where(margin > 0, jnp.inf, -jnp.inf)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import DTypeLike, PyTree
 
 from ..checks import is_traced
 from ..jax_internals import is_staging
@@ -83,7 +84,7 @@ class Runner:
             """Fill in these rows of the results, and return the rows that are still deferred."""
             kernel = self._kernel(size)
 
-            def fill(rows: Any) -> None:
+            def fill(rows: slice | np.ndarray) -> None:
                 numbers = start + (np.r_[rows] if isinstance(rows, slice) else rows)
                 boxes = kernel(_arrays(self._arguments(numbers, size, allowance)))
                 for target, part in zip(*map(jax.tree.leaves, (results, boxes)), strict=True):
@@ -140,7 +141,7 @@ def with_own_precision(work: Callable[..., Any]) -> Callable[..., Any]:
     """`work` for another thread, which does not inherit this one's `jax.enable_x64`."""
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-    def in_context(*arguments: Any) -> Any:
+    def in_context(*arguments: PyTree) -> Any:
         with jax.enable_x64(wide):
             return work(*arguments)
 
@@ -151,7 +152,7 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), (_AXIS,))
 
 
-def _arrays(tree: Any) -> list[Any]:
+def _arrays(tree: PyTree) -> list[Any]:
     """With several devices, arrays go through the host, so that they may come from any."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
     if jax.local_device_count() == 1:
@@ -159,12 +160,12 @@ def _arrays(tree: Any) -> list[Any]:
     return [x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x) for x in arrays]
 
 
-def _abstract(array: Any) -> jax.ShapeDtypeStruct:
+def _abstract(array: jax.Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
 
 
 @lru_cache(maxsize=64)
-def _compiled(leaves: tuple[Any, ...], tree: Any) -> Any:
+def _compiled(leaves: tuple[Any, ...], tree: PyTree) -> Any:
     """`solve_many` as a function of its arrays, compiled once before the threads start."""
     static, shapes = jax.tree.unflatten(tree, leaves)
     shapes, places = jax.tree.flatten(shapes)
@@ -184,7 +185,7 @@ def _compiled(leaves: tuple[Any, ...], tree: Any) -> Any:
         return jax.jit(kernel).lower(shapes).compile()
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An empty array on a 64-byte boundary, which JAX adopts without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)

@@ -39,14 +39,14 @@ def has_sparse_slopes(problem: Problem) -> bool:
     return problem.given_jacobian is None and problem.dynamics.is_sparse
 
 
-def face_rates(problem: Problem) -> Callable[[Any, Array], Array]:
+def face_rates(problem: Problem) -> Callable[[Array, Array], Array]:
     """From the enclosure of `f` on the faces of the box."""
     if problem.discrete:
         image = problem.dynamics.over(problem.p)
         return lambda t, bounds: stacked(image(t, between(*confined(problem, bounds))))
     on_faces = problem.dynamics.on_faces(problem.p)
 
-    def rate(t: Any, bounds: Array) -> Array:
+    def rate(t: Array, bounds: Array) -> Array:
         pins = confined(problem, bounds)
         # Within a step the bounds of a thin box can cross, and rules need them in order.
         return on_faces(t, span(*rows(pins)), pins)
@@ -54,7 +54,7 @@ def face_rates(problem: Problem) -> Callable[[Any, Array], Array]:
     return rate
 
 
-def decomposition(problem: Problem) -> Callable[[Any, Array], Array]:
+def decomposition(problem: Problem) -> Callable[[Array, Array], Array]:
     """From the decomposition function that Jacobian bounds give."""
     if has_sparse_slopes(problem):
         return lambda t, bounds: each_lane(
@@ -62,7 +62,7 @@ def decomposition(problem: Problem) -> Callable[[Any, Array], Array]:
         )
     slopes_over, n = problem.slopes(problem.p), problem.dynamics.n
 
-    def rate(t: Any, bounds: Array) -> Array:
+    def rate(t: Array, bounds: Array) -> Array:
         bounds = confined(problem, bounds)
         slopes = slopes_over(t, span(*bounds))
         if not problem.discrete:
@@ -75,7 +75,7 @@ def decomposition(problem: Problem) -> Callable[[Any, Array], Array]:
     return rate
 
 
-def _sparse(problem: Problem, t: Any, x: Interval, p: Interval) -> Array:
+def _sparse(problem: Problem, t: Array, x: Interval, p: Interval) -> Array:
     """The same bounds from the non-zero slopes alone. The rows of hubs are enclosed instead."""
     ordered, box = span(x.lower, x.upper), joined(x, p)
     system = problem.dynamics.coloured(t, ordered, p)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -18,12 +16,12 @@ _MOST_EXPLICIT = 4096
 """For more states, forming the Jacobian costs about ten times as much as linearising."""
 
 
-def sparse_spread(problem: Problem, t: Any, box: Interval, p: Interval, radii: Array) -> Array:
+def sparse_spread(problem: Problem, t: Array, box: Interval, p: Interval, radii: Array) -> Array:
     explicit = len(box) <= _MOST_EXPLICIT and problem.dynamics.structure.is_complete
     return (_from_entries if explicit else _from_linearisation)(problem, t, box, p, radii)
 
 
-def _from_entries(problem: Problem, t: Any, box: Interval, p: Interval, radii: Array) -> Array:
+def _from_entries(problem: Problem, t: Array, box: Interval, p: Interval, radii: Array) -> Array:
     n, columns = len(box), table(problem.dynamics.structure.layout.columns)
     slopes = problem.dynamics.coloured(t, box, lift(p.center)).slopes()
     sizes = magnitude(slopes)
@@ -36,7 +34,7 @@ def _from_entries(problem: Problem, t: Any, box: Interval, p: Interval, radii: A
 
 
 def _from_linearisation(
-    problem: Problem, t: Any, box: Interval, p: Interval, radii: Array
+    problem: Problem, t: Array, box: Interval, p: Interval, radii: Array
 ) -> Array:
     """As the speed of the faces of `[-r, r]` under the linearised system.
 

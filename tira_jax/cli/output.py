@@ -8,6 +8,7 @@ import enum
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,9 @@ def draw(shown: Any, model: Any, options: argparse.Namespace) -> None:
     print(f"wrote {options.plot}", file=sys.stderr)
 
 
-def _draw_boxes(plot: Any, shown: Any, model: models.Model, options: argparse.Namespace) -> Any:
+def _draw_boxes(
+    plot: ModuleType, shown: Any, model: models.Model, options: argparse.Namespace
+) -> Any:
     if isinstance(shown, Refinement):
         boxes = {"outer box": shown.outer, "inner box": shown.inner}
         shown = {k: NamedSet(shown.layout.pack_box(v, k), shown.layout) for k, v in boxes.items()}
@@ -95,7 +98,7 @@ def _draw_boxes(plot: Any, shown: Any, model: models.Model, options: argparse.Na
 
 
 def _draw_verification(
-    plot: Any, shown: Verification, model: models.Model, options: argparse.Namespace
+    plot: ModuleType, shown: Verification, model: models.Model, options: argparse.Namespace
 ) -> Any:
     ts = np.linspace(model.t0, model.t0 + 1 if model.t1 is None else model.t1, _SPANS + 1)
     ts = np.unique(ts.round()) if model.system.discrete else ts
@@ -113,7 +116,7 @@ def _draw_verification(
 
 
 def _draw_controller(
-    plot: Any, shown: Controller, model: models.ControlModel, options: argparse.Namespace
+    plot: ModuleType, shown: Controller, model: models.ControlModel, options: argparse.Namespace
 ) -> Any:
     """With runs from a few random winning cells and from the one furthest from the target."""
     cells, runs = np.flatnonzero(shown.winning), None

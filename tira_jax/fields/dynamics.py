@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
 from ..arithmetic.affine.form import AffineArray
@@ -42,7 +42,7 @@ class Dynamics:
     """
 
     program: Program = field(metadata={"static": True})
-    parameters: list[Any]
+    parameters: list[PyTree]
 
     @property
     def n(self) -> int:
@@ -66,47 +66,47 @@ class Dynamics:
         """Raise `UnsupportedOperationError` unless `f` and so many derivatives can be enclosed."""
         _try_enclosing(self.program, derivatives)
 
-    def at(self, p: Array, true_slopes: bool = False) -> Callable[[Any, Array], Array]:
+    def at(self, p: Array, true_slopes: bool = False) -> Callable[[Time, Array], Array]:
         """The value at a point. Without `true_slopes`, one that is not finite counts as zero."""
         return self._values(apply if true_slopes else enclosing, p)
 
-    def over(self, p: Interval) -> Callable[[Any, Interval], Interval]:
+    def over(self, p: Interval) -> Callable[[Time, Interval], Interval]:
         """The range over a box."""
         values = self._values(enclosing, p)
         return lambda t, x: lift(values(t, x))
 
-    def on_faces(self, p: Interval) -> Callable[[Any, Interval, Array], Array]:
+    def on_faces(self, p: Interval) -> Callable[[Time, Interval, Array], Array]:
         """The least `f[i]` where `x[i] = pins[0, i]`, and the greatest where it is `pins[1, i]`."""
         scalar = scalar_programs.faces(self.program)
         if scalar is None:
 
-            def faces(t: Any, x: Interval, p: Interval, pins: Array) -> Array:
+            def faces(t: Time, x: Interval, p: Interval, pins: Array) -> Array:
                 return self.coloured(t, x, p).faces(pins)
 
             return lambda t, x, pins: each_lane(faces, t, x, p, pins)
         finish = self._stage(scalar, enclosing, _rows(p))
 
-        def rates(t: Any, x: Interval, pins: Array) -> Array:
+        def rates(t: Time, x: Interval, pins: Array) -> Array:
             out = [lift(y) for y in finish([t, *_rows(x), *rows(pins.reshape(-1, *x.shape[1:]))])]
             bounds = [y.lower for y in out[: self.n]] + [y.upper for y in out[self.n :]]
             return _stack(bounds, x.shape[1:]).reshape(pins.shape)
 
         return rates
 
-    def jacobian(self, p: Interval) -> Callable[[Any, Interval], Interval]:
+    def jacobian(self, p: Interval) -> Callable[[Time, Interval], Interval]:
         """Bounds on the dense matrix `[Jx Jp]` over a box."""
         scalar = scalar_programs.jacobian(self.program)
         if scalar is None:
             return lambda t, x: each_lane(self._dense_jacobian, t, x, p)
         finish = self._stage(scalar, enclosing, _rows(p))
 
-        def bounds(t: Any, x: Interval) -> Interval:
+        def bounds(t: Time, x: Interval) -> Interval:
             entries = _stack([lift(y) for y in finish([t, *_rows(x)])], x.shape[1:])
             return jax.tree.map(lambda y: y.reshape(self.n, -1, *x.shape[1:]), entries)
 
         return bounds
 
-    def linear(self, t: Any, center: Array, generators: Array) -> LinearBounds:
+    def linear(self, t: Time, center: Array, generators: Array) -> LinearBounds:
         """Linear bounds over a zonotope of states and then inputs. It takes no lanes."""
 
         def inputs(z: AffineArray) -> list[Any]:
@@ -114,7 +114,7 @@ class Dynamics:
 
         return linear_bounds(self.program, inputs, center, generators)
 
-    def components(self, t: Any, points: Array) -> Array:
+    def components(self, t: Time, points: Array) -> Array:
         """`f[i]` at `points[:, i]`, which hold states and then inputs: `(2, n, n + m, *lanes)`."""
         n, lanes = self.n, points.shape[3:]
         scalar = scalar_programs.components(self.program)
@@ -122,7 +122,7 @@ class Dynamics:
             inputs = [t, *_rows(points.reshape(-1, *lanes))]
             return _stack(self._stage(scalar, enclosing, [])(inputs), lanes).reshape(2, n, *lanes)
 
-        def one(t: Any, _: Any, __: Any, points: Array) -> Array:
+        def one(t: Time, _: PyTree, __: PyTree, points: Array) -> Array:
             flat = points.reshape(2 * n, -1)
 
             def component(k: Array) -> Array:
@@ -132,14 +132,14 @@ class Dynamics:
 
         return each_lane(one, t, points[0, 0], points[0, 0], points)
 
-    def coloured(self, t: Any, x: Interval, p: Interval) -> Coloured:
+    def coloured(self, t: Time, x: Interval, p: Interval) -> Coloured:
         return Coloured.on(self.structure, [t, x, p, *self.parameters])
 
-    def linearised(self, t: Any, x: Any, p: Any) -> Dynamics:
+    def linearised(self, t: Time, x: PyTree, p: PyTree) -> Dynamics:
         """The map from `(dx, dp)` to `Jx dx + Jp dp`, for every Jacobian on the boxes."""
         return Dynamics(_linearised(self.program), [t, x, p, *self.parameters])
 
-    def curvature(self, t: Any, x: Interval, p: Interval) -> Callable[[Any, Any], Interval]:
+    def curvature(self, t: Time, x: Interval, p: Interval) -> Callable[[Any, Any], Interval]:
         """Bounds on the second derivative along two directions among states and inputs."""
         n, inputs = self.n, [t, x, p, *self.parameters]
         finish = _derivative(self.program, 2).stage(with_fast_sine(enclosing), inputs)
@@ -148,7 +148,7 @@ class Dynamics:
     def _stage(self, program: Program, arithmetic: Arithmetic, p: Sequence[Any]) -> Any:
         return program.stage(in_lanes(with_fast_sine(arithmetic)), [*p, *self.parameters])
 
-    def _values(self, arithmetic: Arithmetic, p: Any) -> Callable[[Any, Any], Any]:
+    def _values(self, arithmetic: Arithmetic, p: PyTree) -> Callable[[Any, Any], Any]:
         scalar = scalar_programs.values(self.program)
         if scalar is not None:
             finish = self._stage(scalar, arithmetic, _rows(p))
@@ -156,13 +156,13 @@ class Dynamics:
             return lambda t, x: _stack([wrap(y) for y in finish([t, *_rows(x)])], x.shape[1:])
         whole = self._stage(self.program, arithmetic, [_transposed(p)])
 
-        def values(t: Any, x: Any) -> Any:
+        def values(t: Time, x: PyTree) -> Any:
             (y,) = whole([t, _transposed(x)])
             return jax.tree.map(lambda y: jnp.broadcast_to(y, x.shape[::-1]).T, y)
 
         return values
 
-    def _dense_jacobian(self, t: Any, x: Interval, p: Interval) -> Interval:
+    def _dense_jacobian(self, t: Time, x: Interval, p: Interval) -> Interval:
         colours = np.arange(self.n + len(p), dtype=np.int32)
         return _transposed(layered_slopes(self.program, [t, x, p, *self.parameters], colours))
 
@@ -186,14 +186,14 @@ def _try_enclosing(program: Program, derivatives: int) -> None:
     uncertain = program.inputs[1:3]
     program = _derivative(program, derivatives)
 
-    def attempt(*values: Any) -> Any:
+    def attempt(*values: PyTree) -> Any:
         pairs = zip(program.inputs, values, strict=True)
         return program.evaluate(enclosing, [lift(x) if v in uncertain else x for v, x in pairs])
 
     jax.eval_shape(attempt, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in program.inputs))
 
 
-def _rows(x: Any) -> list[Any]:
+def _rows(x: PyTree) -> list[Any]:
     if isinstance(x, Interval):
         return list(map(between, _rows(x.lower), _rows(x.upper)))
     return rows(x)
@@ -203,11 +203,11 @@ def _stack(rows: Sequence[Any], lanes: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda *ys: jnp.stack([jnp.broadcast_to(y, lanes) for y in ys]), *rows)
 
 
-def _transposed(x: Any) -> Any:
+def _transposed(x: PyTree) -> Any:
     return jax.tree.map(jnp.transpose, x)
 
 
-def each_lane(function: Callable[..., Any], t: Any, x: Any, p: Any, *rest: Any) -> Any:
+def each_lane(function: Callable[..., Any], t: PyTree, x: PyTree, p: PyTree, *rest: PyTree) -> Any:
     """Call a function of one problem on each lane, if there are lanes."""
     if x.ndim == 1:
         return function(t, x, p, *rest)

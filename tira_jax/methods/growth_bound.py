@@ -27,8 +27,13 @@ from ..limits import Cost
 from ..problem import Problem
 from ..program.reading.frozen import Frozen, freeze
 from ..propagation.outcome import Outcome, integrated_bounds
-from ..requirements.claims import Claims, SimulatedRun, jacobian_claims, slopes_along
-from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption, require_continuous
+from ..requirements.claims import (
+    Claims,
+    SimulatedRun,
+    UsesJacobianBounds,
+    slopes_along,
+)
+from ..requirements.conditions import UNBOUNDED_SLOPES, require_continuous
 from ..result import Status
 from ..sizes import OPERATION, Size
 from ..stepping.simulation import trajectories, trajectory_boxes
@@ -38,7 +43,7 @@ from .base import AbstractMethod, AbstractSolvingMethod
 Growth = Callable[[Array, Array, Array], Numbers]
 
 
-class GrowthBound(AbstractSolvingMethod):
+class GrowthBound(UsesJacobianBounds, AbstractSolvingMethod):
     """Follow the centre of the box, with a radius that obeys `r' = C r + e`.
 
     `C` bounds how fast neighbouring trajectories part, and `e` how far the input can push
@@ -164,10 +169,10 @@ class GrowthBound(AbstractSolvingMethod):
         own = tuple(
             f"the given {name} holds" for name, value in stated.items() if value is not None
         )
-        return own + (jacobian_assumption(problem) if self._needs_slopes(problem) else ())
+        return own + (super().assumptions(problem) if self._needs_slopes(problem) else ())
 
     def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
-        claims = jacobian_claims(problem, run) if self._needs_slopes(problem) else {}
+        claims = super().claims(problem, run) if self._needs_slopes(problem) else {}
         center = problem.p.center
 
         def at_most(name: str, seen: Array, stated: Array) -> None:

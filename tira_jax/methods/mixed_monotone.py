@@ -7,15 +7,15 @@ from ..boxes.rates import decomposition, stacked
 from ..limits import Cost
 from ..problem import Problem
 from ..propagation.outcome import Outcome, integrated_bounds
-from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
-from ..requirements.conditions import UNBOUNDED_SLOPES, jacobian_assumption
+from ..requirements.claims import UsesJacobianBounds
+from ..requirements.conditions import UNBOUNDED_SLOPES
 from ..result import Status
 from ..sizes import Size
 from ..stepping.solving import move_bounds
 from .base import AbstractSolvingMethod
 
 
-class MixedMonotone(AbstractSolvingMethod):
+class MixedMonotone(UsesJacobianBounds, AbstractSolvingMethod):
     """Bound each component from two points of the box and bounds on the Jacobian.
 
     In continuous time that is the speed of each face, and in discrete time the next box.
@@ -39,12 +39,6 @@ class MixedMonotone(AbstractSolvingMethod):
 
     def explain(self, problem: Problem) -> str:
         return UNBOUNDED_SLOPES
-
-    def assumptions(self, problem: Problem) -> tuple[str, ...]:
-        return jacobian_assumption(problem)
-
-    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
-        return jacobian_claims(problem, run)
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         slopes = slope_cost(problem, size)

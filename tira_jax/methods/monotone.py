@@ -21,8 +21,8 @@ from ..interval import Interval, between
 from ..limits import Cost
 from ..problem import Problem
 from ..propagation.outcome import Outcome, integrated_bounds
-from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
-from ..requirements.conditions import jacobian_assumption, require_continuous
+from ..requirements.claims import UsesJacobianBounds
+from ..requirements.conditions import require_continuous
 from ..result import NotApplicableError, Status, first_failure, status_where
 from ..sizes import Size
 from ..stepping.simulation import trajectory_boxes
@@ -89,7 +89,7 @@ def _objection(problem: Problem) -> str | None:
     )
 
 
-class Monotone(AbstractSolvingMethod):
+class Monotone(UsesJacobianBounds, AbstractSolvingMethod):
     """Simulate the two corners between which a monotone system keeps all its trajectories.
 
     The orthants are found from the signs of the Jacobian bounds over the whole tube.
@@ -117,12 +117,6 @@ class Monotone(AbstractSolvingMethod):
             "The slopes through a hub or a mean field do not agree with the orthants of the "
             "other states. MixedMonotone() and Embedding() apply without that."
         )
-
-    def assumptions(self, problem: Problem) -> tuple[str, ...]:
-        return jacobian_assumption(problem)
-
-    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
-        return jacobian_claims(problem, run)
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         return size.solve().repeated(2) + slope_cost(problem, size)

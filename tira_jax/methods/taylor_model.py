@@ -21,7 +21,7 @@ from ..limits import Cost, shown
 from ..pieces import start_count, variable_count
 from ..problem import Problem
 from ..propagation.carrying import carry
-from ..propagation.outcome import Hints, Outcome, whole_where_failed
+from ..propagation.outcome import Hints, Outcome, common_part, whole_where_failed
 from ..propagation.picard import POWERS_OF_TIME, clock, modelled_step
 from ..propagation.probes import leaves_domain
 from ..propagation.taylor_costs import monomial_count, taylor_cost
@@ -198,7 +198,7 @@ def _both(first: Outcome, second: Outcome) -> Outcome:
     proved = second.status == int(Status.OK)
     return first._replace(
         boxes=first.boxes.intersect(second.boxes),
-        outputs=None if first.outputs is None else first.outputs.intersect(second.outputs),
+        outputs=None if first.outputs is None else common_part(first.outputs, second.outputs),
         status=status_where(proved, Status.OK, first.status),
         set=jax.tree.map(lambda a, b: jnp.where(proved[-1], b, a), first.set, second.set),
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..interval import Interval
 from ..jobs.reach import reach
@@ -26,11 +26,11 @@ class Model:
     """A system with the boxes and times of a standard problem."""
 
     system: AbstractSystem
-    x0: Any
-    p: Any = None
+    x0: PyTree
+    p: PyTree = None
     t0: float = 0
     t1: float | None = None
-    args: tuple[Any, ...] = ()
+    args: tuple[PyTree, ...] = ()
     margin: Callable[[Array, Array], Any] | None = field(default=None, kw_only=True)
     """A property for `verify`, if the problem has one."""
 

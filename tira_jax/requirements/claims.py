@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ def slopes_along(problem: Problem, run: SimulatedRun, p: Array | None = None) ->
     def by_enclosure(t: Array, x: Array) -> Interval:
         return problem.dynamics.jacobian(lift(p))(t, lift(x))
 
-    slopes: Callable[..., Any] = by_enclosure
+    slopes = by_enclosure
     try:
         problem.dynamics.require_rules(derivatives=1)
     except UnsupportedOperationError:
@@ -54,8 +53,14 @@ def split_claims(symbol: str, seen: Interval, stated: Interval) -> Claims:
     return {name: (seen[..., part], stated[..., part]) for name, part in parts.items()}
 
 
-def jacobian_claims(problem: Problem, run: SimulatedRun) -> Claims:
-    if problem.given_jacobian is None:
-        return {}
-    stated = jax.vmap(lambda t, x: problem.slopes(problem.p)(t, lift(x)))(run.times, run.states)
-    return split_claims("J", slopes_along(problem, run), stated)
+class UsesJacobianBounds:
+    """For a method that takes the system's own Jacobian bounds, if it has any."""
+
+    def assumptions(self, problem: Problem) -> tuple[str, ...]:
+        return () if problem.given_jacobian is None else ("the given Jacobian bounds hold",)
+
+    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
+        if problem.given_jacobian is None:
+            return {}
+        stated = jax.vmap(lambda t, x: problem.slopes(problem.p)(t, lift(x)))(run.times, run.states)
+        return split_claims("J", slopes_along(problem, run), stated)

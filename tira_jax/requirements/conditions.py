@@ -9,8 +9,6 @@ from ..checks import is_traced
 from ..problem import Problem
 from ..result import NotApplicableError, Status, status_where
 
-GIVEN_JACOBIAN = "the given Jacobian bounds hold"
-
 UNBOUNDED_SLOPES = (
     "It needs finite Jacobian bounds, and on the way they are infinite: f may jump or have a "
     "pole there, or is as steep as a root at zero, or the bounds given are infinite. "
@@ -44,7 +42,3 @@ def input_status(problem: Problem) -> Array:
     return status_where(
         (problem.p.width > 0).any() & (not problem.constant_input), Status.NOT_APPLICABLE
     )
-
-
-def jacobian_assumption(problem: Problem) -> tuple[str, ...]:
-    return () if problem.given_jacobian is None else (GIVEN_JACOBIAN,)

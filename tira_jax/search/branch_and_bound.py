@@ -21,7 +21,7 @@ from ..limits import Cost, require
 from ..pieces import halves, middle, start_count, variable_count, whole_piece
 from ..problem import Problem
 from ..sets.regions import AbstractRegion
-from ..sizes import Size
+from ..sizes import Size, require_few_steps
 from .ascent import ROUNDS, Objective, Points, ascend, survey
 from .budget import Budget, OutOfTime
 
@@ -70,6 +70,7 @@ def searchable(name: str, source: Source, starts: int) -> Source:
             f"x0 is not inside the system's domain: {x0} against {problem.domain}. "
             "Shrink x0, or widen the domain."
         )
+    require_few_steps(problem.with_error_control())
     # The survey keeps the states and gradients of all its rounds, and an ascent follows. A gradient
     # takes at least 3 passes of `f`.
     size = Size.of(problem.with_error_control())

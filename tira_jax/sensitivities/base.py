@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..checks import Numbers
 from ..interval import Interval, lift
 from ..limits import Cost
 from ..problem import Problem
@@ -67,7 +68,7 @@ class GivenSensitivity(AbstractSensitivity):
     sp: Interval | None
     unbounded: ClassVar[str] = "Each given sensitivity must be bounded on at least one side."
 
-    def __init__(self, sx: Any, sp: Any = None) -> None:
+    def __init__(self, sx: Interval | Numbers, sp: Interval | Numbers | None = None) -> None:
         self.sx, self.sp = interval_pair((sx, sp))
 
     def check(self, problem: Problem) -> None:

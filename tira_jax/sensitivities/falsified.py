@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -62,7 +63,7 @@ class FalsifiedSensitivity(AbstractSensitivity):
         self,
         *,
         key: Array | int,
-        optimiser: Any = None,
+        optimiser: optax.GradientTransformation | None = None,
         samples: int = 32,
         starts: int = 16,
         steps: int = 12,
@@ -79,7 +80,7 @@ class FalsifiedSensitivity(AbstractSensitivity):
     def bounds(self, problem: Problem) -> SensitivityBounds:
         search, problem = self.search, self.search.prepared(problem)
 
-        def round_(state: Any) -> Any:
+        def round_(state: PyTree) -> PyTree:
             old, status, _, count = state
             drawing, attacking = jax.random.split(jax.random.fold_in(self.key, count))
             seen = search.sample(problem, drawing)
@@ -91,7 +92,7 @@ class FalsifiedSensitivity(AbstractSensitivity):
             status = first_failure(status, jnp.append(seen.status, pushed.status).max())
             return _widened(sampled, pushed), status, settled, count + 1
 
-        def going(state: Any) -> Array:
+        def going(state: PyTree) -> Array:
             _, status, settled, count = state
             return ~settled & (count < search.rounds) & (status == int(Status.OK))
 
@@ -146,7 +147,7 @@ def falsify(
     system: AbstractSystem,
     x0: PyTree,
     p: PyTree,
-    bounds: Any,
+    bounds: GivenSensitivity | tuple[Interval, Interval | None],
     *,
     t0: ArrayLike = 0,
     t1: ArrayLike | None = None,
@@ -186,7 +187,7 @@ def _falsify(
     search, n = source.search, len(problem.x0)
     problem, bounds = search.prepared(problem), lax.stop_gradient(bounds)
 
-    def round_(state: Any) -> Any:
+    def round_(state: PyTree) -> PyTree:
         best, most, status, count = state
         drawing, attacking = jax.random.split(jax.random.fold_in(source.key, count))
         seen = search.sample(problem, drawing)

@@ -23,8 +23,7 @@ from ..checks import positive_integer
 from ..interval import Interval, between, lift
 from ..limits import Cost, number
 from ..problem import Problem
-from ..requirements.claims import Claims, SimulatedRun, jacobian_claims
-from ..requirements.conditions import jacobian_assumption
+from ..requirements.claims import UsesJacobianBounds
 from ..result import Status, first_failure, status_where
 from ..sizes import MULTIPLY_ADD, Size
 from .base import AbstractSensitivity, SensitivityBounds
@@ -36,7 +35,7 @@ _MOST_HALVINGS = 64
 _ZERO = between(0.0, 0.0)
 
 
-class IntervalSensitivity(AbstractSensitivity):
+class IntervalSensitivity(UsesJacobianBounds, AbstractSensitivity):
     """Enclose the solution of `S' = Jx S + [0 Jp]` for every way the Jacobians can vary.
 
     Time is cut into spans, each with Jacobian bounds from its own part of the tube. On a
@@ -67,12 +66,6 @@ class IntervalSensitivity(AbstractSensitivity):
 
     def check(self, problem: Problem) -> None:
         problem.require_slopes()
-
-    def assumptions(self, problem: Problem) -> tuple[str, ...]:
-        return jacobian_assumption(problem)
-
-    def claims(self, problem: Problem, run: SimulatedRun) -> Claims:
-        return jacobian_claims(problem, run)
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         spans, order = (

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 Loss = Callable[[Array], Array]
 
 
 class Descent(NamedTuple):
-    start: Any
+    start: PyTree
     """The optimiser's first state."""
     step: Callable[[Array, Any, Array, Array, Loss], tuple[Array, Any]]
     """From a point, the state, the loss there, its gradient, and the loss as a function for line
@@ -43,7 +43,7 @@ def _descent(optimiser: optax.GradientTransformationExtraArgs, origin: Array) ->
     pair = optax.LookaheadParams.init_synced(wide(origin))
     paired = _looks_ahead(jax.eval_shape(optimiser.init, pair))
 
-    def step(point: Array, state: Any, value: Array, gradient: Array, loss: Loss) -> Any:
+    def step(point: Array, state: PyTree, value: Array, gradient: Array, loss: Loss) -> Any:
         own, slow = state
         points: Any = optax.LookaheadParams(wide(point), slow) if paired else wide(point)
         updates, own = optimiser.update(
@@ -58,8 +58,8 @@ def _descent(optimiser: optax.GradientTransformationExtraArgs, origin: Array) ->
     return Descent(start, step)
 
 
-def _looks_ahead(state: Any) -> bool:
-    def is_lookahead(part: Any) -> bool:
+def _looks_ahead(state: PyTree) -> bool:
+    def is_lookahead(part: object) -> bool:
         return isinstance(part, optax.LookaheadState)
 
     return any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..checks import positive_integer
 from ..integrator import Integrator
@@ -45,7 +45,13 @@ class Search(eqx.Module):
     tolerance: float = eqx.field(static=True)
 
     def __init__(
-        self, optimiser: Any, samples: int, starts: int, steps: int, rounds: int, tolerance: float
+        self,
+        optimiser: optax.GradientTransformation | None,
+        samples: int,
+        starts: int,
+        steps: int,
+        rounds: int,
+        tolerance: float,
     ) -> None:
         if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
             raise TypeError(
@@ -127,7 +133,7 @@ class Search(eqx.Module):
             point += lax.stop_gradient(point_at(box, fractions) - point)
             return jnp.where(side == 0, -1, 1) * variation(problem, point, direction)[0][row, 0]
 
-        def step(carry: Any, key: Array) -> tuple[Any, None]:
+        def step(carry: PyTree, key: Array) -> tuple[PyTree, None]:
             point, state, best, least = carry
             value, gradient = jax.value_and_grad(loss)(point)
             best, least = jnp.where(value < least, point, best), jnp.fmin(value, least)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ..checks import positive_integer
 from ..interval import Interval, between
@@ -50,7 +49,7 @@ def counts(cuts: Cuts, axes: int) -> tuple[int, ...]:
     return each
 
 
-def at_fractions(box: Interval, fractions: Any) -> Array:
+def at_fractions(box: Interval, fractions: ArrayLike) -> Array:
     """Points at parts of the way from the lower to the upper bound, the ends exactly."""
     fractions = jnp.asarray(fractions, box.dtype)
     return jnp.where(fractions < 1, box.lower + fractions * box.width, box.upper)
@@ -76,11 +75,11 @@ def cell_around(box: Interval, shape: Sequence[int], point: Array) -> Interval:
     return _cell(box, cuts, jnp.clip(jnp.floor(fractions * cuts), 0, cuts - 1))
 
 
-def _cell(box: Interval, cuts: np.ndarray, index: Any) -> Interval:
+def _cell(box: Interval, cuts: np.ndarray, index: Array | np.ndarray) -> Interval:
     return between(at_fractions(box, index / cuts), at_fractions(box, (index + 1) / cuts))
 
 
-def scattered(key: Array, count: int, size: int, dtype: Any) -> Array:
+def scattered(key: Array, count: int, size: int, dtype: DTypeLike) -> Array:
     """Fractions for points that lie inside a box, on its faces and at its corners."""
     where, which = jax.random.split(key)
     inside = jax.random.uniform(where, (count, size), dtype)

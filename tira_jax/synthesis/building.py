@@ -224,7 +224,7 @@ def _measured(cells: Interval, error: np.ndarray) -> Interval:
     return jax.device_get(jax.jit(_widened)(cells, error)) if error.any() else cells
 
 
-def _widened(box: Interval, error: Any) -> Interval:
+def _widened(box: Interval, error: Array) -> Interval:
     error = error.astype(box.dtype)
     return moved(box, -error, error)
 
@@ -240,7 +240,7 @@ def _inputs(inputs: Numbers, grid: Grid) -> np.ndarray:
     return rows
 
 
-def _measurement_error(error: Any, n: int) -> np.ndarray:
+def _measurement_error(error: Numbers, n: int) -> np.ndarray:
     error = np.asarray(error, float)
     if error.shape not in ((), (n,)) or not (np.isfinite(error) & (error >= 0)).all():
         raise ValueError(f"measurement_error must be one or {n} sizes, none negative: {error}.")

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from ..checks import Numbers
 from .abstraction import Abstraction
 from .controller import Controller
 from .ranges import Ranges
 from .setting import packed_length
 
 
-def solve_safety(abstraction: Abstraction, safe: Any, *, progress: bool = False) -> Controller:
+def solve_safety(abstraction: Abstraction, safe: Numbers, *, progress: bool = False) -> Controller:
     """The largest set of cells from which the state can be kept in `safe` for ever.
 
     `safe` is a Boolean mask of the grid's shape, such as `grid.inside(box)`. The controller
@@ -37,7 +36,11 @@ def solve_safety(abstraction: Abstraction, safe: Any, *, progress: bool = False)
 
 
 def solve_reach_avoid(
-    abstraction: Abstraction, target: Any, avoid: Any = None, *, progress: bool = False
+    abstraction: Abstraction,
+    target: Numbers,
+    avoid: Numbers | None = None,
+    *,
+    progress: bool = False,
 ) -> Controller:
     """The cells from which the state can be brought into `target` without meeting `avoid`.
 
@@ -68,7 +71,7 @@ def solve_reach_avoid(
     return _controller(abstraction, winning, allowed, steps.astype(np.min_scalar_type(-count - 1)))
 
 
-def _mask(abstraction: Abstraction, mask: Any, name: str) -> np.ndarray:
+def _mask(abstraction: Abstraction, mask: Numbers, name: str) -> np.ndarray:
     if not isinstance(abstraction, Abstraction):
         raise TypeError(
             f"Expected what tira_jax.abstract returns, not {type(abstraction).__name__}."

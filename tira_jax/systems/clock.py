@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import DTypeLike
 
 from ..checks import is_traced
 from ..fields.dynamics import Dynamics
@@ -37,7 +38,7 @@ class Times(NamedTuple):
 
 
 def read_times(
-    t0: Any, t1: Any, ts: Any, dtype: Any, switches: Any, timed: bool, may_shift: bool
+    t0: Any, t1: Any, ts: Any, dtype: DTypeLike, switches: Any, timed: bool, may_shift: bool
 ) -> Times:
     """Check the times, and convert them. An integer `dtype` means discrete time.
 
@@ -86,7 +87,7 @@ def _time(value: Any, name: str, ndim: int, discrete: bool) -> Any:
     return array
 
 
-def on_clock(time: Any, origin: Any, dtype: Any, name: str) -> Any:
+def on_clock(time: Any, origin: Any, dtype: DTypeLike, name: str) -> Any:
     if is_traced(time):
         return (time - float(origin) if origin else time).astype(dtype)
     exact = np.asarray(time).astype(np.longdouble) - origin
@@ -101,7 +102,7 @@ def on_clock(time: Any, origin: Any, dtype: Any, name: str) -> Any:
 
 
 def _origin(
-    t0: Any, given: np.ndarray, switches: Any, dtype: Any, timed: bool, may_shift: bool
+    t0: Any, given: np.ndarray, switches: Any, dtype: DTypeLike, timed: bool, may_shift: bool
 ) -> np.longdouble:
     horizon, limits = given[-1] - t0, np.finfo(dtype)
     if 0 < horizon < limits.tiny / limits.eps:

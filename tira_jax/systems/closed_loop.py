@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
+from jaxtyping import ArrayLike, PyTree
 
-from ..checks import accepts
+from ..checks import Numbers, accepts
 from ..interval import Interval
 from .switched import AbstractSwitchedSystem
+from .system import AbstractSystem
 
 
 class ClosedLoop(AbstractSwitchedSystem):
@@ -31,17 +32,17 @@ class ClosedLoop(AbstractSwitchedSystem):
         domain: as for `ContinuousSystem`.
     """
 
-    controller: Callable[..., Any] = eqx.field(kw_only=True)
+    controller: Callable[..., PyTree] = eqx.field(kw_only=True)
 
     def __init__(
         self,
-        f: Any,
-        controller: Callable[..., Any],
+        f: Callable[..., PyTree] | AbstractSystem,
+        controller: Callable[..., PyTree],
         *,
-        period: Any = None,
-        times: Any = None,
+        period: ArrayLike | None = None,
+        times: Numbers | None = None,
         constant_input: bool = False,
-        domain: Interval | None = None,
+        domain: PyTree[Interval] | None = None,
     ) -> None:
         if not callable(controller) or not (accepts(controller, 1) or accepts(controller, 2)):
             raise TypeError(

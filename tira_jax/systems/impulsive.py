@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
+from jaxtyping import ArrayLike, PyTree
 
+from ..checks import Numbers
 from ..interval import Interval
 from .switched import AbstractSwitchedSystem
+from .system import AbstractSystem
 
 
 class ImpulsiveSystem(AbstractSwitchedSystem):
@@ -27,17 +29,17 @@ class ImpulsiveSystem(AbstractSwitchedSystem):
         domain: as for `ContinuousSystem`.
     """
 
-    jump: Callable[..., Any] = eqx.field(kw_only=True)
+    jump: Callable[..., PyTree] = eqx.field(kw_only=True)
 
     def __init__(
         self,
-        f: Any,
-        jump: Callable[..., Any],
+        f: Callable[..., PyTree] | AbstractSystem,
+        jump: Callable[..., PyTree],
         *,
-        period: Any = None,
-        times: Any = None,
+        period: ArrayLike | None = None,
+        times: Numbers | None = None,
         constant_input: bool = False,
-        domain: Interval | None = None,
+        domain: PyTree[Interval] | None = None,
     ) -> None:
         if not callable(jump):
             raise TypeError(f"jump must be a function jump(t, x, p), but it is {jump!r}.")

@@ -97,7 +97,7 @@ def sweep(
             f"There is no room on disk for the {grid.size * row_bytes / 1e9:.3g} GB of {out}. "
             "The finished chunks are kept: make room, and repeat the call to resume",
         ) from error
-    return _result(Path(out), read_manifest(Path(out)), source.layouts.x)
+    return _opened(Path(out), check=False, layout=source.layouts.x)
 
 
 def load_sweep(out: str | os.PathLike[str], *, check: bool = True) -> Result:
@@ -109,15 +109,16 @@ def load_sweep(out: str | os.PathLike[str], *, check: bool = True) -> Result:
         out: the sweep's folder.
         check: whether to read the arrays once, and raise if they do not match their checksums.
     """
-    manifest = read_manifest(Path(out))
+    return _opened(Path(out), check)
+
+
+def _opened(folder: Path, check: bool, layout: Layout | None = None) -> Result:
+    manifest = read_manifest(folder)
     if not manifest.get("complete"):
-        raise StoreError(f"The sweep in {out} is not finished. Repeat the call to resume it.")
+        raise StoreError(f"The sweep in {folder} is not finished. Repeat the call to resume it.")
     if check:
-        verify(Path(out), manifest)
-    return _result(Path(out), manifest, Layout.stored(manifest.get("names")))
-
-
-def _result(folder: Path, manifest: dict[str, Any], layout: Layout) -> Result:
+        verify(folder, manifest)
+    layout = layout or Layout.stored(manifest.get("names"))
     arrays: dict[str, Any] = open_arrays(folder, manifest)
     boxes = between(arrays["lower_ts"], arrays["upper_ts"]) if "lower_ts" in arrays else None
     return Result(
