@@ -26,7 +26,9 @@ from .source import Source
 
 _TILES_PER_CHUNK = 32
 _NARROW_TILE = 32
+"""For the few boxes that take many steps, so that each holds up few others."""
 _LAST_CHANCE, _ENDLESS = 128, 2**31 - 1
+"""The steps that slow boxes get in one more wide tile, and no limit."""
 _AXIS = "boxes"
 
 

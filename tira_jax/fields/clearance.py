@@ -1,5 +1,9 @@
 """How much of a step is free of the features of `f`.
 
+A feature is a kink, a jump, a pole or a pulse: a place where `f` can change between a solver's
+stages unseen. Each has an argument, such as `x[0] - 1` in `abs(x[0] - 1)`. A rule here gives two
+parts of the step: one that stays clear of the feature, and one that just passes it.
+
 Each bound of each feature's argument moves along some path during a step. Its range comes from an
 enclosure over all that the step sweeps. Where the argument is affine, its values at the control
 points of the step's cubic already span that range.
@@ -220,32 +224,38 @@ def _between_knots(path: _Path, knots: Interval) -> tuple[Array, Array]:
 
 
 def _smoothly(share: Array) -> tuple[Array, Array]:
+    """A smooth feature has no point to cross. Aim a fifth short, so that the next try is good."""
     share = jnp.where(share < 1, 0.8 * share, jnp.where(jnp.isnan(share), jnp.inf, share))
     return share, share
 
 
 def _wave(path: _Path, values: Interval) -> tuple[Array, Array]:
+    """A sine is resolved while its argument moves by at most 2 radians in a step."""
     # An interval that holds a whole turn has the same range wherever it is.
     full = least(values.width) > 2 * math.pi
     return _smoothly(jnp.where(jnp.concatenate([full, full]), jnp.inf, 2 / (path.high - path.low)))
 
 
 def _tail(path: _Path, _: Interval) -> tuple[Array, Array]:
+    """The argument may move by 1 near zero, where the function turns, and by more far from it."""
     return _smoothly((1 + jnp.abs(path.points[0]) / 3) / (path.high - path.low))
 
 
 def _pole(path: _Path, _: Interval) -> tuple[Array, Array]:
+    """The distance to the pole may at most halve, or double."""
     start = path.points[0]
     return _smoothly(path.share(jnp.maximum(start / 2, -start), jnp.maximum(start, -start / 2)))
 
 
 def _peak(path: _Path, _: Interval) -> tuple[Array, Array]:
+    """Halve a step on which the value may be far larger than at its ends."""
     # Of the control points, only the ends are sure to be stages of the solver.
     seen = jnp.maximum(jnp.abs(path.points[0]), jnp.abs(path.points[3]))
     return _smoothly(jnp.where(jnp.maximum(-path.low, path.high) > 4 * seen, 0.5, jnp.inf))
 
 
 def _opaque(path: _Path, _: Interval) -> tuple[Array, Array]:
+    """For a loop or a user's rule, whose inside is not known: judge by its value alone."""
     a, b, c, d = path.points
     # Some overestimation is the enclosure's own, and no shorter step would end it.
     moved, slight = jnp.abs(d - a), jnp.abs(a) / 1024

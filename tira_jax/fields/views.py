@@ -40,12 +40,12 @@ class View:
 
     def __init__(self, dynamics: Dynamics, p: Values) -> None:
         self.dynamics, self.p = dynamics, p
-        self.program, self.scalar = self._form(dynamics.program)
+        self.program, self.scalar = self._program_for(dynamics.program)
         inputs = list(p) if self.scalar else [jax.tree.map(jnp.transpose, p)]
         self.fixed = [*inputs, *dynamics.parameters]
         self.moving = len(self.program.inputs) - len(self.fixed)
 
-    def _form(self, program: Program) -> tuple[Program, bool]:
+    def _program_for(self, program: Program) -> tuple[Program, bool]:
         scalar = scalar_programs.values(program)
         return scalar or program, scalar is not None
 
@@ -100,7 +100,7 @@ class Faces(View):
 
     on_faces = True
 
-    def _form(self, program: Program) -> tuple[Program, bool]:
+    def _program_for(self, program: Program) -> tuple[Program, bool]:
         scalar = scalar_programs.faces(program)
         return scalar or _on_one_colour(program), scalar is not None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..arithmetic.taylor.model import TaylorArray
@@ -35,6 +36,7 @@ from .stepping import AbstractSteppingMethod, Step
 _MOST_ENTRIES = 2**20
 """States times terms."""
 _CHEAP_TERMS, _AFFORDABLE_TERMS, _HIGHEST_CHOSEN = 64, 400, 5
+"""The most terms for a first try and for a second, and the highest order for either."""
 _LOOSE = 0.1
 """An error above this part of the polynomial's extent is worth a higher order."""
 _GENERATORS_PER_STATE, _MOST_GENERATORS = 48, 512
@@ -110,7 +112,7 @@ class TaylorModel(AbstractSteppingMethod):
         return taylor_cost(problem, size, self.orders(problem)[0])
 
     def for_pieces(self, problem: Problem) -> TaylorModel:
-        return replace(self, order=self.orders(problem)[-1])
+        return self._of_order(self.orders(problem)[-1])
 
     def init(self, problem: Problem, box: Interval) -> _State:
         rows, variables = len(box), variable_count(problem)
@@ -147,7 +149,7 @@ class TaylorModel(AbstractSteppingMethod):
 
         def run(order: int) -> tuple[Outcome, Array, Array]:
             """The outcome, the time that it reached, and whether it is loose."""
-            outcome, (last, influence), until = carry(replace(self, order=order), problem)
+            outcome, (last, influence), until = carry(self._of_order(order), problem)
             last, status = last[:n], outcome.status[-1]
             if outcome.set is not None:
                 outcome = outcome._replace(set=last.in_space(last.space.variables, orders[-1]))
@@ -167,9 +169,14 @@ class TaylorModel(AbstractSteppingMethod):
         until += jnp.asarray(problem.origin, until.dtype)
         return outcome._replace(details={"proved_until": until})
 
+    def _of_order(self, order: int) -> TaylorModel:
+        other = copy.copy(self)  # A subclass's `__init__` may take no order.
+        object.__setattr__(other, "order", order)
+        return other
+
 
 def _space(states: PolynomialSet, instant: bool) -> Space:
-    """A step has a variable for each state's error so far, and another for Picard's margin."""
+    """A step has a variable for each state's error so far, and another for Picard's padding."""
     errors, times = (len(states), 1) if instant else (2 * len(states), POWERS_OF_TIME)
     return replace(states.space, errors=errors, times=times)
 
@@ -189,7 +196,7 @@ def _is_loose(states: PolynomialSet) -> Array:
     return (states.error > _LOOSE * sizes[:, 1:].sum(1) + noise).any()
 
 
-def _either(condition: Array, yes: tuple[Outcome, Array], no: tuple[Outcome, Array]) -> tuple:
+def _either(condition: Array, yes: tuple[Outcome, Array], no: tuple[Outcome, Array]) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 

@@ -18,10 +18,12 @@ from ..program.graph import Node
 from ..program.operations import LINEAR
 from ..requirements.conditions import varying_input
 
-_MOST_STATES = 128
-_MOST_BOXES = 256
+_MOST_STATES, _MOST_BOXES = 128, 256
+"""Up to here a problem is small: several methods with dense Jacobians can all be run."""
 _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
+"""Up to here a Taylor model compiles and runs in seconds. Work counts the products in `f`."""
 _MOST_LINKED, _MOST_NEURONS = 64, 64
+"""The most states and inputs for `Zonotope` in a large batch, and neurons for a Taylor model."""
 SLOW_SECONDS = 600
 """Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
 _QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)

@@ -24,9 +24,9 @@ from ..problem import Problem
 
 POWERS_OF_TIME = 8
 _MOST_ROUNDS = 14
-"""One for each power of time, and a few in which the margin settles."""
+"""One for each power of time, and a few in which the padding settles."""
 _INFLATION = 1.1
-"""A trial margin is so much wider than the last error, which leaves room for a strict inclusion."""
+"""A trial padding is so much wider than the last error, which leaves room for a strict inclusion."""
 
 _Field = Callable[[Array | TaylorArray, TaylorArray], TaylorArray]
 
@@ -94,7 +94,7 @@ def _integral(rate: TaylorArray, h: Array) -> TaylorArray:
 def _picard_step(f: _Field, start: TaylorArray, t: Array, h: Array) -> PicardStep:
     """Iterate `x -> start + integral of f(x)` on Taylor models.
 
-    Each round fixes one more power of time. The trial set is the polynomial with a margin that
+    Each round fixes one more power of time. The trial set is the polynomial with a padding that
     opens linearly in time, as the last `w` of the space. If its image lies strictly inside
     it, no solution can be the first to leave it, so all of them stay in the image.
     """
@@ -102,17 +102,17 @@ def _picard_step(f: _Field, start: TaylorArray, t: Array, h: Array) -> PicardSte
     thickness = upward(jnp.zeros(n, h.dtype), space)
 
     def iterate(state: tuple[PicardStep, Array, Array]) -> tuple[PicardStep, Array, Array]:
-        (old, _), margin, count = state
-        trial = TaylorArray(old.terms.at[:, -n:, 1].set(jnp.diag(margin)), thickness, space)
+        (old, _), padding, count = state
+        trial = TaylorArray(old.terms.at[:, -n:, 1].set(jnp.diag(padding)), thickness, space)
         integral = _integral(f(time, trial), h)
         terms = (start.terms + integral.terms).at[:, -n:].set(0)
         error = upward(integral.radius + jnp.abs(integral.terms[:, -n:]).sum((1, 2)), space)
         moved = jnp.abs(terms - old.terms).sum((1, 2))
-        proved = (upward(error + moved, space) < margin).all()
-        # While the polynomial still moves, a margin that covered it would only inflate the error.
+        proved = (upward(error + moved, space) < padding).all()
+        # While the polynomial still moves, a padding that covered it would only inflate the error.
         moved = jnp.where(count < space.times - 1, jnp.minimum(moved, error / 4), 2 * moved)
-        margin = upward(_INFLATION * error + moved, space)
-        return PicardStep(TaylorArray(terms, error, space), proved), margin, count + 1
+        padding = upward(_INFLATION * error + moved, space)
+        return PicardStep(TaylorArray(terms, error, space), proved), padding, count + 1
 
     first = (PicardStep(start, jnp.array(False)), thickness, jnp.int32(0))
     return bounded_loop(lambda state: ~state[0].proved, iterate, first, _MOST_ROUNDS)[0]

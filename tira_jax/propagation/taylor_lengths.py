@@ -24,6 +24,7 @@ def longer_by(step: TaylorArray, pace: ArrayLike, share: Array) -> Array:
     n, last = step.shape[0], step.space.times - 1
     sizes = jnp.abs(step.terms)
     extent, level = sizes[:, 1:, 0].sum(1) + sizes[:, 1:, 1:].sum((1, 2)), sizes[:, 0].sum(1)
+    # The Jacobian times the step: how the variables for the errors enter the first power of time.
     linear = _over(sizes[:, -2 * n : -n, 1], jnp.diag(step.terms[:, -2 * n : -n, 0]))
     turn = with_finite_slopes(jnp.sqrt, {}, ((linear * linear.T).sum(1).max(),))
 

@@ -57,8 +57,8 @@ def at_fractions(box: Interval, fractions: ArrayLike) -> Array:
 
 def just_inside(box: Interval, point: Array) -> Array:
     """A point of the box, off its faces: a kink on a face has slopes that the box does not."""
-    margin = jnp.finfo(box.dtype).eps ** (2 / 3) * box.width
-    return jnp.clip(point, box.lower + margin, box.upper - margin)
+    inset = jnp.finfo(box.dtype).eps ** (2 / 3) * box.width
+    return jnp.clip(point, box.lower + inset, box.upper - inset)
 
 
 def cells(box: Interval, shape: Sequence[int]) -> Interval:
