@@ -89,6 +89,8 @@ class Problem:
     """The set of initial states, if that is not all of `x0`. Only a method that `takes_sets`
     sees it."""
     query: Query = Query()
+    tiled: bool = field(default=False, metadata={"static": True})
+    """Whether even one point is simulated in the loop for tiles, as suits many under `vmap`."""
 
     @property
     def t1(self) -> Array:

@@ -77,7 +77,7 @@ def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> PyTree:
     times = (times.round() if problem.discrete else times).astype(problem.t0.dtype)
 
     def one(x0: Interval, p: Interval, fractions: Array) -> PyTree:
-        own = replace(problem, x0=x0, p=p)
+        own = replace(problem, x0=x0, p=p, tiled=True)
         point = at_fractions(own.box, fractions)
         states, status = trajectories(own.at_times(times), point[:n], point[n:])
         run, known, worst = SimulatedRun(times, states, point[n:]), status == int(Status.OK), {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -41,6 +42,8 @@ class Points(NamedTuple):
 def _probe(
     objective: Objective, problem: Problem, points: Array, labels: Array
 ) -> tuple[Array, ...]:
+    problem = replace(problem, tiled=True)
+
     def one(point: Array, label: Array) -> tuple[Array, ...]:
         def value(z: Array) -> tuple[Array, tuple[Array, Array]]:
             found = objective(problem, z, label)

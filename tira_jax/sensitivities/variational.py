@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..arithmetic.interval.bounds import magnitude
@@ -19,39 +20,69 @@ from ..interval import Interval, lift
 from ..limits import Job, require
 from ..posing import pose
 from ..problem import Problem
-from ..result import ADVICE, ReachError, Status
+from ..result import ADVICE, ReachError, Status, first_failure, status_where
 from ..sets.base import AbstractSet
 from ..sizes import Size, require_few_steps
+from ..stepping.single import Watched, solve_single
 from ..stepping.solving import solve
 from ..systems.system import AbstractSystem
 
+Field = Callable[[Array, Array, Array], Array]
+
 
 def variation(
-    problem: Problem, point: Array, directions: Array | None = None, f: Any = None
+    problem: Problem, point: Array, directions: Array | None = None, f: Field | None = None
 ) -> tuple[Array, Array]:
     """`[Sx Sp] @ directions` at `t1` from a point of states and inputs, and a status.
 
-    This is forward-mode differentiation through the solver, with one difference: the
-    tangents take part in the choice of steps. From an equilibrium, steps chosen for the state
-    alone would be far too long for them. `f` may stand in for `problem.f`.
+    It solves the variational equation in the library's own loop, for searches that run many
+    points at once. `f` may stand in for `problem.f`.
     """
+    equation = _variational_equation(problem, point, directions, f)
+    y, _, _, status = solve(problem.at_times(problem.times[-1:]), *equation, with_error=False)
+    return jnp.where(status[0] == int(Status.OK), y[0, 1:].T, jnp.nan), status[0]
+
+
+def _differentiated(problem: Problem, point: Array) -> tuple[Array, Array]:
+    """Like `variation`, as `jax.jacfwd` through `diffeqsolve`.
+
+    Adaptive steps are chosen for the variational equation. From an equilibrium, steps chosen for
+    the state alone would be far too long for the tangents.
+    """
+    n, watched = len(problem.x0), _variational_equation(problem.frozen(), lax.stop_gradient(point))
+
+    def end(z: Array) -> tuple[Array, Array]:
+        gauge = Trajectory(*lax.stop_gradient((problem.dynamics, point[n:])))
+        solved = solve_single(
+            problem, lambda t, y: problem.f(t, y[0], z[n:])[None], z[None, :n], gauge, watched
+        )
+        return solved.y[-1, 0], solved.status[-1]
+
+    slopes, status = jax.jacfwd(end, has_aux=True)(point)
+    status = first_failure(status, status_where(~jnp.isfinite(slopes).all(), Status.DIVERGED))
+    return jnp.where(status == int(Status.OK), slopes, jnp.nan), status
+
+
+def _variational_equation(
+    problem: Problem, point: Array, directions: Array | None = None, f: Field | None = None
+) -> Watched:
+    """Row 0 is the state, and each further row its derivative in one of the directions."""
     n, f = len(problem.x0), f or problem.f
     directions = jnp.eye(len(point), dtype=point.dtype) if directions is None else directions
 
-    def rate(t: Any, y: Array) -> Array:
+    def rate(t: Array, y: Array) -> Array:
         value, linear = jax.linearize(lambda x, p: f(t, x, p), y[0], point[n:])
         return jnp.vstack([value, jax.vmap(linear)(y[1:], directions[n:].T)])
 
     start = jnp.vstack([point[:n], directions[:n].T])
     per_unit = jnp.append(1, jnp.abs(directions).T @ inverse_sizes(lift(point)))[:, None]
-    gauge = Trajectory(*jax.lax.stop_gradient((problem.dynamics, point[n:], per_unit)))
-    y, _, _, status = solve(problem.at_times(problem.times[-1:]), rate, start, gauge, False)
-    return jnp.where(status[0] == int(Status.OK), y[0, 1:].T, jnp.nan), status[0]
+    gauge = Trajectory(*lax.stop_gradient((problem.dynamics, point[n:], per_unit)))
+    return Watched(rate, start, gauge)
 
 
 def inverse_sizes(box: Interval) -> Array:
     """One over the magnitude of each variable, or 0 if it has none."""
-    size = jax.lax.stop_gradient(magnitude(box))
+    size = lax.stop_gradient(magnitude(box))
     return jnp.where(size > 0, 1 / size, 0)
 
 
@@ -89,4 +120,5 @@ def sensitivity(
 
 @eqx.filter_jit
 def _at_points(problem: Problem, points: Array) -> tuple[Array, Array]:
-    return jnp.vectorize(lambda z: variation(problem, z), signature="(d)->(n,d),()")(points)
+    at_point = variation if problem.discrete else _differentiated
+    return jnp.vectorize(lambda z: at_point(problem, z), signature="(d)->(n,d),()")(points)

@@ -1,8 +1,12 @@
-"""Trajectories from points, under constant inputs."""
+"""Trajectories from points, under constant inputs.
+
+A single one in continuous time is a call of `diffrax.diffeqsolve`. Tiles of them, those whose
+error is wanted, and those through switches run in the library's own loop.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -14,6 +18,7 @@ from ..fields.gauges import Trajectory
 from ..interval import Interval
 from ..problem import Problem
 from .driver import Stepper, Stretch, drive
+from .single import solve_single
 from .solver.equation import Equation, Rate, Solution, compensated
 from .solving import allows_lanes, equal_parts, solve
 
@@ -33,6 +38,7 @@ def trajectory_boxes(problem: Problem, x0: Array, p: Array) -> tuple[Interval, A
 def _in_batch(problem: Problem, x0: Array, p: Array, with_error: bool) -> Solution:
     x0, p = jnp.asarray(x0, problem.x0.dtype), jnp.asarray(p, problem.x0.dtype)
     batch, n = jnp.broadcast_shapes(x0.shape[:-1], p.shape[:-1]), x0.shape[-1]
+    problem = replace(problem, tiled=True) if batch else problem
     simulate = partial(_simulate, problem, with_error=with_error)
     if not batch:
         return simulate(x0, p)
@@ -54,6 +60,8 @@ def _simulate(problem: Problem, x0: Array, p: Array, with_error: bool) -> Soluti
     if problem.jump is None:
         return _follow(problem, rate, x0, p, with_error)
     assert not with_error, "a method that needs errors is given one stretch at a time"
+    # A call of `diffeqsolve` for each stretch takes up to three times as long.
+    problem = replace(problem, tiled=True)
     stepper, z = _ThroughSwitches(problem, p, rate, problem.jump.at(p)), problem.with_held(x0)
     _, y, status = drive(
         stepper, (z, jnp.zeros_like(z)), jnp.zeros(x0.shape[1:], jnp.int8),
@@ -65,7 +73,9 @@ def _simulate(problem: Problem, x0: Array, p: Array, with_error: bool) -> Soluti
 def _follow(problem: Problem, rate: Rate, x0: Array, p: Array, with_error: bool) -> Solution:
     """Where the problem does not switch."""
     gauge = Trajectory(*lax.stop_gradient((problem.dynamics, p)))
-    *rows, status = solve(problem, lambda t, y: rate(t, y[0])[None], x0[None], gauge, with_error)
+    single = not (with_error or problem.tiled or problem.discrete)
+    run = solve_single if single else partial(solve, with_error=with_error)
+    *rows, status = run(problem, lambda t, y: rate(t, y[0])[None], x0[None], gauge)
     y, rest, error = (part[:, 0] for part in rows)
     return Solution(y, rest, error, status)
 

@@ -36,10 +36,10 @@ def solve(
     options, span = problem.integrator, (problem.t0, problem.times)
     if problem.discrete:
         return iterate(equation, gauge, y0, *span, problem.most_iterations)
-    solver = solver_steps(equation, gauge, options)
     if options.steps is not None:
+        solver = solver_steps(equation, gauge, options)
         return in_equal_steps(equation, solver, y0, *span, options.steps)
-    return adaptively(equation, gauge, solver, y0, *span, options, with_error)
+    return adaptively(equation, gauge, y0, *span, options, with_error)
 
 
 def move_bounds(

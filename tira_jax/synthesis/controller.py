@@ -104,7 +104,7 @@ class Controller(Setting):
         anywhere, held = np.zeros(starts.shape[1:], starts.dtype), (self.inputs[0], *args)
         anywhere = NamedSet(as_interval(anywhere), layout)
         problem = pose(system, anywhere, p, 0, self.period, held, DEFAULT_INTEGRATOR).problem
-        runs = _simulate(self, problem, starts, keys)
+        runs = _simulate(self, replace(problem, tiled=True), starts, keys)
         states, controls = (rows.reshape(*batch, *rows.shape[1:]) for rows in runs)
         return layout.unpack(states), controls
 

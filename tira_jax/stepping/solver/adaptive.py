@@ -8,7 +8,7 @@ path is followed again, pushed by each step's error, and the gap shows what beca
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from .chatter import Chatter
 from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated, once
 from .pacing import Pace
-from .steps import SolverSteps
+from .steps import SolverStep, SolverSteps, solver_steps
 from .tolerance import SUBMERGED, Attempt, Judge, Verdict, underflow
 
 _FIRST_STEP = 1 / 16
@@ -34,9 +34,9 @@ _FIRST_STEP = 1 / 16
 _ROUNDINGS = 4
 """In units of `eps`: the rounding of a change, whose weights are large and of both signs."""
 _CHECK_EVERY = 8
-"""So often, all lanes are checked for errors that no shorter step would mend."""
+"""Once in so many tries, all lanes are checked for errors that no shorter step would mend."""
 _PATIENCE = 8
-"""The fewest tries that the slow lanes of a tile get, before they are left for another."""
+"""The fewest tries that the slow lanes of a tile get, before they are deferred to a later tile."""
 _STEPS_PER_SWITCH = 4
 """Each knot of a table gets so many steps beyond `max_steps`."""
 
@@ -51,20 +51,20 @@ class _Push(enum.IntEnum):
     """These add up where a state is driven to and fro."""
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     t: Array
     y: Array
     rest: Array
     pace: Pace
     forming: Array
     needy: Array
-    """As in `Attempt`."""
+    """For these two, see `Attempt`."""
     debt: Debt | None
     chatter: Chatter | None
     spent: Array
-    """The errors of all steps, in tolerances."""
+    """The sum of the errors of all steps, each as a multiple of its tolerance."""
     exposed: Array
-    """Whether some error was not absorbed."""
+    """Whether the state failed to cover some error by growing, as a point always does."""
     fault: Array
     """Why the rate was not finite on a recent try, which may come to explain a failure."""
     patience: Array
@@ -75,7 +75,6 @@ class _Progress(NamedTuple):
 def adaptively(
     equation: Equation,
     gauge: Gauge,
-    solver: SolverSteps,
     y0: Array,
     t0: Array,
     times: Array,
@@ -83,17 +82,12 @@ def adaptively(
     with_error: bool,
 ) -> Solution:
     """Without `with_error`, no time is spent on the error of points."""
-    rtol, start = relative_tolerance(options, y0.dtype), lax.stop_gradient(y0)
-    judge = Judge(
-        equation, gauge, start, lax.stop_gradient(times[-1] - t0), rtol, options.atol or 0
-    )
-    most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
-    safety = _Safety.of(options, solver, rtol)
-    every_lane = jnp.ones(equation.lane_shape(y0), bool)
+    plain = AdaptiveSteps.of(equation, gauge, y0, t0, times, options)
+    rtol, start, every_lane = plain.judge.rtol, plain.judge.y0, plain.lanes
 
     def run(lanes: Array, pushed: Array) -> tuple[Array, ...]:
         """`y`, `rest`, `spent`, `exposed` and the status at each time, for the chosen lanes."""
-        stepper = _AdaptiveSteps(judge, solver, most, safety, lanes, pushed)
+        stepper = replace(plain, lanes=lanes, pushed=pushed)
         status = status_where(lanes, equation.verdict(y0, jnp.int8(0)), DEFERRED)
         _, readings, status = drive(stepper, stepper.start(t0, y0), status, t0, times)
         return *readings, status
@@ -123,6 +117,12 @@ def adaptively(
     )
 
 
+def sinks_past_zero(y: Array, y1: Array, h: Array) -> Array:
+    """Where a step underflows and changes sign. It must end at 0: `f` may be undefined beyond."""
+    tiny = jnp.abs(y1) < 4 * SUBMERGED * underflow(h)
+    return tiny & ((y > 0) & (y1 < 0) | (y < 0) & (y1 > 0))
+
+
 class _Safety(NamedTuple):
     """How many times its estimate the error of a step is taken to be."""
 
@@ -148,7 +148,7 @@ class _Safety(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _AdaptiveSteps(Stepper[_Progress, tuple[Array, ...]]):
+class AdaptiveSteps(Stepper[Progress, tuple[Array, ...]]):
     """Each lane has a time and a step length of its own."""
 
     judge: Judge
@@ -157,16 +157,27 @@ class _AdaptiveSteps(Stepper[_Progress, tuple[Array, ...]]):
     safety: _Safety
     lanes: Array
     """Which lanes this pass solves."""
-    pushed: Array
+    pushed: Array | _Push = _Push.NONE
+
+    @staticmethod
+    def of(
+        equation: Equation, gauge: Gauge, y0: Array, t0: Array, times: Array, options: Integrator
+    ) -> AdaptiveSteps:
+        rtol, solver = relative_tolerance(options, y0.dtype), solver_steps(equation, gauge, options)
+        start, horizon = lax.stop_gradient(y0), lax.stop_gradient(times[-1] - t0)
+        judge = Judge(equation, gauge, start, horizon, rtol, options.atol or 0)
+        most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
+        lanes = jnp.ones(equation.lane_shape(y0), bool)
+        return AdaptiveSteps(judge, solver, most, _Safety.of(options, solver, rtol), lanes)
 
     @property
     def most_tries(self) -> int:
         return self.most
 
-    def start(self, t0: Array, y0: Array) -> _Progress:
+    def start(self, t0: Array, y0: Array) -> Progress:
         gauge, h = self.judge.gauge, _FIRST_STEP * self.judge.horizon
         zero = jnp.zeros(self.lanes.shape, y0.dtype)
-        return _Progress(
+        return Progress(
             t=jnp.broadcast_to(t0, zero.shape),
             y=y0,
             rest=jnp.zeros_like(y0),
@@ -182,46 +193,56 @@ class _AdaptiveSteps(Stepper[_Progress, tuple[Array, ...]]):
             memory=self.solver.start(t0, h, y0),
         )
 
-    def is_short_of(self, state: _Progress, stretch: Stretch) -> Array:
+    def is_short_of(self, state: Progress, stretch: Stretch) -> Array:
         return state.t < stretch.end
 
-    def read(self, state: _Progress, status: Array) -> tuple[_Progress, tuple[Array, ...]]:
+    def read(self, state: Progress, status: Array) -> tuple[Progress, tuple[Array, ...]]:
         exposed = state.exposed & (status != DEFERRED)
         reading = state.y, *lax.stop_gradient((state.rest, state.spent)), exposed
         return state._replace(patience=jnp.int32(_PATIENCE)), reading
 
-    def step(self, state: _Progress, status: Array, stretch: Stretch) -> tuple[_Progress, Array]:
-        state, status = self._attempt(state, status, *stretch)
+    def step(
+        self, state: Progress, status: Array, stretch: Stretch, taken: SolverStep | None = None
+    ) -> tuple[Progress, Array]:
+        """`taken` is the solver's step, if the caller has taken it already as `aim` says."""
+        state, status = self._attempt(state, status, stretch, taken)
         running = (state.t < stretch.end) & (status == int(Status.OK))
         # A lane that has run out of steps may have a better reason to give than that.
         given_up = status_where(stretch.tries + 1 >= self.most, state.fault)
         if (allowance := self.judge.equation.allowance) is not None:
-            # The last quarter of the lanes get as long again as the others took.
+            # The slowest quarter of the lanes get as many more tries as the others needed.
             patience = state.patience + jnp.where(running.sum() <= self.lanes.sum() // 4, -1, 1)
             state = state._replace(patience=jnp.where(stretch.tries < allowance, patience, 0))
             given_up = status_where(state.patience > 0, given_up, DEFERRED)
         return state, status_where(running, given_up, status)
 
+    def aim(self, t: Array, pace: Pace, chatter: Chatter | None) -> tuple[Array, Array, Array]:
+        """Where the next step ends unless a stop comes first, and two lower limits on its length:
+        the clock's resolution, and `Chatter.least`."""
+        # A step goes from one float to another, or the state would drift away from the clock.
+        eps = float(jnp.finfo(t.dtype).eps)
+        instant = jnp.maximum(eps * jnp.abs(t), eps**2 * self.judge.horizon)
+        least = jnp.zeros_like(t) if chatter is None else chatter.least
+        return t + jnp.maximum(jnp.maximum(pace.next, 0.9 * least), instant), instant, least
+
     def _attempt(
-        self, state: _Progress, status: Array, origin: Array, target: Array, count: Array
-    ) -> tuple[_Progress, Array]:
+        self, state: Progress, status: Array, stretch: Stretch, taken: SolverStep | None
+    ) -> tuple[Progress, Array]:
+        origin, target, count = stretch
         # The choice of steps is no part of the solution, so it carries no derivative. They all
         # move with the time that they start from, and the last one ends at the target.
         t, pace, rest, end = lax.stop_gradient((state.t, state.pace, state.rest, target))
-        now, eps = t + (origin - lax.stop_gradient(origin)), float(jnp.finfo(t.dtype).eps)
-        # A step goes from one float to another, or the state would drift away from the clock.
-        instant = jnp.maximum(eps * jnp.abs(t), eps**2 * self.judge.horizon)
-        chatter = lax.stop_gradient(state.chatter)
-        least = jnp.zeros_like(t) if chatter is None else chatter.least
-        later = t + jnp.maximum(jnp.maximum(pace.next, 0.9 * least), instant)
+        now, chatter = t + (origin - lax.stop_gradient(origin)), lax.stop_gradient(state.chatter)
+        later, instant, least = self.aim(t, pace, chatter)
         last = later >= target
         h = jnp.where(last, target - now, later - t)
-        step = self.solver.step(now, h, state.y, state.memory)
+        step = taken or self.solver.step(now, h, state.y, state.memory)
 
         length, y, change = lax.stop_gradient((h, state.y, step.change))
         active = (t < target) & (status == int(Status.OK))
         shortest = jnp.minimum(jnp.maximum(pace.next, least), length) <= instant
         needy = state.needy | shortest | (count % _CHECK_EVERY == _CHECK_EVERY - 1)
+        assert step.estimate is not None
         tried = Attempt(
             t, length, y, change, step.estimate, pace.usual, shortest, state.forming, needy, least
         )
@@ -234,12 +255,9 @@ class _AdaptiveSteps(Stepper[_Progress, tuple[Array, ...]]):
         shift, exposed = self._covering(tried, errors)
         total = once(jnp.where(moved, step.change + shift, 0) + rest)
         y1, rest = compensated(state.y, total)
-        # A bound that covers an underflow ends at zero, since beyond it `f` may be undefined.
-        sunk = (jnp.abs(y1) < 4 * SUBMERGED * underflow(length)) & (
-            (y > 0) & (y1 < 0) | (y < 0) & (y1 > 0)
-        )
+        sunk = sinks_past_zero(y, y1, length)
 
-        # A fault explains a failure to go on for as long as steps do not recover from it.
+        # A fault is kept to explain a later failure, until a step is far within its tolerance.
         recovered = (verdict.excess < 1e-4) & ~verdict.blocked
         fault = status_where(
             verdict.excess == jnp.inf, step.fault, status_where(~recovered, state.fault)

@@ -24,9 +24,9 @@ class Debt(NamedTuple):
     """The length of the steps that made them."""
     pause: Array
     wait: Array
-    """The length of the last pause, and what is left of it."""
+    """The last time for which absorbing was put off, and how much of it is left."""
     fresh: Array
-    """Whether the last try absorbed some."""
+    """Whether the last try absorbed errors that were owed."""
 
     @staticmethod
     def none(y: Array, zero: Array) -> Debt:

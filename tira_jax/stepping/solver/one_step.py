@@ -1,36 +1,37 @@
 """One step of any diffrax solver, through `diffeqsolve`, with the estimate of its error."""
 
+# pyright: reportIncompatibleMethodOverride=false
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
 class OneStep(NamedTuple):
     y: Array
     """NaN if the solver failed."""
     error: Array
-    state: Any
+    state: PyTree
     """The solver's own."""
 
 
 def one_step(
     solver: diffrax.AbstractSolver,
-    rate: Callable[[Any, Array], Array],
+    rate: Callable[[Array, Array], Array],
     span: tuple[Array, Array],
     y: Array,
-    state: Any,
+    state: PyTree,
     tolerance: float,
 ) -> OneStep:
     """`tolerance` is that of a root finder which has none of its own."""
-    solved: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: rate(t, y)),
+    solved: PyTree = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: rate(jnp.asarray(t), y)),
         _Sealed(_prepared(solver, tolerance)),
         *span,
         None,
@@ -49,15 +50,15 @@ def one_step(
 class _WholeSpan(diffrax.AbstractStepSizeController):
     """Takes the span as one step, and keeps the solver's estimate of its error."""
 
-    def wrap(self, direction: Any) -> _WholeSpan:
+    def wrap(self, direction: object) -> _WholeSpan:
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *_: Any) -> tuple[Any, Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def init(self, terms: object, t0: Array, t1: Array, y0: Array, *_: object) -> PyTree:
         return t1, jnp.zeros_like(y0)
 
-    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *_: Any
-    ) -> tuple[Any, ...]:
+    def adapt_step_size(
+        self, t0: Array, t1: Array, y0: Array, y1: Array, args: None, error: PyTree, *_: object
+    ) -> PyTree:
         error = jnp.zeros_like(y0) if error is None else error
         return True, t1, t1, False, error, diffrax.RESULTS.successful
 
@@ -70,20 +71,20 @@ class _Sealed(diffrax.AbstractSolver):
     term_structure = diffrax.AbstractTerm  # pyright: ignore[reportAssignmentType]
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def interpolation_cls(self) -> Callable[..., object]:
         return self.solver.interpolation_cls
 
-    def init(self, *args: Any, **kwargs: Any) -> Any:
+    def init(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         return self.solver.init(*args, **kwargs)
 
-    def step(self, *args: Any, **kwargs: Any) -> Any:
+    def step(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         return self.solver.step(*args, **kwargs)
 
-    def func(self, *args: Any, **kwargs: Any) -> Any:
+    def func(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         return self.solver.func(*args, **kwargs)
 
 
-def _prepared(solver: Any, tolerance: float) -> Any:
+def _prepared(solver: PyTree, tolerance: float) -> diffrax.AbstractSolver:
     """Fill in what `diffeqsolve` would, and pick inner loops that differentiate both ways."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, tolerance))
@@ -97,5 +98,5 @@ def _prepared(solver: Any, tolerance: float) -> Any:
     return solver
 
 
-def _largest(tree: Any) -> Array:
+def _largest(tree: PyTree) -> Array:
     return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()

@@ -24,7 +24,7 @@ class Pace(NamedTuple):
     across: Array
     """If positive, the step after the next, which should just cross a feature."""
     recent: Array
-    """The longest of the last few."""
+    """The longest of the last few steps."""
 
     @staticmethod
     def starting(h: Array) -> Pace:
@@ -55,7 +55,7 @@ class Pace(NamedTuple):
         retry, shorter = blocked & ~good, h * clear * jnp.where(self.across > 0, 63 / 64, 1)
         shorter = jnp.clip(shorter, 0, jnp.maximum(h - 2 * instant, 0))
         across = jnp.where(verdict.across > 0, h * (clear + verdict.across) - shorter, 0)
-        # A switch that has been located is crossed with a bound, so it makes nothing rough.
+        # Steps that shrink to cross a known switch must not count towards `is_rough`.
         recent = jnp.where(good, jnp.maximum(h, 0.8 * self.recent), self.recent)
         return Pace(
             next=jnp.where(retry, shorter, following),

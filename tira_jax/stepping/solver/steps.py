@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...autodiff.isolation import isolated
 from ...integrator import Integrator, relative_tolerance
@@ -21,16 +21,16 @@ from .tableau import Estimate, explicit_step
 
 class SolverStep(NamedTuple):
     change: Array
-    estimate: Any
-    """With adaptive steps, an `Estimate`. It has no derivative."""
+    estimate: Estimate | None
+    """None for equal steps of an explicit solver. It has no derivative."""
     fault: Array
-    memory: Any
+    memory: PyTree
 
 
 class SolverSteps(NamedTuple):
-    start: Callable[[Array, Array, Array], Any]
+    start: Callable[[Array, Array, Array], PyTree]
     """The solver's memory, from `(t, h, y)`."""
-    step: Callable[[Array, Array, Array, Any], SolverStep]
+    step: Callable[[Array, Array, Array, PyTree], SolverStep]
     """From `(t, h, y, memory)`. It is `isolated`: a step that is not used may have overflowed."""
     error_order: float
 
@@ -58,7 +58,7 @@ def solver_steps(equation: Equation, gauge: Gauge, integrator: Integrator) -> So
     if is_explicit(solver):
         return SolverSteps(lambda *_: None, partial(_explicit, equation, integrator), order)
 
-    def start(t: Array, h: Array, y: Array) -> Any:
+    def start(t: Array, h: Array, y: Array) -> PyTree:
         if not has_memory(solver):
             return None
         term = diffrax.ODETerm(lambda t, z, _: equation.rate(jnp.asarray(t), y + z))
@@ -86,8 +86,9 @@ def _explicit(
 
 
 def _by_diffrax(
-    equation: Equation, gauge: Gauge, options: Integrator, t: Array, h: Array, y: Array, memory: Any
-) -> SolverStep:
+    equation: Equation, gauge: Gauge, options: Integrator,
+    t: Array, h: Array, y: Array, memory: PyTree,
+) -> SolverStep:  # fmt: skip
     """A step through `diffeqsolve`. It solves for the change, so none of that is rounded away."""
     first = lax.stop_gradient(equation.rate(t, y))
     rtol = max(relative_tolerance(options, y.dtype), 16 * float(jnp.finfo(y.dtype).eps))

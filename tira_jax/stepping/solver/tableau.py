@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike, PyTree
 
 from ...arithmetic.interval.gradients import product
 from ...autodiff.adjoints import Arrays, linear_map, perturbed, picked, replaced, with_derivative
@@ -32,6 +32,9 @@ class Estimate(NamedTuple):
     last_slope: Array
 
 
+_Results = tuple[Array, Estimate | None, Array]
+
+
 class Tableau(NamedTuple):
     nodes: np.ndarray
     """The time of each stage."""
@@ -40,10 +43,10 @@ class Tableau(NamedTuple):
     errors: np.ndarray | None
 
     @staticmethod
-    def of(solver: Any, adaptive: bool) -> Tableau:
-        if type(solver) is diffrax.Euler:
+    def of(solver: diffrax.AbstractSolver, adaptive: bool) -> Tableau:
+        if not isinstance(solver, diffrax.AbstractERK):  # Euler's method has no tableau.
             return Tableau(np.zeros(1), np.ones((1, 1)), None)
-        tableau = solver.tableau
+        tableau = cast(diffrax.ButcherTableau, solver.tableau)
         # A last stage that only serves the error estimate is not needed for fixed steps.
         count = len(tableau.b_sol) - (not adaptive and tableau.b_sol[-1] == 0)
         weights = np.zeros((count, count))
@@ -54,14 +57,14 @@ class Tableau(NamedTuple):
 
 
 def explicit_step(
-    solver: Any,
+    solver: diffrax.AbstractSolver,
     adaptive: bool,
     rate: Callable[[Array, Array], Array],
     fault: Callable[[Array, Array], Array],
     t: Array,
     h: Array,
     y: Array,
-) -> tuple[Array, Estimate | None, Array]:
+) -> _Results:
     """The change of the state, an estimate if `adaptive`, and the first `fault` of a stage.
 
     It is `isolated`, and the estimate has no derivative.
@@ -73,11 +76,11 @@ def explicit_step(
     return change, lax.stop_gradient(estimate), status
 
 
-def _weighted(weights: Any, rows: Any) -> Any:
-    return sum(weights[j] * rows[j] for j in range(len(weights)))
+def _weighted(weights: Array | np.ndarray, rows: Array | list[Array]) -> Array:
+    return jnp.asarray(sum(weights[j] * rows[j] for j in range(len(weights))))
 
 
-def _stages(tableau: Tableau, weights: np.ndarray, dtype: Any) -> tuple[np.ndarray, ...]:
+def _stages(tableau: Tableau, weights: np.ndarray, dtype: DTypeLike) -> tuple[np.ndarray, ...]:
     numbers = np.arange(len(weights), dtype=np.uint32)
     return numbers, tableau.nodes.astype(dtype), weights.astype(dtype)
 
@@ -92,11 +95,11 @@ class _Stages:
     needed: Tableau
     """The stages on which the next state depends."""
 
-    def run(self, inputs: Arrays, keep: bool = False) -> tuple[Any, Any]:
+    def run(self, inputs: Arrays, keep: bool = False) -> tuple[_Results, Array | None]:
         """The results of the step, and if `keep` the state at each stage."""
         (y, t, h, *fixed), (nodes, weights, errors) = inputs, self.tableau
 
-        def stage(carry: Any, row: Any) -> tuple[Any, Any]:
+        def stage(carry: PyTree, row: Arrays) -> tuple[PyTree, Array | None]:
             (z, slopes, fault), (i, node, weight) = carry, row
             slopes = lax.dynamic_update_index_in_dim(
                 slopes, self.rate(fixed, t + node * h, z), i, 0
@@ -118,7 +121,7 @@ class _Stages:
         estimate = Estimate(once(h * _weighted(errors.astype(y.dtype), slopes)), slopes[0], last)
         return (change, estimate, fault), states
 
-    def derivative(self, inputs: Arrays, tangents: Arrays) -> tuple[Any, Any]:
+    def derivative(self, inputs: Arrays, tangents: Arrays) -> tuple[_Results, PyTree]:
         (change, estimate, fault), states = self.run(inputs, keep=True)
         moving = perturbed(tangents)
 
@@ -141,10 +144,10 @@ class _Stages:
         """The cotangents of the `moving` inputs, from that of the change."""
         shared, weights = [k for k in moving if k], self.needed.weights
 
-        def stage(carry: Any, row: Any) -> tuple[Any, None]:
+        def stage(carry: PyTree, row: Arrays) -> tuple[PyTree, None]:
             (z, given, later, totals), (i, node, weight) = carry, row
 
-            def change(z: Array, *values: Any) -> Array:
+            def change(z: Array, *values: Array) -> Array:
                 _, t, h, *fixed = replaced(inputs, shared, values)
                 return product(h, self.rate(fixed, t + node * h, z))
 

@@ -66,7 +66,7 @@ class Attempt(NamedTuple):
 class Verdict(NamedTuple):
     good: Array
     excess: Array
-    """The solver's estimate in tolerances; infinite if the step failed outright."""
+    """The solver's estimate over the tolerance; infinite if the step failed outright."""
     errors: Array
     """For each entry, an estimate or a bound."""
     forming: Array
@@ -129,7 +129,7 @@ class Judge:
         return self._features(step, verdict, size, active)
 
     def _lenient(self, step: Attempt, errors: Array, ratios: Array) -> tuple[Array, Array, Array]:
-        """The excess without what a shorter step would not mend, the errors, and what forms."""
+        """`excess`, `errors` and `forming`, excusing errors that no shorter step would mend."""
         _, h, y, change, (_, first, last) = step[:5]
         deep = jnp.maximum(jnp.abs(y), jnp.abs(y + change)) < _DEEP_FROM_ZERO
         born = (y == 0) & ((h <= _BIRTH_STEP * self.horizon) | deep & (first == 0))
@@ -139,7 +139,7 @@ class Judge:
         # For `t**k`, the state over its slope is `t / k`.
         before, after = y / first, (y + change) / last
         power &= ~((before > 0) & (jnp.abs(after - before) < h / _HIGHEST_POWER))
-        # These excesses make the next step as much longer as it may be.
+        # Report the excess from which `Pace` lengthens the next step by just what is allowed.
         pace = jnp.maximum(0.9 / _FORMING_GROWTH, 0.87 * h / (_FORMING_STEP * self.horizon)) ** 5
         eased = jnp.where(power, jnp.minimum(ratios, pace), ratios)
 
@@ -170,7 +170,7 @@ class Judge:
             speed = jnp.minimum(jnp.abs(first), jnp.abs(last))
             sizes = jnp.maximum(size, self.gauge.sizes(step.usual * speed))
             allowed = self._tolerance(sizes) + underflow(h) + self._noise(step)
-            # On the other side an error only loosens the box, so more of it is let pass.
+            # An error that points outward only loosens the box, so more of it is allowed.
             ratios = jnp.maximum(errors / _CROSSING, h * either * self.rtol**0.5) / allowed
             return errors, self.equation.largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
 
@@ -181,7 +181,7 @@ class Judge:
         # Where `f` has no enclosure, the estimate of the shortest step is all that there is.
         good = bounded | smooth.good & (~blocked | step.shortest)
         shorter = jnp.maximum(clear, 0.5 / jnp.maximum(excess, 1))
-        # Steps that creep up to a pole are let try for more, so that one can cross it with a bound.
+        # Steps that creep up to a pole may grow freely, so that one can cross it with a bound.
         room = jnp.where(h < _CREEPING * self.horizon, jnp.inf, clear)
         return smooth._replace(
             good=good,
