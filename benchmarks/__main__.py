@@ -10,6 +10,7 @@ from . import (
     batches,
     controllers,
     gradients,
+    loops,
     paper,
     peer,
     precision,
@@ -22,6 +23,7 @@ from . import (
 BENCHMARKS = {
     "batches": batches.run,
     "gradients": gradients.run,
+    "loops": loops.run,
     "paper": paper.run,
     "scale": scale.run,
     "sweep": sweeps.run,

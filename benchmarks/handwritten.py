@@ -28,6 +28,11 @@ def _faces(own, other, extreme):
     ]
 
 
+def embedding(y):
+    """The speeds of the lower bounds and then the upper ones."""
+    return jnp.stack(_faces(y[:7], y[7:], jnp.maximum) + _faces(y[7:], y[:7], jnp.minimum))
+
+
 @partial(jax.jit, static_argnums=2)
 def laub_loomis(boxes, t1, steps):
     """Each state is a vector over a tile of boxes, and each face computes only its component."""
@@ -35,9 +40,7 @@ def laub_loomis(boxes, t1, steps):
     def step(y, _):
         slopes, z = [], y
         for row in _WEIGHTS:
-            lower, upper = z[:7], z[7:]
-            rates = _faces(lower, upper, jnp.maximum) + _faces(upper, lower, jnp.minimum)
-            slopes.append(jnp.stack(rates))
+            slopes.append(embedding(z))
             z = y + t1 / steps * sum(w * k for w, k in zip(row, slopes, strict=False))
         return z, None
 

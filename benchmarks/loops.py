@@ -1,0 +1,89 @@
+"""The library's own loop beside `jax.vmap(diffeqsolve)` with plain Tsit5, on laub-loomis.
+
+With adaptive steps, diffrax gets the loosest tolerance at which it errs no more than we do.
+"""
+
+from dataclasses import replace
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import tira_jax as tira
+from tira_jax.posing import pose
+
+from . import handwritten
+from .batches import case
+from .timing import duration, fresh, table, timed, warm
+
+COUNT, T1, STEPS = 1024, 2.0, 40
+TILE, BOXES, ONE = f"{COUNT:,} trajectories", f"{COUNT:,} boxes", "one trajectory"
+
+
+def ours(what, steps, tiled=True):
+    model, boxes, _ = case("laub-loomis")
+    boxes, integrator = boxes[:COUNT], tira.Integrator(steps=steps)
+    if what == BOXES:
+
+        def bounds():
+            box = model.reach(x0=boxes, t1=T1, method=tira.Embedding(), integrator=integrator).box
+            return np.hstack([box.lower, box.upper])
+
+        return bounds
+    problem = pose(model.system, model.x0, None, 0, T1, model.args, integrator).problem
+    flow = jax.jit(lambda x: replace(problem, tiled=tiled).flow(x, problem.p.center))
+    starts = boxes.center if what == TILE else boxes.center[0]
+    return lambda: flow(starts)
+
+
+def plain(what, steps, rtol):
+    model, boxes, _ = case("laub-loomis")
+    boxes = boxes[:COUNT]
+
+    def rate(t, y, _):
+        if what == BOXES:
+            return handwritten.embedding(y)
+        return model.system.f(t, y, None, *model.args)
+
+    def solve(y0):
+        pid = diffrax.PIDController(rtol=rtol, atol=rtol / 1000)
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(rate), diffrax.Tsit5(), 0.0, T1, T1 / steps if steps else None, y0,
+            stepsize_controller=diffrax.ConstantStepSize() if steps else pid, throw=False,
+        ).ys[0]  # fmt: skip
+
+    starts = jnp.hstack([boxes.lower, boxes.upper]) if what == BOXES else boxes.center
+    run, starts = (jax.jit(solve), starts[0]) if what == ONE else (jax.jit(jax.vmap(solve)), starts)
+    return lambda: run(starts)
+
+
+def _first_call(make, *args):
+    return timed(make(*args))[0]
+
+
+def _rows(what, steps):
+    exact = plain(what, None, 1e-14)()
+
+    def error(call):
+        return float(np.max(np.abs(call() - exact)) / np.max(np.abs(exact)))
+
+    own = ours(what, steps)
+    for rtol in 10.0 ** -np.arange(6, 13.5, 0.5):
+        other = plain(what, steps, rtol)
+        if steps or error(other) <= error(own):
+            break
+    loops = {"own": (own, ours, what, steps), "plain diffrax": (other, plain, what, steps, rtol)}
+    if what == ONE:
+        loops["`flow`, by diffeqsolve"] = ours(what, steps, False), ours, what, steps, False
+    times = warm(*(call for call, *_ in loops.values()))
+    for (name, (call, *recipe)), time in zip(loops.items(), times, strict=True):
+        first = duration(fresh(_first_call, *recipe))
+        ratio = f"{time / times[0]:.1f}"
+        yield what, steps or "adaptive", name, f"{error(call):.0e}", duration(time), ratio, first
+
+
+def run():
+    head = ["problem", "steps", "loop", "error", "warm", "over own", "first call"]
+    cases = [(what, steps) for what in (TILE, BOXES, ONE) for steps in (STEPS, None)]
+    table("Loops", head, (row for one in cases for row in _rows(*one)))
