@@ -61,8 +61,8 @@ def _simulate(problem: Problem, x0: Array, p: Array, with_error: bool) -> Soluti
         return _follow(problem, rate, x0, p, with_error)
     assert not with_error, "a method that needs errors is given one stretch at a time"
     # A call of `diffeqsolve` for each stretch takes up to three times as long.
-    problem = replace(problem, tiled=True)
-    stepper, z = _ThroughSwitches(problem, p, rate, problem.jump.at(p)), problem.with_held(x0)
+    stepper = _ThroughSwitches(replace(problem, tiled=True), p, rate, problem.jump.at(p))
+    z = problem.with_held(x0)
     _, y, status = drive(
         stepper, (z, jnp.zeros_like(z)), jnp.zeros(x0.shape[1:], jnp.int8),
         problem.t0, problem.times, problem.schedule, equal_parts(problem),
