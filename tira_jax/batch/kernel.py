@@ -74,7 +74,7 @@ def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
         return padded.reshape(tiles, width, bound.shape[-1])
 
     def posed(x0: Interval, p: Interval | None) -> Problem:
-        return replace(problem, x0=x0, p=problem.p if p is None else p)
+        return replace(problem, x0=x0, p=problem.p if p is None else p, tiled=True)
 
     def solve_tile(tile: tuple[Interval, Interval | None]) -> Boxes:
         if _in_lanes(method, problem) and allows_lanes(problem):

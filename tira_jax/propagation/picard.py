@@ -26,7 +26,7 @@ POWERS_OF_TIME = 8
 _MOST_ROUNDS = 14
 """One for each power of time, and a few in which the padding settles."""
 _INFLATION = 1.1
-"""A trial padding is so much wider than the last error, which leaves room for a strict inclusion."""
+"""A trial padding is so much wider than the last error, to leave room for a strict inclusion."""
 
 _Field = Callable[[Array | TaylorArray, TaylorArray], TaylorArray]
 

@@ -35,8 +35,8 @@ def variation(
 ) -> tuple[Array, Array]:
     """`[Sx Sp] @ directions` at `t1` from a point of states and inputs, and a status.
 
-    It solves the variational equation in the library's own loop, for searches that run many
-    points at once. `f` may stand in for `problem.f`.
+    It solves the variational equation in the library's own loop, which suits many points at
+    once. `f` may stand in for `problem.f`.
     """
     equation = _variational_equation(problem, point, directions, f)
     y, _, _, status = solve(problem.at_times(problem.times[-1:]), *equation, with_error=False)
@@ -120,5 +120,5 @@ def sensitivity(
 
 @eqx.filter_jit
 def _at_points(problem: Problem, points: Array) -> tuple[Array, Array]:
-    at_point = variation if problem.discrete else _differentiated
+    at_point = variation if problem.discrete or points.ndim > 1 else _differentiated
     return jnp.vectorize(lambda z: at_point(problem, z), signature="(d)->(n,d),()")(points)
