@@ -95,6 +95,21 @@ def test_the_set_keeps_the_names():
     assert_same(second.box, tira.reach(PLAIN, same, INPUT, output=[0, 1], method=Zonotope()).box)
 
 
+def test_a_set_with_names():
+    center, options = Pair(0.25, 1.5), dict(p=P, method=Zonotope())
+    square = tira.sets.Zonotope(center, np.diag([0.25, 0.5]))
+    rows = np.vstack([np.eye(2), -np.eye(2)])
+    polytope = tira.sets.Polytope(rows, [0.5, 2, 0, -1], names=center)
+    for shape in (square, polytope):
+        assert_same(stacked(shape.box), BOX)
+        assert_same(tira.reach(NAMED, shape, **options).box.theta[None], [[0.5], [1.5]])
+    disc = tira.sets.Ellipsoid(center, np.eye(2))
+    assert_allclose(disc.support({"theta": 0, "omega": 1}), 2.5)
+    assert plot.outline(disc).get_ylabel() == "omega"
+    with pytest.raises(ValueError, match="unbounded: omega has no lower"):
+        tira.sets.Polytope(rows[:3], [1, 1, 1], names=center)
+
+
 def test_grids_vmap_and_grad():
     grid = tira.Grid(X0, Pair(theta=2, omega=3))
     cells = tira.reach(NAMED, grid, P, **OPTIONS)

@@ -81,8 +81,19 @@ def test_the_time_of_a_span_and_of_a_late_clock():
     still, options = tira.ContinuousSystem(lambda t, x, p: 0 * x), dict(method=Embedding())
     spans = tira.tube(still, [1.0], ts=[1, 2, 4], output=lambda t, x: t * x, **options).boxes
     assert_same(spans[:, 0], [[1, 2], [2, 4]])
-    late = dict(t0=1e6, t1=1e6 + 0.3, output=lambda t, x: t * x)
-    assert_same(tira.reach(still, np.float32([1]), **late, **options).box, [[1e6], [1e6]])
+    late = dict(t0=1e6, t1=1e6 + 30.3, output=lambda t, x: t * x)
+    assert_same(
+        tira.reach(still, np.float32([1]), **late, **options).box, [[1e6 + 30.3], [1e6 + 30.3]]
+    )
+
+
+def test_a_clock_too_coarse_for_an_output_or_a_margin_is_refused():
+    still, start = tira.ContinuousSystem(lambda t, x, p: 0 * x), 1.7e9
+    late = dict(system=still, x0=np.float32([1]), t0=start, t1=start + 10)
+    with pytest.raises(ValueError, match=r"too coarse.*output depends on t"):
+        tira.reach(**late, output=lambda t, x: t - start)
+    with pytest.raises(ValueError, match=r"too coarse.*margin depends on t"):
+        tira.verify(**late, margin=lambda t, x: 5 - (t - start))
 
 
 def test_an_output_that_is_undefined_fails_alone():

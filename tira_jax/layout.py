@@ -7,6 +7,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import NoneType
 from typing import Any, NamedTuple
 
 import jax
@@ -162,7 +163,7 @@ class Layouts(NamedTuple):
 
 def is_tree(value: object) -> bool:
     """Whether it names its parts. A plain list or tuple does not."""
-    if value is None or type(value) in (list, tuple) or is_interval(value):
+    if type(value) in (NoneType, list, tuple) or is_interval(value) or _is_ours(value):
         return False
     return not jax.tree_util.all_leaves([value])
 
@@ -198,8 +199,9 @@ def _is_leaf(value: object) -> bool:
     return bool(value) and all(parts)
 
 
-def _is_set(value: object) -> bool:
-    return hasattr(value, "as_polynomial")
+def _is_ours(value: object) -> bool:
+    """Boxes, sets, grids and results are pytrees too, but their arrays are not states."""
+    return type(value).__module__.partition(".")[0] == __package__
 
 
 def _is_scalar(value: object) -> bool:
@@ -208,8 +210,7 @@ def _is_scalar(value: object) -> bool:
 
 def _named_leaves(value: PyTree, what: str) -> list[tuple[str, Array | Interval]]:
     found = []
-    # A set is a tree of arrays too, but those are not states.
-    for path, leaf in jax.tree.leaves_with_path(value, lambda x: _is_leaf(x) or _is_set(x)):
+    for path, leaf in jax.tree.leaves_with_path(value, lambda x: _is_leaf(x) or _is_ours(x)):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         leaf = _stacked(leaf, label := f"'{name}' of {what}")
         if not isinstance(

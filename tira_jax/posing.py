@@ -16,7 +16,7 @@ from .integrator import Integrator
 from .interval import Interval, between
 from .layout import Layout, Layouts
 from .problem import Problem
-from .systems.clock import from_origin, on_clock, read_times, reads_time
+from .systems.clock import from_origin, observing, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
 from .systems.jacobian import read_given_bounds
 from .systems.outputs import Observer, read_margin, read_output
@@ -95,11 +95,13 @@ def pose(
 def pose_output(output: Observer | Numbers, problem: Problem, x: Layout) -> tuple[Output, Layout]:
     """A user's output as a function of the problem's clock, and the layout of its values."""
     function, layout = read_output(output, _shapes(problem), x)
-    return from_origin(function, problem.origin), layout
+    return observing(function, "output", problem.origin, problem.times), layout
 
 
 def pose_margin(margin: Observer, problem: Problem, x: Layout) -> Output:
-    return from_origin(read_margin(margin, _shapes(problem), x), problem.origin)
+    return observing(
+        read_margin(margin, _shapes(problem), x), "margin", problem.origin, problem.times
+    )
 
 
 def _shapes(problem: Problem) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:

@@ -100,6 +100,19 @@ def test_a_set_of_its_own_serves_outputs_and_the_result():
     assert looseness(spans.box, exact) < 1.03
 
 
+class Tiring(Turning):
+    def step(self, problem, state, t0, t1):
+        status = jnp.where(t1 > 0.3, Status.DIVERGED, Status.OK)
+        return super().step(problem, state, t0, t1)._replace(status=status)
+
+
+@pytest.mark.parametrize("other", [tira.Embedding(), tira.Zonotope()], ids=lambda m: m.name)
+def test_the_set_of_a_member_that_failed_is_not_used(other):
+    disc = tira.sets.Ellipsoid([1, 0], np.eye(2) / 100)
+    result = tira.reach(ROTATION, disc, t1=1.5, method=tira.Intersection([Tiring(), other]))
+    assert result.set.support([-1, -1]) >= np.sin(1.5) - np.cos(1.5) + 0.1 * 2**0.5
+
+
 class Padding(Drifting):
     def step(self, problem, box, t0, t1):
         return Step(Interval(box.lower, box.upper + holders.K * (t1 - t0)))

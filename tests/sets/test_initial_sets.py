@@ -105,6 +105,8 @@ def test_the_set_of_a_failure_is_the_whole_space():
     failed = tira.reach(system, Interval([2], [3]), **options).set
     assert (failed.support([[1], [-1]]) == np.inf).all()
     assert not tira.reach(system, failed, **options).ok
+    with pytest.raises(ValueError, match="failed result"):
+        failed.sample(0, 1)
 
 
 def test_where_the_set_method_fails_the_box_of_another_serves():
@@ -175,7 +177,40 @@ def test_a_margin_that_is_zero_on_the_boundary_is_not_refuted():
     assert found.verdict is Verdict.UNKNOWN
 
 
+def test_no_counterexample_lies_beyond_the_tip_of_a_wedge():
+    a, still = 2.0**-13, tira.DiscreteSystem(lambda t, x, p: x)
+    rows = [[a / 2 - 1, a / 2 + 1], [a / 2 + 1, a / 2 - 1], [-1, -1]]
+    wedge = sets.Polytope(np.float32(rows), np.float32([a, a, 0]))
+    options = dict(t1=1, method=tira.Embedding(), max_pieces=4, progress=False)
+    found = tira.verify(still, wedge, margin=lambda t, x: 1 - x[0], **options)
+    assert found.verdict is not Verdict.UNSAFE and 0 <= found.margin[1] < 0.1
+
+
+def test_a_set_that_is_all_an_earlier_input_is_followed_and_searched():
+    system = tira.DiscreteSystem(lambda t, x, p: x * (1 - x) + p, constant_input=True)
+    options = dict(t1=1, method=TaylorModel(2))
+    states = tira.reach(system, [0.0], Interval([0], [0.5]), **options).set
+    assert_same(tira.reach(system, states, [0.0], **options).box, [[0], [0.25]], 1e-9)
+    found = tira.refine(system, states, [0.0], progress=False, **options)
+    assert found.converged
+    assert_same(found.inner, [[0], [0.25]], 1e-9)
+
+
+@slow
+def test_the_errors_of_a_set_are_searched_too():
+    system = tira.DiscreteSystem(lambda t, x, p: x * (1 - x) + p)
+    states = tira.reach(system, [0.0], Interval([-0.1], [0.1]), t1=4, method=Zonotope()).set
+    found = tira.refine(system, states, [0.0], t1=1, progress=False)
+    assert found.converged
+    ends = np.array([states.box.lower, states.box.upper])
+    assert_same(found.inner, ends * (1 - ends), 0.02)
+
+
 def test_what_takes_no_set_says_so():
+    with pytest.raises(TypeError, match=r"Pass its \.set"):
+        tira.reach(MAP, tira.reach(MAP, [0, 0], method=tira.Embedding()))
+    with pytest.raises(TypeError, match="p must hold real numbers"):
+        tira.reach(MAP, [0, 0], tira.Grid(Interval(0, 1), 2))
     disc = sets.Ellipsoid([0, 0], np.eye(2))
     with pytest.raises(TypeError, match=r"p must be a box.*p\.box"):
         tira.reach(MAP, [0, 0], disc)

@@ -75,6 +75,24 @@ def test_an_ellipsoid_of_any_rank_and_units(seed, rank, dtype):
     assert (excess >= 0).all() and (excess < 1e-3).all()
 
 
+def test_a_small_centre_beside_a_large_radius_is_not_rounded_away():
+    box = Zonotope(np.float32([2**-30, -(2**-30)]), np.eye(2, dtype="float32")).box
+    assert box.upper[0] > 1 and box.lower[1] < -1
+
+
+def test_an_axis_too_thin_for_a_float32_matrix():
+    with jax.enable_x64(False):
+        thin = Ellipsoid([0, 0], [[1 + 1e-8, 1 - 1e-8], [1 - 1e-8, 1 + 1e-8]])
+        assert 2e-4 <= thin.support([1, -1]) < 2.1e-4
+        assert 2e-4 <= jax.jit(lambda shape: shape.support([1, -1]))(thin) < 3e-3
+
+
+def test_a_batch_of_shapes_says_where_to_use_it():
+    batch = jax.vmap(lambda c: Zonotope(c, jnp.eye(2)))(jnp.zeros((3, 2)))
+    with pytest.raises(ValueError, match=r"inside jax\.vmap"):
+        batch.support([1, 0])
+
+
 def test_flat_sets():
     segment = Polytope([[1, -1], [-1, 1], [1, 0], [-1, 0]], [0, 0, 2, -1])
     assert_allclose(segment.support([[1, -1], [1, 1], [-1, -1]]), [0, 4, -2], atol=1e-12)
@@ -109,7 +127,7 @@ def test_sets_are_pytrees_with_derivatives():
         (lambda: Ellipsoid([0, 0], [[1, 1], [0, 1]]), r"not symmetric: entry \[0, 1\]"),
         (lambda: Ellipsoid([0, 0], [1, 1]), r"diag\(r\*\*2\)"),
         (lambda: Zonotope([0, 0], np.ones((3, 2))), "one generator to a column"),
-        (lambda: Zonotope(np.zeros((2, 2)), np.eye(2)), "one vector"),
+        (lambda: Zonotope(np.zeros((2, 2)), np.eye(2)), "must be one vector"),
         (lambda: Zonotope([0, 0], np.eye(2)).support([1, 2, 3]), "the set has 2 states"),
     ],
 )

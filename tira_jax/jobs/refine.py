@@ -20,7 +20,7 @@ from ..planning.plan import Plan, make_search_plan
 from ..problem import Problem
 from ..result import Guarantee, aligned, describe_guarantee, show_bounds
 from ..search.ascent import Points
-from ..search.branch_and_bound import Bounds, BranchAndBound, searchable
+from ..search.branch_and_bound import Bounds, BranchAndBound, searchable, with_variables
 from ..search.budget import Budget, describe_stop, now
 from ..systems.system import AbstractSystem
 
@@ -181,7 +181,7 @@ def refine(
     """
     if not rtol >= 0:
         raise ValueError(f"rtol must not be negative, but it is {rtol}. For 5%, pass 0.05.")
-    started, source = now(), gather(system, x0, p, t0, t1, args, integrator)
+    started, source = now(), gather(system, with_variables(x0), p, t0, t1, args, integrator)
     n, (states, inputs) = source.problem.x0.shape[-1], source.layouts
     plan = make_search_plan(searchable("refine", source, 2 * n), method)
     assumptions = plan.assumptions(check)

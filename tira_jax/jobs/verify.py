@@ -26,7 +26,7 @@ from ..posing import pose_margin
 from ..problem import Problem, joined
 from ..result import Guarantee, describe_guarantee
 from ..search.ascent import Points, probe
-from ..search.branch_and_bound import Bounds, BranchAndBound, searchable
+from ..search.branch_and_bound import Bounds, BranchAndBound, searchable, with_variables
 from ..search.budget import Budget, describe_stop, now
 from ..systems.system import AbstractSystem
 from .margin import ROUNDINGS, Margin, bound_margin
@@ -202,9 +202,11 @@ class _Search(BranchAndBound):
     def _is_violated(self, x0: Array, p: Array, t: ArrayLike, x: ArrayLike) -> bool:
         problem, start = self.plan.source.problem, lift(x0)
         if problem.initial is not None:
-            # A point on a set's boundary may lie just outside it, so all that are near must fail.
+            # Rounding can thicken a flat set by the root of `eps`, so all points so near must fail.
             box, eps = problem.x0, np.finfo(x0.dtype).eps
-            near = around(x0, 1e-6 * box.radius + ROUNDINGS * eps * magnitude(box))
+            near = around(
+                x0, max(1e-6, 2 * eps**0.5) * box.radius + ROUNDINGS * eps * magnitude(box)
+            )
             start = clipped(near, box.lower, box.upper)
         problem = replace(problem, initial=None, times=np.full_like(problem.times, t))
         margin, _ = self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)
@@ -269,7 +271,7 @@ def verify(
 
     Counterexamples have constant inputs, so a violation that needs a varying one is `UNKNOWN`.
     """
-    started, source = now(), gather(system, x0, p, t0, t1, args, integrator)
+    started, source = now(), gather(system, with_variables(x0), p, t0, t1, args, integrator)
     source = searchable("verify", source, _STARTS)
     problem = source.problem.at_times(_instants(during, source.problem))
     plan, source = make_search_plan(source, method), replace(source, problem=problem)
@@ -278,7 +280,9 @@ def verify(
     plan = (
         replace(plan, source=source) if plan.method.picks_steps else plan.for_work(source, ONE_BOX)
     )
-    entries = Margin(pose_margin(margin, problem, source.layouts.x))
+    entries = Margin(
+        pose_margin(margin, problem.at_times(problem.times[[0, -1]]), source.layouts.x)
+    )
     search = _Search(
         plan, entries, method is None, Budget(max_pieces, max_seconds, progress, started)
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -144,6 +145,9 @@ class Intersection(AbstractCombination):
 def _tightest(sets: Sequence[PolynomialSet | None], box: Interval) -> PolynomialSet | None:
     """The one whose errors are the least part of the last box's widths."""
     found = [states for states in sets if states is not None]
+    # The choice is made as it runs, so only among sets whose variables mean the same.
+    kinds = [(x.starts, jax.tree.map(jnp.shape, x.region)) for x in found]
+    found = [x for x, kind in zip(found, kinds, strict=True) if eqx.tree_equal(kind, kinds[-1])]
     if len(found) < 2:
         return found[0] if found else None
     variables, order = max(x.space.variables for x in found), max(x.space.order for x in found)

@@ -20,7 +20,7 @@ from ..methods.growth_bound import GrowthBound
 from ..problem import Problem
 from ..requirements.claims import SimulatedRun
 from ..result import Status
-from ..sets.sampling import at_fractions
+from ..sets.sampling import at_fractions, seeded_fractions
 from ..sizes import Size
 from ..stepping.simulation import trajectories
 
@@ -37,8 +37,8 @@ def spot_check(method: AbstractMethod, source: Source) -> None:
         return
     _require_room(method, problem.first_box())
     size = problem.x0.shape[-1] + problem.p.shape[-1]
-    fractions = np.random.default_rng(0).uniform(size=(_RUNS, size))
-    fractions[0], fractions[1], fractions[2:4] = 0, 1, fractions[2:4].round()
+    fractions = seeded_fractions(0, _RUNS, size)
+    fractions[0], fractions[1] = 0, 1
     if source.shape:
         problem = source.take(np.linspace(0, source.count - 1, _RUNS).astype(int))
     runs, worst = jax.device_get(_try(method, problem, jnp.asarray(fractions, problem.x0.dtype)))

@@ -16,7 +16,6 @@ from matplotlib.transforms import ScaledTranslation
 
 from ..checks import Numbers
 from ..interval import Interval
-from ..layout import Layout
 from ..result import Result
 from ..sets.base import AbstractSet
 from ..sets.named import NamedSet
@@ -63,10 +62,10 @@ def _shadow(shape: PyTree, states: States) -> tuple[Interval | AbstractSet, Plan
         shape = NamedSet(shape.layout.pack_box(shape.box, "box"), shape.layout)
     if isinstance(shape, NamedSet):
         flat, layout = shape.states, shape.layout
+    elif isinstance(shape, AbstractSet):
+        flat, layout = shape.as_polynomial(), shape.layout
     else:
-        flat, layout = (
-            (shape, Layout()) if isinstance(shape, AbstractSet) else flattened(shape, states)
-        )
+        flat, layout = flattened(shape, states)
     return flat, Plane.of(layout, flat.box.shape[-1], states)
 
 

@@ -68,7 +68,9 @@ def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, Py
         None if method.picks_steps else equal_parts(problem, method.parts),
     )  # fmt: skip
     states = stepper.set_of(last.state) if problem.query.with_set else None
+    # With a generator for each state, the set can stand for any box, or for a failure.
     kept = states[:n] if isinstance(states, PolynomialSet) else None
+    kept = None if kept is None else kept.resized(n, max(n, kept.generators.shape[1]))
     return Outcome(seen.box, status, None, seen.outputs, kept), last.state, last.t
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ..pieces import whole_piece
 from ..problem import Problem
+from ..sets.sampling import seeded_fractions
 from .budget import Budget, OutOfTime
 
 _ITERATIONS, ROUNDS = 20, 8
@@ -97,8 +98,8 @@ def survey(
     """The centre of the boxes, and random corners and inner points: a few rounds of `labels`."""
     count = ROUNDS * len(labels)
     lower, upper = jax.tree.leaves(whole_piece(problem))
-    fractions = np.random.default_rng(seed).uniform(size=(count, len(lower)))
-    fractions[1::2], fractions[0] = fractions[1::2].round(), 0.5
+    fractions = seeded_fractions(seed, count, len(lower))
+    fractions[0] = 0.5
     points = np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)
     rounds = (probe(objective, problem, some, labels, budget) for some in np.split(points, ROUNDS))
     return Points(*map(np.concatenate, zip(*rounds, strict=True)))

@@ -10,17 +10,19 @@ import abc
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..batch.source import Source
 from ..checks import is_traced
 from ..interval import Interval, between
+from ..jax_internals import is_staging
 from ..limits import Cost, require
-from ..pieces import halves, middle, start_count, variable_count, whole_piece
+from ..pieces import halves, middle, variable_count, whole_piece
 from ..problem import Problem
-from ..sets.regions import AbstractRegion
+from ..sets.named import NamedSet
+from ..sets.polynomial import PolynomialSet
 from ..sizes import Size, require_few_steps
 from .ascent import ROUNDS, Objective, Points, ascend, survey
 from .budget import Budget, OutOfTime
@@ -51,6 +53,14 @@ class _Branch(NamedTuple):
     upper: np.ndarray
     """Its bound on each objective that it still answers for, and -inf on the others."""
     bounds: Bounds | None = None
+
+
+def with_variables(x0: PyTree) -> PyTree:
+    """`x0`, with all that matters of a computed set made a variable, which a search can split."""
+    if isinstance(x0, NamedSet):
+        return replace(x0, states=with_variables(x0.states))
+    computed = isinstance(x0, PolynomialSet) and not (is_traced(x0) or is_staging())
+    return x0.as_polynomial().for_search() if computed else x0
 
 
 def searchable(name: str, source: Source, starts: int) -> Source:
@@ -216,8 +226,8 @@ class BranchAndBound(abc.ABC):
         return [child(part, high) for part in parts]
 
     def _is_outside(self, piece: Interval) -> bool:
-        region = None if self.problem.initial is None else self.problem.initial.region
-        return region is not None and bool(_misses(region, piece[: start_count(self.problem)]))
+        initial = self.problem.initial
+        return initial is not None and bool(initial.misses(piece[: initial.starts]))
 
     def _replace(self, parents: list[_Branch], children: list[_Branch]) -> None:
         found = self.budget.spend(self.bound, [child.piece for child in children])
@@ -228,11 +238,6 @@ class BranchAndBound(abc.ABC):
         ]
         gone = set(map(id, parents))
         self.branches = [branch for branch in self.branches if id(branch) not in gone] + new
-
-
-@eqx.filter_jit
-def _misses(region: AbstractRegion, piece: Interval) -> jax.Array:
-    return region.misses(piece)
 
 
 def _slab(branch: _Branch, objective: int, level: float) -> Interval:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..checks import Numbers, checked_key, is_traced, positive_integer
 from ..interval import Interval, checked_directions, float_dtype, real_array
+from ..layout import Layout, is_tree, read_box
 
 if TYPE_CHECKING:
     from .polynomial import PolynomialSet
@@ -19,19 +20,27 @@ if TYPE_CHECKING:
 class AbstractSet(eqx.Module):
     """A bounded set of states. It can be the `x0` of `reach`, `tube`, `refine` and `verify`."""
 
-    @property
-    def box(self) -> Interval:
-        """A box around the set, rounded outward."""
-        return self.as_polynomial().box
+    layout: Layout = eqx.field(static=True, default=Layout(), kw_only=True)
 
-    def support(self, directions: Numbers) -> Float[Array, "*count"]:
-        """For each direction `d`, a bound on the greatest `d @ x` in the set, rounded up."""
-        own = self.as_polynomial()
+    @property
+    def box(self) -> PyTree[Interval]:
+        """A box around the set, rounded outward."""
+        return self.layout.unpack(self.as_polynomial().box)
+
+    def support(self, directions: PyTree) -> Float[Array, "*count"]:
+        """For each direction `d`, a bound on the greatest `d @ x` in the set, rounded up.
+
+        Directions lie along the last axis. For named states they may be a tree.
+        """
+        own, directions = self.as_polynomial(), self.layout.pack(directions, "directions")
         return own.furthest(checked_directions(directions, len(own), own.dtype))
 
-    def sample(self, key: Array | int, count: int) -> Float[Array, "count n"]:
-        """Random points of the set. They spread over all of it, but need not be uniform."""
-        return self.as_polynomial().drawn(checked_key(key), positive_integer(count, "count"))
+    def sample(self, key: Array | int, count: int) -> PyTree[Array]:
+        """Random points of the set, of shape `(count, n)`. They need not be uniform."""
+        own = self.as_polynomial()
+        if not is_traced(width := own.box.width) and not np.isfinite(width).all():
+            raise ValueError("This is the set of a failed result, which is the whole space.")
+        return self.layout.unpack(own.drawn(checked_key(key), positive_integer(count, "count")))
 
     @abc.abstractmethod
     def as_polynomial(self) -> PolynomialSet:
@@ -54,10 +63,18 @@ def finite_arrays(**values: Numbers) -> list[Array]:
     return found
 
 
-def require_vector(center: Array) -> int:
-    if center.ndim != 1 or not center.size:
+def read_center(center: PyTree) -> tuple[PyTree, Layout]:
+    """The centre as a vector, and the names of its entries."""
+    if not is_tree(center):
+        return center, Layout()
+    box, layout = read_box(center, "center")
+    return box.center, layout
+
+
+def require_single(array: Array, name: str, ndim: int = 1) -> None:
+    if array.ndim != ndim or not array.size:
+        kind = "vector" if ndim == 1 else "matrix"
         raise ValueError(
-            f"center must be one vector with an entry for each state, but its shape is "
-            f"{center.shape}. For a batch of sets, use jax.vmap."
+            f"{name} has shape {array.shape}, but must be one {kind}. A batch of sets is made and "
+            "used inside jax.vmap."
         )
-    return len(center)

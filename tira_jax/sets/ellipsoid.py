@@ -7,11 +7,12 @@ from types import ModuleType
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..arithmetic.interval.directed import around
 from ..checks import Numbers, is_traced
-from .base import AbstractSet, finite_arrays, require_vector
+from ..interval import real_array
+from .base import AbstractSet, finite_arrays, read_center, require_single
 from .polynomial import PolynomialSet
 from .regions import Ball
 
@@ -24,34 +25,43 @@ class Ellipsoid(AbstractSet):
     """The points `x` with `(x - center) @ inverse(shape) @ (x - center) <= 1`.
 
     Args:
-        center: of shape `(n,)`.
+        center: of shape `(n,)`, or a dict, `NamedTuple` or module that names the states.
         shape: a symmetric, positive semidefinite matrix of shape `(n, n)`. Its eigenvalues are the
             squares of the half-axes. If it is singular, the ellipsoid is flat.
     """
 
     center: Float[Array, " n"]
     shape: Float[Array, "n n"]
+    remainder: Float[Array, "n n"]
+    """What rounding took off the given matrix. A thin axis may be no larger than its root."""
 
-    def __init__(self, center: Numbers, shape: Numbers) -> None:
-        # A matrix that was computed in float32 has that rounding, whatever it is stored in.
-        given = getattr(shape, "dtype", np.float64)
+    def __init__(self, center: PyTree, shape: Numbers) -> None:
+        (center, self.layout), given = read_center(center), real_array(shape, "shape")
         center, shape = finite_arrays(center=center, shape=shape)
-        n = require_vector(center)
+        require_single(center, "center")
+        n = len(center)
         if shape.shape != (n, n):
             raise ValueError(
                 f"The shape matrix has shape {shape.shape}, but center has {n} entries. Give a "
                 f"({n}, {n}) matrix; for half-axes r along the states, that is diag(r**2)."
             )
-        if not is_traced(shape):
-            eps = np.finfo(np.float32 if given == np.float32 else shape.dtype).eps
-            _require_semidefinite(np.asarray(shape, float), _ROUNDINGS * n * float(eps))
         self.center, self.shape = jnp.asarray(center), jnp.asarray(shape)
+        self.remainder = jnp.zeros_like(shape)
+        if not is_traced(shape):
+            # A matrix that was computed in float32 has that rounding, whatever it is stored in.
+            exact, dtype = (
+                np.asarray(given, float),
+                "float32" if given.dtype == "float32" else shape.dtype,
+            )
+            _require_semidefinite(exact, _ROUNDINGS * n * float(np.finfo(dtype).eps))
+            self.remainder = jnp.asarray(exact - shape, shape.dtype)
 
     def as_polynomial(self) -> PolynomialSet:
-        if is_traced(self.shape):
+        require_single(self.center, "center")
+        if is_traced(self.shape, self.remainder):
             return _as_polynomial(self.center, *_factor(self.shape, jnp))
         # In float64, since a flat ellipsoid thickens by the root of the rounding.
-        found = _factor(np.asarray(self.shape, float), np)
+        found = _factor(np.asarray(self.shape, float) + np.asarray(self.remainder, float), np)
         return _as_polynomial(self.center, *(part.astype(self.center.dtype) for part in found))
 
 

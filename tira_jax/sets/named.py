@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import equinox as eqx
 from jaxtyping import Array, PyTree
 
 from ..interval import Interval
@@ -12,10 +11,12 @@ from .polynomial import PolynomialSet
 
 
 class NamedSet(AbstractSet):
-    """Its box and its samples are trees, and a direction may be one."""
+    """A box, a batch of boxes or a computed set, with names for its states."""
 
     states: Interval | PolynomialSet
-    layout: Layout = eqx.field(static=True)
+
+    def __init__(self, states: Interval | PolynomialSet, layout: Layout) -> None:
+        self.states, self.layout = states, layout
 
     @property
     def box(self) -> PyTree:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -26,6 +27,9 @@ from ..interval import Interval, between
 from .base import AbstractSet
 from .regions import AbstractRegion
 
+_NEGLIGIBLE = 0.005
+"""As a part of a state's radius: a tenth of the default tolerance of `refine`."""
+
 
 class PolynomialSet(AbstractSet):
     """The points `polynomial(z) + generators @ w`, where `z` and `w` have entries in [-1, 1].
@@ -35,7 +39,7 @@ class PolynomialSet(AbstractSet):
         generators: the directions of the errors, one to a column.
         space: the variables `z`, and the highest degree.
         starts: how many of the variables pick the initial state. Any others are constant inputs.
-        region: if those first variables range over only a part of their cube, that part.
+        region: if the first few variables range over only a part of their cube, that part.
         limits: a box to which the set is cut, if one is known.
     """
 
@@ -115,9 +119,9 @@ class PolynomialSet(AbstractSet):
 
     def bounds(self, terms: Array, generators: Array) -> Interval:
         """The range of other polynomials in the set's variables, with errors, rounded outward."""
-        both, first = jnp.stack([-terms, terms]), 1 + self.starts
+        both, first = jnp.stack([-terms, terms]), 1 + len(self.region or ())
         linear, rest = both[..., 1:first], both[..., first:]
-        reach = jnp.abs(linear).sum(-1) if self.region is None else self.region.support(linear)
+        reach = 0 if self.region is None else self.region.support(linear)
         reach += jnp.where(self.space.even[first:], jnp.maximum(rest, 0), jnp.abs(rest)).sum(-1)
         errors, count = jnp.abs(generators).sum(-1), terms.shape[-1] + generators.shape[-1]
         slack = summing_error(count, self.dtype) * (jnp.abs(terms[..., 1:]).sum(-1) + errors)
@@ -146,13 +150,15 @@ class PolynomialSet(AbstractSet):
             for key, size in zip(keys, sizes, strict=False)
         )
         if self.region is not None:
-            z = z.at[:, : self.starts].set(self.region.sample(keys[2], count))
+            z = z.at[:, : len(self.region)].set(self.region.sample(keys[2], count))
         points = jax.vmap(self._value)(z) + dot(w, self.generators.T)
         return jnp.clip(points, self.box.lower, self.box.upper)
 
     def point(self, z: Array) -> Array:
         """A point of the set for each point of the cube. Together they cover it, errors aside."""
-        point, box = self._value(z if self.region is None else self.region.nearby(z)), self.box
+        if self.region is not None:
+            z = z.at[: len(self.region)].set(self.region.nearby(z[: len(self.region)]))
+        point, box = self._value(z), self.box
         return point + lax.stop_gradient(jnp.clip(point, box.lower, box.upper) - point)
 
     def as_model(self, space: Space) -> TaylorArray:
@@ -201,6 +207,37 @@ class PolynomialSet(AbstractSet):
         generators = jnp.hstack([self.polynomial[:, lost], self.generators])
         return replace(self, polynomial=polynomial, generators=generators, space=space)
 
+    @eqx.filter_jit
+    def as_start(self) -> PolynomialSet:
+        """The set as the initial one of another problem, whose inputs are not its own.
+
+        Methods follow variables to a higher order than generators. So if the generators outweigh
+        the variables, and no region ties those, the largest of them all become the variables.
+        """
+        own, k = self.in_space(self.starts, self.space.order), self.starts
+        if self.region is not None:
+            return own
+        pool = jnp.hstack([own.polynomial[:, 1:], own.generators])
+        sizes = lax.stop_gradient(jnp.abs(pool))
+        shares = sizes / (sizes.sum(1, keepdims=True) + tiny(pool))
+        ranked = pool[:, jnp.argsort(-shares.sum(0))]
+        linear = PolynomialSet.linear(own.polynomial[:, 0], ranked[:, :k], ranked[:, k:])
+        options = linear.in_space(k, own.space.order), own.resized(len(own), ranked.shape[1] - k)
+        outweighed = shares[:, len(own.space.monomials) - 1 :].sum() > shares[:, :k].sum()
+        return jax.tree.map(partial(jnp.where, outweighed), *options).within(self.limits)
+
+    def for_search(self) -> PolynomialSet:
+        """The set with all that matters as variables, since a search splits and samples only those.
+
+        Its errors, unless they are negligible, become the box around them.
+        """
+        own, n, k = replace(self, starts=self.space.variables), len(self), self.space.variables
+        if not self.generators.size or (self.error <= _NEGLIGIBLE * self.box.radius).all():
+            return own
+        own = own.in_space(k + n, own.space.order)
+        polynomial = own.polynomial.at[:, 1 + k : 1 + k + n].set(jnp.diag(self.error))
+        return replace(own, polynomial=polynomial, generators=own.generators[:, :0], starts=k + n)
+
     def resized(self, rows: int, count: int) -> PolynomialSet:
         """With further rows of zeros, and `count` generators, which is at least `rows`."""
         polynomial, generators = (
@@ -216,6 +253,17 @@ class PolynomialSet(AbstractSet):
 
     def restricted(self, piece: Interval) -> PolynomialSet:
         """The part whose variables lie in `piece`, with new variables that span just that."""
+        part = self._part(piece)
+        return part.within(clipped(part.box, self.box.lower, self.box.upper))
+
+    @eqx.filter_jit
+    def misses(self, piece: Interval) -> Array:
+        """True only if no point of the set has its variables in `piece`."""
+        box, limits = self._part(piece).box, self.box
+        outside = (box.lower > limits.upper).any() | (box.upper < limits.lower).any()
+        return outside | (self.region.misses(piece[: len(self.region)]) if self.region else False)
+
+    def _part(self, piece: Interval) -> PolynomialSet:
         (center, radius), order = split(piece), self.space.order
         # By the binomial theorem: for each variable, the share of each new power in each old one.
         old, new = np.indices((order + 1, order + 1))
@@ -233,14 +281,13 @@ class PolynomialSet(AbstractSet):
         center, rest = self.polynomial[:, 0], self.polynomial[:, 1:]
         rounding = summing_error(len(ones) + 6 * order, self.dtype) * jnp.abs(rest).sum(1)
         rounding += eps(rest) * jnp.abs(center) + len(ones) * tiny(rest)
-        part = PolynomialSet(
+        return PolynomialSet(
             dot(rest, change[1:]).at[:, 0].add(center),
             jnp.hstack([self.generators, jnp.diag(rounding)]),
             self.space,
             self.starts,
-            self.region and self.region.restricted(*split(piece)),
+            self.region and self.region.restricted(*split(piece[: len(self.region)])),
         )
-        return part.within(clipped(part.box, self.box.lower, self.box.upper))
 
     def or_box(self, usable: ArrayLike, box: Interval) -> PolynomialSet:
         """The set cut to `box`, or if it is not `usable` that box itself, in the same form."""

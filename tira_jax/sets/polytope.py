@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..arithmetic.rounded.outward import summing_error
 from ..arithmetic.taylor.model import dot, split
 from ..checks import Numbers, is_traced
 from ..interval import Interval, between
-from .base import AbstractSet, finite_arrays
+from ..layout import Layout
+from .base import AbstractSet, finite_arrays, read_center, require_single
 from .polynomial import PolynomialSet
 from .regions import HalfSpaces
 from .simplex import best_vertices, with_slopes_of_optimum
@@ -25,12 +26,13 @@ class Polytope(AbstractSet):
     Args:
         A: of shape `(k, n)`, one half-space to a row.
         b: of shape `(k,)`.
+        names: any value of a named state, such as a dict of zeros. Its entries are `A`'s columns.
     """
 
     A: Float[Array, "k n"]
     b: Float[Array, " k"]
 
-    def __init__(self, A: Numbers, b: Numbers) -> None:
+    def __init__(self, A: Numbers, b: Numbers, *, names: PyTree = None) -> None:
         A, b = finite_arrays(A=A, b=b)
         if A.ndim != 2 or not A.size or b.shape != A.shape[:1]:
             raise ValueError(
@@ -38,20 +40,30 @@ class Polytope(AbstractSet):
                 "each half-space and a column for each state, and a flat b with an entry for each "
                 "row."
             )
+        example, self.layout = read_center(names)
+        if names is not None and (not self.layout.leaves or np.shape(example) != A.shape[1:]):
+            raise ValueError(
+                f"names must be a dict, NamedTuple or module with {A.shape[1]} entries, one for "
+                f"each column of A, but it is {names!r}."
+            )
         if not is_traced(A, b):
-            _require_nonempty_and_bounded(np.asarray(A, float), np.asarray(b, float))
+            _require_nonempty_and_bounded(np.asarray(A, float), np.asarray(b, float), self.layout)
         self.A, self.b = jnp.asarray(A), jnp.asarray(b)
-        if not is_traced(box := self.box) and not (np.isfinite(box.width) & (box.width >= 0)).all():
+        if (
+            not is_traced(box := self.as_polynomial().box)
+            and not (np.isfinite(box.width) & (box.width >= 0)).all()
+        ):
             raise ValueError(
                 f"In {A.dtype}, the polytope cannot be told from an empty or an unbounded one. "
                 "Add rows that bound each state, or turn on jax_enable_x64."
             )
 
     def as_polynomial(self) -> PolynomialSet:
+        require_single(self.A, "A", 2)
         return _as_polynomial(self.A, self.b)
 
 
-def _require_nonempty_and_bounded(A: np.ndarray, b: np.ndarray) -> None:
+def _require_nonempty_and_bounded(A: np.ndarray, b: np.ndarray, layout: Layout) -> None:
     from scipy.optimize import linprog  # It is slow to import, and seldom needed.
 
     # HiGHS has absolute tolerances.
@@ -71,8 +83,8 @@ def _require_nonempty_and_bounded(A: np.ndarray, b: np.ndarray) -> None:
         for side, objective in (("lower", axis), ("upper", -axis)):
             if status(objective) in (2, 3):
                 raise ValueError(
-                    f"The polytope is unbounded: x[{state}] has no {side} bound. Add a row that "
-                    "gives it one."
+                    f"The polytope is unbounded: {layout.name(state)} has no {side} bound. Add a "
+                    "row that gives it one."
                 )
 
 

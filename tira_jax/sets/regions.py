@@ -18,6 +18,10 @@ from .simplex import best_vertices, with_slopes_of_optimum
 
 class AbstractRegion(eqx.Module):
     @abc.abstractmethod
+    def __len__(self) -> int:
+        """The number of variables, `k`."""
+
+    @abc.abstractmethod
     def support(self, directions: Float[Array, "*count k"]) -> Float[Array, "*count"]:
         """A bound on the greatest `d @ z` in the region, rounded up."""
 
@@ -50,6 +54,9 @@ class Ball(AbstractRegion):
     offset: Array
     scale: Array
 
+    def __len__(self) -> int:
+        return len(self.scale)
+
     def support(self, directions: Array) -> Array:
         stretched = ratio(directions, self.scale)
         slack = summing_error(len(self.scale) + 4, self.scale.dtype) * jnp.abs(stretched).sum(-1)
@@ -79,6 +86,9 @@ class HalfSpaces(AbstractRegion):
     normals: Array
     offsets: Array
     slack: Array
+
+    def __len__(self) -> int:
+        return self.normals.shape[1]
 
     def support(self, directions: Array) -> Array:
         A, b = self.normals, self.offsets
@@ -116,7 +126,12 @@ class HalfSpaces(AbstractRegion):
 
         # Projections need not arrive, so the rest of the way is towards an inner point.
         way = lax.fori_loop(0, 2 * len(z) + 4, project, z) - inner
-        room = jnp.maximum(self.offsets - dot(A, inner), self.slack)
+        # Three slacks inside, a point is in the polytope however it is rounded. A flat one has no
+        # such points, and there a row may be missed by its slack.
+        room = self.offsets - dot(A, inner)
+        room = jnp.where(
+            room > 4 * self.slack, room - 3 * self.slack, jnp.maximum(room, self.slack)
+        )
         return inner + way / jnp.maximum((dot(A, way) / room).max(), 1)
 
     def sample(self, key: Array, count: int) -> Array:

@@ -79,6 +79,13 @@ def _cell(box: Interval, cuts: np.ndarray, index: Array | np.ndarray) -> Interva
     return between(at_fractions(box, index / cuts), at_fractions(box, (index + 1) / cuts))
 
 
+def seeded_fractions(seed: int, count: int, size: int) -> np.ndarray:
+    """Like `scattered`, in NumPy, which compiles nothing. Every second point is a corner."""
+    fractions = np.random.default_rng(seed).uniform(size=(count, size))
+    fractions[1::2] = fractions[1::2].round()
+    return fractions
+
+
 def scattered(key: Array, count: int, size: int, dtype: DTypeLike) -> Array:
     """Fractions for points that lie inside a box, on its faces and at its corners."""
     where, which = jax.random.split(key)

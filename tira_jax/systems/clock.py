@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import DTypeLike
+from jaxtyping import Array, DTypeLike
 
 from ..checks import is_traced
 from ..fields.dynamics import Dynamics
@@ -114,15 +114,34 @@ def _origin(
     with np.errstate(all="ignore"):
         elapsed = given.astype(dtype).astype(np.longdouble) - np.longdouble(t0.astype(dtype))
         blurred = not np.abs(elapsed - (given - t0)).max() <= _ROUNDINGS * limits.eps * horizon
-    spacing = limits.eps * abs(t0)
-    coarse = horizon > 0 and _FEWEST_TICKS * spacing > horizon
+    coarse = _is_coarse(t0, horizon, dtype)
     if blurred and coarse and (timed or not may_shift):
-        raise ValueError(
-            f"Near t0={float(t0):.12g}, times in {limits.dtype} are about {float(spacing):.3g} "
-            f"apart, which is too coarse for a horizon of {float(horizon):.6g} when the system "
-            f"depends on t. {_WIDER}"
-        )
+        raise _too_coarse(t0, horizon, dtype, "the system")
     return t0 if may_shift and (blurred or (coarse and not timed)) else np.longdouble(0)
+
+
+def _is_coarse(t0: float, horizon: float, dtype: DTypeLike) -> bool:
+    return bool(0 < horizon < _FEWEST_TICKS * np.finfo(dtype).eps * abs(t0))
+
+
+def _too_coarse(t0: float, horizon: float, dtype: DTypeLike, reader: str) -> ValueError:
+    return ValueError(
+        f"Near t0={float(t0):.12g}, times in {np.dtype(dtype)} are about "
+        f"{float(np.finfo(dtype).eps * abs(t0)):.3g} apart, which is too coarse for a horizon of "
+        f"{float(horizon):.6g} when {reader} depends on t. {_WIDER}"
+    )
+
+
+def observing(function: Output, name: str, origin: np.float64, times: Array) -> Output:
+    """An output or a margin as a function of the clock, if it can tell these times apart."""
+    if origin and reads_time(function.program):
+        true = origin + np.append(0, times)
+        if (
+            _is_coarse(origin, float(times[-1]), times.dtype)
+            and (true.astype(times.dtype) != true).any()
+        ):
+            raise _too_coarse(origin, float(times[-1]), times.dtype, name)
+    return from_origin(function, origin)
 
 
 def reads_time(program: Program) -> bool:

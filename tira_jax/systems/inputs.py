@@ -11,6 +11,7 @@ from jaxtyping import Array, DTypeLike, PyTree
 from ..checks import is_traced
 from ..interval import Interval, between, float_dtype
 from ..layout import Layout, Layouts, is_tree, read_box
+from ..result import Result
 from ..sets.base import AbstractSet
 from ..sets.named import NamedSet
 from ..sets.polynomial import PolynomialSet
@@ -57,14 +58,15 @@ def state_and_input(x: PyTree, p: PyTree, name: str = "x0") -> Given:
 
 
 def _states(x: PyTree, name: str) -> tuple[Interval, Layout, PolynomialSet | None]:
+    if isinstance(x, Result):
+        raise TypeError(f"{name} is a Result. Pass its .set, or its .box.")
     if isinstance(x, NamedSet):
         box, _, initial = _states(x.states, name)
         return box, x.layout, initial
     if not isinstance(x, AbstractSet):
         return *read_box(x, name), None
     states = x.as_polynomial()
-    # The inputs of an earlier call are not those of this one, so their terms become generators.
-    return states.box, Layout(), states.in_space(states.starts, states.space.order)
+    return states.box, x.layout, states.as_start() if states is x else states
 
 
 def _vector(bound: Array, dtype: DTypeLike) -> Array:

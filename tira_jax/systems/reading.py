@@ -22,7 +22,6 @@ from ..layout import Layout, Layouts, ShapeError, is_tree
 from ..program.build import constant, number
 from ..program.graph import Node, Program
 from ..program.reading.tracing import Recorded, record, user_line
-from ..sets.base import AbstractSet
 from . import feedback
 from .calls import call_controller, call_dynamics, call_plant
 from .closed_loop import ClosedLoop
@@ -66,7 +65,7 @@ def read_system(
 
     # A NamedTuple of plain numbers is also a sequence. It stays a vector if `f` takes it as one.
     vectors = [tuple(v) if _is_named_numbers(v) else v for v in (x, p)]
-    plain = not any(is_tree(v) and not isinstance(v, AbstractSet) for v in vectors)
+    plain = not any(map(is_tree, vectors))
     if plain and any(map(_is_named_numbers, (x, p))):
         with contextlib.suppress(AttributeError, TypeError, ValueError):
             return read(*vectors)

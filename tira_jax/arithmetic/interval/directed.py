@@ -12,7 +12,8 @@ from ...interval import Interval, between
 def _sum_towards(direction: int, value: Array, offset: ArrayLike) -> Array:
     total = value + offset
     a, b, rounded = lax.stop_gradient((value, offset, total))
-    short = direction * (b - (rounded - a)) > 0
+    # Taking the larger term off the sum is exact (Dekker). The other test can only add a nudge.
+    short = (direction * (b - (rounded - a)) > 0) | (direction * (a - (rounded - b)) > 0)
     # This is between one half and three halves of the way to the next float.
     nudge = direction * 0.625 * jnp.finfo(total.dtype).eps * jnp.abs(rounded)
     return total + jnp.where(short & jnp.isfinite(rounded), nudge, 0)
