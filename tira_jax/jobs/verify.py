@@ -202,11 +202,10 @@ class _Search(BranchAndBound):
     def _is_violated(self, x0: Array, p: Array, t: ArrayLike, x: ArrayLike) -> bool:
         problem, start = self.plan.source.problem, lift(x0)
         if problem.initial is not None:
-            # Rounding can thicken a flat set by the root of `eps`, so all points so near must fail.
-            box, eps = problem.x0, np.finfo(x0.dtype).eps
-            near = around(
-                x0, max(1e-6, 2 * eps**0.5) * box.radius + ROUNDINGS * eps * magnitude(box)
-            )
+            # A point on a set's boundary may lie just outside it, so all that are near must fail.
+            box, region = problem.x0, problem.initial.region
+            rounding = ROUNDINGS * np.finfo(x0.dtype).eps * magnitude(box)
+            near = around(x0, rounding + (region.doubt if region else 0) * box.radius)
             start = clipped(near, box.lower, box.upper)
         problem = replace(problem, initial=None, times=np.full_like(problem.times, t))
         margin, _ = self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)

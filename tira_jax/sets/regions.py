@@ -17,6 +17,11 @@ from .simplex import best_vertices, with_slopes_of_optimum
 
 
 class AbstractRegion(eqx.Module):
+    @property
+    def doubt(self) -> float:
+        """How far, in the cube, a point of `nearby` may be from the user's set, rounding aside."""
+        return 0
+
     @abc.abstractmethod
     def __len__(self) -> int:
         """The number of variables, `k`."""
@@ -53,6 +58,11 @@ class Ball(AbstractRegion):
 
     offset: Array
     scale: Array
+
+    @property
+    def doubt(self) -> float:
+        """Rounding in an ellipsoid's matrix can thicken a thin axis by its root."""
+        return max(1e-6, 2 * float(jnp.finfo(self.scale.dtype).eps) ** 0.5)
 
     def __len__(self) -> int:
         return len(self.scale)
