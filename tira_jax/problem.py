@@ -35,7 +35,7 @@ class Query:
     Attributes:
         output: a function of the state, whose bounds are wanted too.
         pace: at most 1. A method that picks its own steps shortens them by this factor.
-        throughout: whether each box must hold since the time before its own.
+        throughout: whether each box but the first must hold since the time before its own.
         with_ts: whether the boxes before the last are kept.
         with_set: whether the set at `t1` is wanted.
         with_hints: whether advice on where to split `x0` is wanted.

@@ -128,7 +128,7 @@ def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Boxe
     last = choose(overall == int(Status.OK), boxes[-1], WHOLE)
     states = outcome.set
     if states is not None and query.output is not None:
-        states = ModelledStates.at(problem.t1, states).image(query.output)
+        states = ModelledStates.at(problem.t1, states, query.output).image(query.output)
     states = None if states is None else states.or_box(overall == int(Status.OK), last)
     kept = boxes[:-1] if query.with_ts else None
     if query.throughout and kept is not None:

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..arithmetic.enclosure import enclose_program
 from ..interval import Interval
+from ..program.analysis.dependency import dependence
+from ..program.analysis.features import is_curved
 from ..program.graph import Program
 from ..program.operations import apply
 from .dynamics import Time
@@ -25,6 +28,20 @@ class Output:
     @property
     def size(self) -> int:
         return self.program.outputs[0].size
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether it is more than piecewise affine in the state."""
+        return is_curved(self.program, frozenset(self.program.inputs[1:2]))
+
+    @property
+    def mixes(self) -> bool:
+        """Whether a set may bound it better than its box does, which is not so for `2 - x[0]`."""
+        t, x = self.program.inputs[:2]
+        if self.is_curved or self.program.outputs[0] in self.program.downstream([t]):
+            return True
+        found = dependence(self.program, [x])
+        return found is None or bool(found.shared) or np.diff(found.pattern.indptr).max() > 1
 
     def at(self, t: ArrayLike, x: ArrayLike) -> Array:
         return self.program.evaluate(apply, [t, x, *self.parameters])[0]

@@ -15,9 +15,11 @@ from jaxtyping import Array, PyTree
 
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..boxes.spans import enclose_throughout
+from ..fields.dynamics import Time
+from ..fields.output import Output
 from ..interval import Interval, between
 from ..problem import Problem
-from ..result import Status, first_failure, status_where
+from ..result import Guarantee, Status, first_failure, status_where
 from ..sets.images import ModelledStates
 from ..sets.polynomial import PolynomialSet
 from ..stepping.driver import Stepper, Stretch, drive
@@ -36,7 +38,7 @@ _AFTER_FAILURE = 0.4
 
 
 class _Seen(NamedTuple):
-    """Bounds on the states, and on the query's output if the set says more than its box."""
+    """Bounds on the states, and on the query's output if it has one."""
 
     box: Interval
     outputs: Interval | None
@@ -99,24 +101,28 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         return state, first_failure(status, outcome)
 
     def jump(self, state: _Carry, t: Array) -> tuple[_Carry, Array]:
-        return self._map(state, self.problem.at_switch(), t, state.t)
+        # A sample changes the held control alone, so there is nothing new to see.
+        at_switch, watched = self.problem.at_switch(), not self.problem.closed_loop
+        return self._map(state, at_switch, t, state.t, watched)
 
     def read(self, state: _Carry, status: Array) -> tuple[_Carry, _Seen]:
-        return self.watching(state), state.seen or self._at_instant(state.state, state.t)
+        problem = self.problem
+        if state.seen and self.method.picks_steps and not (problem.discrete or problem.schedule):
+            # Every stretch takes a step, and what that sweeps holds both its ends.
+            return self.watching(state), state.seen
+        now = self._at_instant(state.state, state.t)
+        return (state._replace(seen=now), state.seen.including(now)) if state.seen else (state, now)
 
     def watching(self, now: _Carry) -> _Carry:
-        """The carry when a span between two output times begins."""
+        """The carry with nothing seen yet, if the query is for bounds that hold throughout."""
         problem = self.problem
         if not problem.query.throughout:
             return now
-        if not self.method.picks_steps or problem.discrete or problem.schedule:
-            return now._replace(seen=self._at_instant(now.state, now.t))
 
-        # A step is sure to follow, and what it sweeps holds this instant too.
         def nothing(size: int) -> Interval:
             return between(*(jnp.full(size, end, problem.x0.dtype) for end in (jnp.inf, -jnp.inf)))
 
-        output = None if isinstance(self.set_of(now.state), Interval) else problem.query.output
+        output = problem.query.output
         return now._replace(seen=_Seen(nothing(len(problem.x0)), output and nothing(output.size)))
 
     def set_of(self, state: PyTree) -> Interval | PolynomialSet:
@@ -130,12 +136,16 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         seen, watched = self._swept(now, step, start, end)
         return now._replace(state=step.state, t=end, seen=seen), first_failure(status, watched)
 
-    def _map(self, now: _Carry, problem: Problem, t: Array, end: Array) -> tuple[_Carry, Array]:
+    def _map(
+        self, now: _Carry, problem: Problem, t: Array, end: Array, watched: bool = True
+    ) -> tuple[_Carry, Array]:
         """Apply the `f` of `problem` at the time `t`. The clock then reads `end`."""
         step = self.method.apply(problem, now.state, t)
         status = self._judged(problem, now, step, t)
         end = jnp.where(status == int(Status.OK), end, now.t)
-        seen = now.seen and now.seen.including(self._at_instant(step.state, end))
+        seen = now.seen
+        if seen and watched:
+            seen = seen.including(self._at_instant(step.state, end))
         return now._replace(state=step.state, t=end, seen=seen), status
 
     def _judged(self, problem: Problem, before: _Carry, step: Step, t: Array) -> Array:
@@ -178,9 +188,9 @@ class _SetSteps(Stepper[_Carry, _Seen]):
 
     def _at_instant(self, state: PyTree, t: Array) -> _Seen:
         states = self.set_of(state)[: len(self.problem.x0)]
-        if isinstance(states, Interval) or self.problem.query.output is None:
-            return self._seen(states.box, None)
-        return self._seen(states.box, ModelledStates.at(t, states))
+        if (output := self._mixing(states)) is None or isinstance(states, Interval):
+            return self._on_box(t, states.box)
+        return _Seen(_known(states.box), _known(ModelledStates.at(t, states, output).range(output)))
 
     def _swept(
         self, now: _Carry, step: Step, start: Array, end: Array
@@ -189,31 +199,34 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         n, swept, status = len(self.problem.x0), step.swept, jnp.int8(Status.OK)
         if now.seen is None:
             return None, status
-        if isinstance(swept, ModelledStates):
-            return now.seen.including(self._seen(swept.first(n).box, swept.first(n))), status
-        before = self.set_of(now.state)
+        before, times = self.set_of(now.state), between(start, end)
         if swept is None:
             swept, status = enclose_throughout(self.problem.stretch(before.box, start, end))
-        if now.seen.outputs is None:
-            return now.seen.including(self._seen(swept[:n], None)), status
+        if (output := self._mixing(before)) is None:
+            return now.seen.including(self._on_box(times, swept.box[:n])), status
+        if isinstance(swept, ModelledStates):
+            outputs = _known(swept.first(n).range(output))
+        else:
+            # Each half of the step is covered from its own end of it.
+            speeds = self.problem.enclose(times, swept, self.problem.p)
 
-        # Each half of the step is covered from its own end of it.
-        times, ends = between(start, end), (before, self.set_of(step.state))
-        speeds = self.problem.enclose(times, swept, self.problem.p)
+            def half(states: PolynomialSet, duration: Array) -> Interval:
+                drifting = _drifting(states, speeds, duration)[:n]
+                return _known(ModelledStates.at(times, drifting, output).range(output))
 
-        def half(states: PolynomialSet, duration: Array) -> _Seen:
-            drifting = _drifting(states, speeds, duration)[:n]
-            return self._seen(swept[:n], ModelledStates.at(times, drifting))
+            ends = jax.tree.map(lambda *parts: jnp.stack(parts), before, self.set_of(step.state))
+            halves = jax.vmap(half)(ends, jnp.stack([end - start, start - end]) / 2)
+            outputs = halves[0].hull(halves[1])
+        return now.seen.including(_Seen(_known(swept.box[:n]), outputs)), status
 
-        both = jax.tree.map(lambda *parts: jnp.stack(parts), *ends)
-        halves = jax.vmap(half)(both, jnp.stack([end - start, start - end]) / 2)
-        first, second = (jax.tree.map(lambda part, k=k: part[k], halves) for k in (0, 1))
-        return now.seen.including(first).including(second), status
-
-    def _seen(self, box: Interval, models: ModelledStates | None) -> _Seen:
+    def _mixing(self, states: Interval | PolynomialSet) -> Output | None:
+        """The query's output, if it is worth bounding on such a set and not on its box."""
         output = self.problem.query.output
-        outputs = None if models is None or output is None else _known(models.range(output))
-        return _Seen(_known(box), outputs)
+        return output if output and isinstance(states, PolynomialSet) and output.mixes else None
+
+    def _on_box(self, t: Time, box: Interval) -> _Seen:
+        output, rounding = self.problem.query.output, self.method.guarantee is Guarantee.VALIDATED
+        return _Seen(_known(box), output and _known(output.over(t, box, rounding)))
 
 
 def _drifting(states: PolynomialSet, speeds: Interval, duration: Array) -> PolynomialSet:

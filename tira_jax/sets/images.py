@@ -29,8 +29,10 @@ class ModelledStates(NamedTuple):
     states: TaylorArray
 
     @staticmethod
-    def at(t: Time, states: PolynomialSet) -> ModelledStates:
-        if states.space.order == 1 and states.space.variables <= _MOST_FOR_SQUARES:
+    def at(t: Time, states: PolynomialSet, output: Output) -> ModelledStates:
+        """A set at some time, in models that suit an output."""
+        few = states.space.order == 1 and states.space.variables <= _MOST_FOR_SQUARES
+        if few and output.is_curved:
             states = states.in_space(states.space.variables, 2)
         return ModelledStates(states, t, states.as_model(replace(states.space, errors=len(states))))
 
@@ -65,5 +67,7 @@ class ModelledStates(NamedTuple):
         each = self.source.bounds(points[..., :count], jnp.concatenate(errors, -1))
         slack = upward(y.radius + summing_error(n + 2 * space.times, y.dtype) * y.size, space)
         linked = widened(between(each.lower.min(0), each.upper.max(0)), 1, slack, slack)
+        if space.order == 1:
+            return linked
         plain = bound(y) if space.times > 1 else close_bound(y)
         return between(jnp.fmax(linked.lower, plain.lower), jnp.fmin(linked.upper, plain.upper))

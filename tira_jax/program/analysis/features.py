@@ -115,6 +115,11 @@ def _in_scan(loop: Node, moves: list[bool]) -> Iterator[Feature]:
         yield f._replace(argument=stacked[f.argument], level=f.level and stacked[f.level])
 
 
+def is_curved(program: Program, moving: frozenset[Node]) -> bool:
+    """Whether some output is more than piecewise affine in the `moving` inputs."""
+    return _CURVED in map(_degrees(program, moving).get, program.outputs)
+
+
 def _degrees(program: Program, moving: frozenset[Node]) -> dict[Node, int]:
     """Whether each node is constant, piecewise affine or curved in the `moving` inputs."""
     degrees = dict.fromkeys(moving, _STRAIGHT)
