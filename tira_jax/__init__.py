@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from .methods.quasi_monte_carlo import QuasiMonteCarlo
     from .methods.sampled_data import SampledData
     from .methods.stepping import AbstractSteppingMethod, Step
+    from .methods.stiff_taylor_model import StiffTaylorModel
     from .methods.taylor_model import TaylorModel
+    from .methods.validated_embedding import ValidatedEmbedding
     from .methods.zonotope import Zonotope
     from .onnx.loading import load_onnx
     from .problem import Problem
@@ -81,8 +83,10 @@ __all__ = [
     "SecondOrderSensitivity",
     "Status",
     "Step",
+    "StiffTaylorModel",
     "TaylorModel",
     "UnsupportedOperationError",
+    "ValidatedEmbedding",
     "Verdict",
     "Zonotope",
     "abstract",
@@ -126,7 +130,9 @@ _HOMES = {
     ".methods.quasi_monte_carlo": ["QuasiMonteCarlo"],
     ".methods.sampled_data": ["SampledData"],
     ".methods.stepping": ["AbstractSteppingMethod", "Step"],
+    ".methods.stiff_taylor_model": ["StiffTaylorModel"],
     ".methods.taylor_model": ["TaylorModel"],
+    ".methods.validated_embedding": ["ValidatedEmbedding"],
     ".methods.zonotope": ["Zonotope"],
     ".problem": ["Problem"],
     ".result": ["Guarantee", "NotApplicableError", "ReachError", "Result", "Status"],

@@ -22,6 +22,11 @@ Source = source_info_util.SourceInfo | None
 """Where the user wrote an operation, if that is known."""
 T = TypeVar("T")
 
+QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
+"""Options of XLA that halve the time to compile a small program, and hardly slow it down."""
+if jax.__version_info__[:2] == (0, 10):
+    QUICK_CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {
     "jit": "jaxpr",

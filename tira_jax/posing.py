@@ -16,7 +16,8 @@ from .integrator import Integrator
 from .interval import Interval, between
 from .layout import Layout, Layouts
 from .problem import Problem
-from .systems.clock import from_origin, observing, on_clock, read_times, reads_time
+from .program.analysis.numbers import lifted
+from .systems.clock import Function, from_origin, observing, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
 from .systems.jacobian import read_given_bounds
 from .systems.outputs import Observer, read_margin, read_output
@@ -47,14 +48,18 @@ def pose(
     ts: Numbers | None = None,
     *,
     switching: bool = False,
+    literal: bool = False,
 ) -> Posed:
     """The checked problem.
 
     A system that switches is refused, unless the caller says that it can follow `switching`.
+    Unless it is to stay `literal`, the numbers written in `f` become parameters.
     """
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an Integrator(solver, ...), but it is {integrator!r}.")
     (x0, p, batch, layouts, initial), dynamics, jump = read_system(system, x0, p, args, switching)
+    if not literal:
+        dynamics, jump = _with_numbers(dynamics), jump and _with_numbers(jump)
     domain = _domain(system, x0, layouts.x)
     if initial is not None and domain is not None:
         # A set that touches the domain's edge does not start outside it.
@@ -95,13 +100,17 @@ def pose(
 def pose_output(output: Observer | Numbers, problem: Problem, x: Layout) -> tuple[Output, Layout]:
     """A user's output as a function of the problem's clock, and the layout of its values."""
     function, layout = read_output(output, _shapes(problem), x)
-    return observing(function, "output", problem.origin, problem.times), layout
+    return observing(_with_numbers(function), "output", problem.origin, problem.times), layout
 
 
 def pose_margin(margin: Observer, problem: Problem, x: Layout) -> Output:
-    return observing(
-        read_margin(margin, _shapes(problem), x), "margin", problem.origin, problem.times
-    )
+    function = _with_numbers(read_margin(margin, _shapes(problem), x))
+    return observing(function, "margin", problem.origin, problem.times)
+
+
+def _with_numbers(function: Function) -> Function:
+    program, numbers = lifted(function.program)
+    return function if numbers is None else type(function)(program, [*function.parameters, numbers])
 
 
 def _shapes(problem: Problem) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:

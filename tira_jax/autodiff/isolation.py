@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.core import Tracer, eval_jaxpr
 from jaxtyping import Array, PyTree
 
+from ..compiling import may_differentiate
 from ..jax_internals import call_jaxpr, open_jaxpr
 from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 
@@ -24,6 +25,8 @@ def isolated(function: Callable[[], T]) -> T:
     infinities met on the way, and the NaN would spoil every gradient that it is added to.
     Under `vmap` this holds for each member of the batch.
     """
+    if not may_differentiate():
+        return function()
     call, inputs = hoisted(function)
 
     def derivative(inputs: Arrays, tangents: Arrays) -> tuple[T, PyTree]:

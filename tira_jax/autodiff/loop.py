@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..compiling import may_differentiate
 from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 from .isolation import cleared, hoisted
 
 T = TypeVar("T")
+_MOST_ROUNDS = 2**31 - 1
 _BASE = 16
 """A larger base stores more checkpoints and repeats fewer rounds."""
 
@@ -34,6 +36,8 @@ def bounded_loop(
     Each round is `isolated`. For reverse mode it keeps 15 states for each factor of 16 in
     `most`. Without `keep`, it stores only the first state, and runs again in the backward pass.
     """
+    if not may_differentiate():
+        return _counted_loop(going, body, state, most)
     leaves, tree = jax.tree.flatten(state)
     leaves = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
     test, tested = hoisted(lambda xs: going(jax.tree.unflatten(tree, xs)), leaves)
@@ -43,11 +47,19 @@ def bounded_loop(
         lambda fixed, xs: test(fixed[:split], xs),
         lambda fixed, xs: step(fixed[split:], xs),
         split + len(used),
-        min(most, jnp.iinfo(jnp.int32).max),
+        min(most, _MOST_ROUNDS),
         keep,
     )
     run = with_derivative(loop.run, loop.derivative)
     return jax.tree.unflatten(tree, run([*tested, *used, *leaves]))
+
+
+def _counted_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], state: T, most: int) -> T:
+    return lax.while_loop(
+        lambda carry: (carry[0] < min(most, _MOST_ROUNDS)) & going(carry[1]),
+        lambda carry: (carry[0] + 1, body(carry[1])),
+        (jnp.int32(0), state),
+    )[1]
 
 
 class _Checkpoints(NamedTuple):
@@ -104,12 +116,8 @@ class _Loop:
     keep: bool
 
     def run(self, inputs: Arrays) -> Arrays:
-        fixed = inputs[: self.fixed]
-        return lax.while_loop(
-            lambda carry: (carry[0] < self.most) & self.going(fixed, carry[1]),
-            lambda carry: (carry[0] + 1, self.body(fixed, carry[1])),
-            (jnp.int32(0), list(inputs[self.fixed :])),
-        )[1]
+        fixed, state = inputs[: self.fixed], list(inputs[self.fixed :])
+        return _counted_loop(partial(self.going, fixed), partial(self.body, fixed), state, self.most)
 
     def derivative(self, inputs: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
         count, last, kept = self._record(inputs)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import WHOLE, choose, clipped, magnitude
+from ..compiling import Quick
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod, attempt
 from ..problem import Problem
@@ -55,7 +56,7 @@ def _in_lanes(method: AbstractMethod, problem: Problem) -> bool:
     return method.takes_lanes and not problem.query.throughout
 
 
-@eqx.filter_jit
+@Quick
 def solve_one(method: AbstractMethod, problem: Problem) -> Boxes:
     _require_unchecked_shards(problem)
     return _settled(method, problem, attempt(method, problem))

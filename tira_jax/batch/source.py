@@ -96,13 +96,14 @@ def gather(
     integrator: Integrator,
     ts: Numbers | None = None,
     output: Observer | Numbers | None = None,
+    literal: bool = False,
 ) -> Source:
-    """The checked arguments of a job, as the source of its boxes."""
+    """The checked arguments of a job, as the source of its boxes. `literal` is as for `pose`."""
     if isinstance(ts, Sized) and getattr(ts, "ndim", 1):
         require_count(len(ts), MOST_TIMES, "times", "Pass fewer ts; tube covers the time between")
     grid = x0 if isinstance(x0, Grid) else None
     x0 = x0 if grid is None else NamedSet(grid.box, grid.layout)
-    problem, batch, layouts = pose(system, x0, p, t0, t1, args, integrator, ts, switching=True)
+    problem, batch, layouts = pose(system, x0, p, t0, t1, args, integrator, ts, switching=True, literal=literal)
     function, values = (None, None) if output is None else pose_output(output, problem, layouts.x)
     problem = problem.asking(with_ts=ts is not None, output=function)
     if grid is not None:

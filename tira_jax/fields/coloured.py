@@ -17,7 +17,7 @@ from ..arithmetic.interval.bounds import choose
 from ..arithmetic.interval.sine import with_fast_sine
 from ..interval import Interval, between, lift
 from ..program.analysis.derivative import tangent_program
-from ..program.graph import Program
+from ..program.graph import Arithmetic, Program
 from .structure import Structure
 
 _ENTRIES_AT_ONCE = 2**15
@@ -69,23 +69,26 @@ class Coloured(NamedTuple):
     structure: Structure
     inputs: list[Any]
     """Those of `structure.local`."""
+    arithmetic: Arithmetic
 
     @classmethod
-    def on(cls, structure: Structure, inputs: Sequence[Any]) -> Coloured:
-        return cls(structure, [*inputs, *structure.shared.evaluate(_ENCLOSING, inputs)])
+    def on(
+        cls, structure: Structure, inputs: Sequence[Any], arithmetic: Arithmetic = _ENCLOSING
+    ) -> Coloured:
+        return cls(structure, [*inputs, *structure.shared.evaluate(arithmetic, inputs)], arithmetic)
 
     def function_of(self, *positions: int) -> Callable[..., Interval]:
         """The enclosure of `f` as a function of some inputs: 1 is `x`, and 2 is `p`."""
         rest = [x for k, x in enumerate(self.inputs) if k not in positions]
-        finish = _with_first(self.structure.local, positions).stage(_ENCLOSING, rest)
+        finish = _with_first(self.structure.local, positions).stage(self.arithmetic, rest)
         return lambda *values: lift(jax.tree.map(jnp.asarray, finish(values)[0]))
 
-    def faces(self, pins: Array) -> Array:
+    def faces(self, pins: Array | Interval) -> Array:
         """The least `f[i]` where `x[i] = pins[0, i]`, and the greatest where it is `pins[1, i]`."""
         f, x, colours = self.function_of(1), self.inputs[1], self.structure.face_colours
         own = table(colours)
 
-        def on_face(pin: Array, colour: Array) -> Interval:
+        def on_face(pin: Array | Interval, colour: Array) -> Interval:
             return f(choose(own == colour, lift(pin), x))
 
         lower = by_colour(lambda colour: on_face(pins[0], colour).lower, colours)

@@ -16,6 +16,7 @@ from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
 from ..arithmetic.affine.form import AffineArray
 from ..arithmetic.interval import enclosing
 from ..arithmetic.interval.sine import with_fast_sine
+from ..arithmetic.rounded.outward import as_typed, normal
 from ..autodiff.rows import rows
 from ..interval import Interval, between, lift
 from ..program.analysis.derivative import tangent_program
@@ -43,6 +44,14 @@ class Dynamics:
 
     program: Program = field(metadata={"static": True})
     parameters: list[PyTree]
+    written_in: np.dtype | None = field(default=None, metadata={"static": True})
+    """The dtype to which its numbers were rounded, if it now computes in a wider one."""
+
+    def enclosed_parameters(self) -> list[PyTree]:
+        """For arithmetic that encloses rounding."""
+        if self.written_in is None:
+            return list(map(normal, self.parameters))
+        return [as_typed(x, self.written_in) for x in self.parameters]
 
     @property
     def n(self) -> int:

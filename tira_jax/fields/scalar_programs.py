@@ -12,14 +12,15 @@ from ..program import build
 from ..program.analysis import scalars
 from ..program.analysis.derivative import tangents
 from ..program.graph import Node, Program, ancestors
-from ..program.operations import BILINEAR, MOVES
+from ..program.operations import MOVES
 
 MOST_ENTRIES = 32
 _BUDGET = 1200
+_FREE = ("constant", "numbers")
 
 
 def _affordable(program: Program) -> Program | None:
-    cost = sum(8 if node.shape else 1 for node in program.nodes if node.op != "constant")
+    cost = sum(8 if node.shape else 1 for node in program.nodes if node.op not in _FREE)
     return program if cost <= _BUDGET else None
 
 
@@ -94,10 +95,6 @@ def work(program: Program) -> int:
 
 @lru_cache(maxsize=256)
 def strict_values(program: Program) -> Program | None:
-    """`values` for Taylor models, unless whole arrays do as well with fewer operations."""
+    """`values` of the strict program, for arithmetic that encloses rounding."""
     with build.strictly():
-        scalar = values(program.strict)
-    uncertain = program.downstream(program.inputs[1:3])
-    # A matrix product of two models is exact only entry by entry.
-    coupled = any(node.op in BILINEAR and uncertain.issuperset(node.args) for node in program.nodes)
-    return scalar if scalar and (coupled or work(scalar) <= work(program.strict)) else None
+        return values(program.strict)

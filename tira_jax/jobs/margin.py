@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..batch.kernel import solve_one
+from ..compiling import Quick
 from ..fields.output import Output
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod
@@ -47,7 +48,7 @@ class Margin(eqx.Module):
         return ROUNDINGS * jnp.nan_to_num(errors[jnp.argmin(self.entries.at(t, x))], posinf=0)
 
 
-@eqx.filter_jit
+@Quick
 def bound_margin(
     method: AbstractMethod, problem: Problem, piece: Interval
 ) -> tuple[Interval, Array | None]:

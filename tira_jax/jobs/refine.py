@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.kernel import solve_one
 from ..batch.source import gather
+from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
 from ..layout import Layout
@@ -82,7 +83,7 @@ def _sides(box: Interval) -> Array:
     return jnp.append(-box.lower, box.upper)
 
 
-@eqx.filter_jit
+@Quick
 def _bound(method: AbstractMethod, problem: Problem, piece: Interval) -> tuple[Array, ...]:
     found = solve_one(method, on_piece(problem, piece).asking(with_hints=True))
     if found.hints is None:

@@ -191,10 +191,8 @@ class _Search(BranchAndBound):
         if value < 0:
             x0, p = (rows[0] for rows in starts_at(self.problem, points))
             if self._is_violated(x0, p, t, x):
-                (states, inputs), t = (
-                    self.plan.source.layouts,
-                    t.item() + (float(self.problem.origin) or 0),
-                )
+                states, inputs = self.plan.source.layouts
+                t = t.item() + (float(self.problem.origin) or 0)
                 x0, p, x = states.unpack(x0), inputs.unpack(p), states.unpack(jnp.asarray(x))
                 self.counterexample = Counterexample(x0, p, t, x, value)
         return best

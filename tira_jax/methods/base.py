@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..autodiff.isolation import isolated
 from ..boxes.spans import enclose_throughout
+from ..compiling import differentiating, may_differentiate
 from ..interval import Interval, is_interval
 from ..limits import Cost
 from ..problem import Problem, Query
@@ -51,6 +52,8 @@ class AbstractMethod(eqx.Module):
     """Whether it takes steps of its own choice, and has no use for the integrator's."""
     proves_spans = trait(False)
     """Whether its boxes between two times keep a guarantee that is above `NUMERICAL`."""
+    differentiates = trait(True)
+    """Whether it may take a derivative of the library's solvers. If not, it is traced sooner."""
     cost_advice = trait(None)
     """What to change in its options, if a call would cost too much."""
 
@@ -146,8 +149,12 @@ def attempt(method: AbstractMethod, problem: Problem) -> Outcome:
             return _across_spans(method, problem)
         return method.solve(problem)
 
+    def finite() -> Outcome:
+        with differentiating(may_differentiate() or method.differentiates):
+            return diverged_unless_finite(run())
+
     with highest_precision():
-        outcome = isolated(lambda: diverged_unless_finite(run()))
+        outcome = isolated(finite)
     return outcome._replace(boxes=jax.tree.map(lambda b: b.astype(problem.x0.dtype), outcome.boxes))
 
 

@@ -32,12 +32,15 @@ class Step(NamedTuple):
             shorter one, and fails only when none is left.
         longer_by: for a method that `picks_steps`: by what factor this one could have been longer.
             Below one half, it is refused.
+        retry: the state to start from again if the step is refused, should it have learnt
+            something. It stands for the same set as the one that it was given.
     """
 
     state: PyTree
     swept: Interval | ModelledStates | None = None
     status: ArrayLike = Status.OK
     longer_by: Array | float = jnp.inf
+    retry: PyTree = None
 
 
 class AbstractSteppingMethod(AbstractSolvingMethod):
@@ -84,7 +87,8 @@ class AbstractSteppingMethod(AbstractSolvingMethod):
         """
         box, f = self.as_set(problem, state).box, problem.dynamics
         if self.guarantee is Guarantee.VALIDATED:
-            (box,) = enclose_program(f.program.strict, True, [t, box, problem.p, *f.parameters])
+            inputs = [t, box, problem.p, *f.enclosed_parameters()]
+            (box,) = enclose_program(f.program.strict, True, inputs)
             return Step(self.init(problem, box))
         return Step(self.init(problem, image_of_box(f, t, box, problem.p)))
 

@@ -14,16 +14,20 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..arithmetic.interval.bounds import WHOLE, choose
-from ..arithmetic.taylor.model import TaylorArray
+from ..arithmetic.taylor.model import TaylorArray, ratio, upward
 from ..arithmetic.taylor.space import Space, term_count
 from ..checks import positive_integer
+from ..fields.dynamics import Dynamics
+from ..program.analysis.features import is_affine
 from ..interval import Interval
 from ..limits import Cost, shown
 from ..pieces import start_count, variable_count
 from ..problem import Problem
 from ..propagation.carrying import carry
 from ..propagation.outcome import Hints, Outcome, common_part, whole_where_failed
-from ..propagation.picard import POWERS_OF_TIME, clock, modelled_step
+from ..propagation.modelled import Slots, clock, followed_inputs
+from ..propagation.picard import POWERS_OF_TIME, Previous, mapped, picard_step
+from ..sets.reduction import absorbed
 from ..propagation.probes import leaves_domain
 from ..propagation.taylor_costs import monomial_count, taylor_cost
 from ..propagation.taylor_lengths import longer_by
@@ -42,10 +46,14 @@ _LOOSE = 0.1
 _GENERATORS_PER_STATE, _MOST_GENERATORS = 48, 512
 
 
-class _State(NamedTuple):
+class TaylorState(NamedTuple):
     set: PolynomialSet
     influence: Array
     """As in `Hints`."""
+    previous: Previous
+    last_error: Array
+    """What the last step added to each state."""
+    steps: Array
 
 
 class TaylorModel(AbstractSteppingMethod):
@@ -78,6 +86,7 @@ class TaylorModel(AbstractSteppingMethod):
 
     guarantee = Guarantee.VALIDATED
     takes_sets = picks_steps = proves_spans = True
+    differentiates = False
     cost_advice = "Lower the order"
 
     def __init__(self, order: int | None = None, *, max_steps: int = 16384) -> None:
@@ -91,6 +100,8 @@ class TaylorModel(AbstractSteppingMethod):
     def orders(self, problem: Problem) -> list[int]:
         """Those to try, the lower first."""
         variables = variable_count(problem)
+        if self.order is None and is_linear(problem):
+            return [1]
 
         def highest(terms: int) -> int:
             return max(k for k in range(_HIGHEST_CHOSEN + 1) if term_count(variables, k) <= terms)
@@ -114,34 +125,44 @@ class TaylorModel(AbstractSteppingMethod):
     def for_pieces(self, problem: Problem) -> TaylorModel:
         return self._of_order(self.orders(problem)[-1])
 
-    def init(self, problem: Problem, box: Interval) -> _State:
+    def init(self, problem: Problem, box: Interval) -> TaylorState:
         rows, variables = len(box), variable_count(problem)
         start = PolynomialSet.of_box(problem.x0) if problem.initial is None else problem.initial
         count = max(2 * rows, min(_GENERATORS_PER_STATE * rows, _MOST_GENERATORS))
         states = start.in_space(variables, self.orders(problem)[0]).resized(rows, count)
-        return _State(states, jnp.zeros(variables, box.dtype))
+        space, nothing = _space(problem, states, instant=False), jnp.zeros(rows, box.dtype)
+        terms = jnp.zeros((rows, space.size, space.times), box.dtype)
+        previous = Previous(terms, nothing, jnp.zeros((), box.dtype))
+        return TaylorState(states, jnp.zeros(variables, box.dtype), previous, nothing, jnp.int32(0))
 
-    def step(self, problem: Problem, state: _State, t0: Array, t1: Array) -> Step:
-        space, h = _space(state.set, instant=False), t1 - t0
-        models, proved = modelled_step(problem, state.set.as_model(space), t0, h)
+    def step(self, problem: Problem, state: TaylorState, t0: Array, t1: Array) -> Step:
+        space, h = _space(problem, state.set, instant=False), t1 - t0
+        start = state.set.as_model(space)
+        models, proved, padding = picard_step(problem, start, t0, h, state.previous)
+        after = _after(problem, state, models, lax.stop_gradient(h))
+        after = after._replace(previous=Previous(models.terms, padding, h), last_error=models.radius)
+        before = state.previous.length
+        usual = jnp.where(before > 0, state.last_error * ratio(h, jnp.where(before > 0, before, 1)), jnp.inf)
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
-            _after(state, models, lax.stop_gradient(h)),
+            after,
             ModelledStates(state.set, clock(t0, h, space), models),
             status_where(~proved, Status.DIVERGED),
-            longer_by(models, pace, h / (problem.t1 - problem.t0)),
+            longer_by(models, pace, h / (problem.t1 - problem.t0), usual),
         )
 
-    def apply(self, problem: Problem, state: _State, t: Array) -> Step:
-        start = state.set.as_model(_space(state.set, instant=True))
-        image, bounded = modelled_step(problem, start, t, None)
+    def apply(self, problem: Problem, state: TaylorState, t: Array) -> Step:
+        start = state.set.as_model(_space(problem, state.set, instant=True))
+        image, bounded = mapped(problem, start, t)
         duration = jnp.array(jnp.issubdtype(t.dtype, jnp.integer), start.dtype)
-        return Step(_after(state, image, duration), status=status_where(~bounded, Status.DIVERGED))
+        forgotten = state.previous._replace(length=jnp.zeros((), start.dtype))
+        after = _after(problem, state, image, duration)._replace(previous=forgotten)
+        return Step(after, status=status_where(~bounded, Status.DIVERGED))
 
-    def as_set(self, problem: Problem, state: _State) -> PolynomialSet:
+    def as_set(self, problem: Problem, state: TaylorState) -> PolynomialSet:
         return state.set
 
-    def leaves_domain(self, problem: Problem, state: _State, t: Array, failed: Array) -> Array:
+    def leaves_domain(self, problem: Problem, state: TaylorState, t: Array, failed: Array) -> Array:
         return leaves_domain(problem, state.set, t, failed)
 
     def solve(self, problem: Problem) -> Outcome:
@@ -149,12 +170,13 @@ class TaylorModel(AbstractSteppingMethod):
 
         def run(order: int) -> tuple[Outcome, Array, Array]:
             """The outcome, the time that it reached, and whether it is loose."""
-            outcome, (last, influence), until = carry(self._of_order(order), problem)
+            outcome, (last, influence, *_, steps), until = carry(self._of_order(order), problem)
             last, status = last[:n], outcome.status[-1]
             if outcome.set is not None:
                 outcome = outcome._replace(set=last.in_space(last.space.variables, orders[-1]))
             if problem.query.with_hints:
                 outcome = outcome._replace(hints=_hints(last, influence, status == int(Status.OK)))
+            outcome = outcome._replace(details={"steps": steps})
             loose = _is_loose(last) | (status == int(Status.DIVERGED))
             return whole_where_failed(outcome), until, loose
 
@@ -167,7 +189,7 @@ class TaylorModel(AbstractSteppingMethod):
             both = _both(outcome, second[0]), jnp.maximum(until, second[1])
             outcome, until = _either(retry, both, (outcome, until))
         until += jnp.asarray(problem.origin, until.dtype)
-        return outcome._replace(details={"proved_until": until})
+        return outcome._replace(details={"proved_until": until, **(outcome.details or {})})
 
     def _of_order(self, order: int) -> TaylorModel:
         other = copy.copy(self)  # A subclass's `__init__` may take no order.
@@ -175,18 +197,41 @@ class TaylorModel(AbstractSteppingMethod):
         return other
 
 
-def _space(states: PolynomialSet, instant: bool) -> Space:
-    """A step has a variable for each state's error so far, and another for Picard's padding."""
-    errors, times = (len(states), 1) if instant else (2 * len(states), POWERS_OF_TIME)
+def is_linear(problem: Problem) -> bool:
+    """Whether a polynomial of degree 1 follows the initial set, the flow and any output exactly."""
+    functions = [f for f in (problem.dynamics, problem.jump, problem.query.output) if f]
+    moving = (f.program.inputs[1 : 3 if isinstance(f, Dynamics) else 2] for f in functions)
+    flat = problem.initial is None or problem.initial.space.order == 1
+    return flat and all(is_affine(f.program, x) for f, x in zip(functions, moving, strict=True))
+
+
+def _space(problem: Problem, states: PolynomialSet, instant: bool) -> Space:
+    """With the variables of `Slots`. A map needs only those for the errors and the means."""
+    n, m = len(states), followed_inputs(problem)
+    errors, times = (n + m, 1) if instant else (2 * n + 3 * m, POWERS_OF_TIME)
     return replace(states.space, errors=errors, times=times)
 
 
-def _after(state: _State, models: TaylorArray, duration: Array) -> _State:
-    sizes = jnp.abs(lax.stop_gradient(models.terms[:, 1 : len(models.space.monomials), 0]))
-    shares = (sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(sizes.dtype).tiny)).sum(0)
-    influence = jnp.nan_to_num(shares @ models.space.exponents[1:].astype(sizes.dtype))
-    states = state.set.moved(*state.set.mapped(models), rounding=models.space)
-    return _State(states, state.influence + duration * influence)
+def _after(problem: Problem, state: TaylorState, models: TaylorArray, duration: Array) -> TaylorState:
+    space = models.space
+    polynomial, generators, fresh = state.set.mapped(models)
+    if m := followed_inputs(problem):
+        added = models.terms[:, Slots.of(space, len(fresh), m).means].sum(-1)
+        generators = absorbed(generators, added, upward(fresh, space))
+        states = replace(state.set, polynomial=polynomial, generators=generators, limits=None)
+    else:
+        states = state.set.moved(polynomial, generators, fresh, rounding=space)
+    return counted(problem, state._replace(set=states), duration)
+
+
+def counted(problem: Problem, state: TaylorState, duration: Array) -> TaylorState:
+    """The state with one more step in its records."""
+    influence = state.influence
+    if problem.query.with_hints:
+        sizes = jnp.abs(lax.stop_gradient(state.set.polynomial[:, 1:]))
+        shares = (sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(sizes.dtype).tiny)).sum(0)
+        influence += duration * jnp.nan_to_num(shares @ state.set.space.exponents[1:].astype(sizes.dtype))
+    return state._replace(influence=influence, steps=state.steps + 1)
 
 
 def _is_loose(states: PolynomialSet) -> Array:

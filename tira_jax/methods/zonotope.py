@@ -66,7 +66,7 @@ class Zonotope(AbstractSteppingMethod):
     generators: int = eqx.field(static=True)
 
     guarantee = Guarantee.NUMERICAL
-    takes_sets = True
+    takes_sets, differentiates = True, False
     cost_advice = "Pass fewer pieces, stretches or generators"
 
     def __init__(self, *, pieces: int = 1, stretches: int = 64, generators: int = 32) -> None:

@@ -114,6 +114,21 @@ def number(node: Node) -> Any:
     return None if value is None or not value.size or any(value.strides) else value.flat[0].item()
 
 
+def numbers(vector: Node, start: int, pattern: np.ndarray) -> Node:
+    """Entries of an input from `start` on, which are finite and have this `pattern_of`."""
+    params = {"start": start, "pattern": pattern.tobytes()}
+    return emit("numbers", [vector], pattern.shape, vector.dtype, params)
+
+
+def pattern_of(node: Node) -> np.ndarray | None:
+    """What is known of a constant, or of `numbers` that stand for one: the values 0, 1 and -1
+    are themselves, and any other has its sign. None if it is neither, or is not finite."""
+    if node.op == "numbers":
+        return np.frombuffer(node.params["pattern"], np.int8).reshape(node.shape)
+    value = value_of(node)
+    return value if value is not None and np.isfinite(value).all() else None
+
+
 def is_float(node: Node) -> bool:
     return node.dtype is not None and jnp.issubdtype(node.dtype, jnp.floating)
 
@@ -298,7 +313,7 @@ def fills_with_nan(args: Sequence[Node], params: Mapping[str, Any]) -> bool:
 
 def _is_partial(op: str, args: Sequence[Node], params: Mapping[str, Any]) -> bool:
     if op in ("div", "rem", "mod", "floor_divide"):
-        divisor = value_of(args[1])
+        divisor = pattern_of(args[1]) if args[1].op == "numbers" else value_of(args[1])
         return divisor is None or not divisor.all()
     if op == "integer_pow":
         return params["y"] < 0

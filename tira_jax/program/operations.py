@@ -109,7 +109,7 @@ PARTIAL = frozenset(
 MOVES: dict[str, slice] = {
     **dict.fromkeys(
         """slice squeeze reshape transpose rev broadcast_in_dim concatenate stack tile pad
-        element pack""".split(),
+        element pack numbers""".split(),
         slice(None),
     ),
     "gather": slice(1),
@@ -192,12 +192,18 @@ def _element(node: Node, x: Array) -> Array:
     return lax.reshape(lax.slice(x, index, [k + 1 for k in index]), ())
 
 
+def _numbers(node: Node, x: Array) -> Array:
+    start = node.params["start"]
+    return lax.reshape(lax.slice(x, [start], [start + node.size]), node.shape)
+
+
 ARRAYWISE: dict[str, Callable[..., Any]] = {"solve": jnp.linalg.solve, "interp": jnp.interp}
 
 _NEEDING_NODE: dict[str, Callable[..., Any]] = {
     "constant": _constant,
     "pick": lambda node, results: results[node.params["index"]],
     "element": _element,
+    "numbers": _numbers,
     "pack": lambda node, *scalars: jnp.stack(scalars).reshape(node.shape),
     "broadcast_in_dim": lambda node, x: lax.broadcast_in_dim(
         x, node.shape, node.params["broadcast_dimensions"]

@@ -181,7 +181,8 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         stuck = ~good & (length <= jnp.maximum(instant, shortest / 64))
 
         after = _Carry(step.state, end, length, seen)
-        after = jax.tree.map(lambda a, b: jnp.where(good, a, b), after, now._replace(length=length))
+        again = now._replace(state=now.state if step.retry is None else step.retry, length=length)
+        after = jax.tree.map(lambda a, b: jnp.where(good, a, b), after, again)
         status = status_where(stuck, first_failure(status, Status.DIVERGED))
         outside = self.method.leaves_domain(self.problem, after.state, after.t, stuck)
         return after, status_where(outside, Status.OUT_OF_DOMAIN, status)

@@ -1,8 +1,11 @@
-"""One proved step of a differential equation, or of a map, in Taylor models."""
+"""One proved step of a differential equation, or of a map, in Taylor models.
+
+Within a step, time `s` runs from 0 to 1.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,109 +13,155 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arithmetic.rounded.outward import normal
 from ..arithmetic.taylor import model
-from ..arithmetic.taylor.arithmetic import modelling
-from ..arithmetic.taylor.model import TaylorArray, as_model, eps, upward
-from ..arithmetic.taylor.networks import staged_model
-from ..arithmetic.taylor.space import Space
+from ..arithmetic.taylor.model import TaylorArray, dot, eps, ratio, upward
 from ..autodiff.isolation import isolated
 from ..autodiff.loop import bounded_loop
-from ..fields import scalar_programs
-from ..pieces import start_count
 from ..problem import Problem
+from .modelled import Field, Slots, clock, followed_inputs, modelled
 
 POWERS_OF_TIME = 8
 _MOST_ROUNDS = 14
 """One for each power of time, and a few in which the padding settles."""
 _INFLATION = 1.1
 """A trial padding is so much wider than the last error, to leave room for a strict inclusion."""
-
-_Field = Callable[[Array | TaylorArray, TaylorArray], TaylorArray]
+_LONGEST_GUESS = 4
+"""A step's polynomial says little about a next one that is more than so many times as long."""
+_FROM_MEAN = 0.26
+"""At least the integral of `abs(s**k - 1 / (k + 1))` over a step, for every `k`."""
 
 
 class PicardStep(NamedTuple):
     states: TaylorArray
     """If the step is proved, every solution stays in this throughout."""
     proved: Array
+    padding: Array
 
 
-def clock(t: Array, h: Array, space: Space) -> TaylorArray:
-    """The time within a step. `h` is a computed difference of two times, so it may be rounded."""
-    terms = jnp.zeros((space.size, space.times), t.dtype).at[0, :2].set(jnp.stack([t, h]))
-    return TaylorArray(terms, upward(eps(h) * h, space), space)
+class Previous(NamedTuple):
+    """The last step, from which the next is guessed. That saves most of its rounds."""
+
+    terms: Array
+    padding: Array
+    length: Array
+    """Zero if there is none."""
 
 
-def modelled_step(problem: Problem, start: TaylorArray, t: Array, h: Array | None) -> PicardStep:
-    """A step of length `h`, or without one the image under the map `f`.
+def mapped(problem: Problem, start: TaylorArray, t: Array) -> tuple[TaylorArray, Array]:
+    """The image under the map `f`, and whether it is bounded. If not, it is `start`."""
+    m = followed_inputs(problem)
+    inputs = Slots.of(start.space, start.shape[0], m).means if m else None
 
-    A step that fails may overflow, so it gives back `start`, and has no derivative.
-    """
+    def attempt() -> tuple[TaylorArray, Array]:
+        image = modelled(problem, start.space, t, inputs)(start)
+        return image, jnp.isfinite(image.size + image.radius).all()
+
+    image, bounded = isolated(attempt)
+    return model.where(bounded, image, start), bounded
+
+
+def picard_step(
+    problem: Problem, start: TaylorArray, t: Array, h: Array, previous: Previous
+) -> PicardStep:
+    """A step of length `h`. One that fails may overflow, so it gives back `start`, and has no
+    derivative."""
+    space, m = start.space, followed_inputs(problem)
+    slots = Slots.of(space, start.shape[0], m)
 
     def attempt() -> PicardStep:
-        f = _modelled(problem, start.space)
-        if h is not None:
-            return _picard_step(f, start, t, h)
-        image = f(t, start)
-        return PicardStep(image, jnp.isfinite(image.size + image.radius).all())
+        f = modelled(problem, space, clock(t, h, space), slots.inputs if m else None)
+        return _iterated(f, start, h, slots, *_guess(start, h, slots, previous))
 
-    states, proved = isolated(attempt)
-    return PicardStep(model.where(proved, states, start), proved)
+    states, proved, padding = isolated(attempt)
+    return PicardStep(model.where(proved, states, start), proved, jnp.where(proved, padding, 0))
 
 
-def _modelled(problem: Problem, space: Space) -> _Field:
-    """`f` on Taylor models. Inputs are the last variables if the space has room for them."""
-    program, p, first = problem.dynamics.program, normal(problem.p), start_count(problem)
-    if space.variables > first:
-        (center, radius), own = model.split(p), np.eye(len(p), space.size, 1 + first, dtype=bool)
-        terms = jnp.where(own, radius[:, None], 0).at[:, 0].set(center)[..., None]
-        p = TaylorArray(
-            jnp.pad(terms, ((0, 0), (0, 0), (0, space.times - 1))), jnp.zeros_like(center), space
-        )
-    parameters = [normal(x) for x in problem.dynamics.parameters]
-    scalar = scalar_programs.strict_values(program)
-    if scalar is None:
-        whole = staged_model(program.strict, space, [p, *parameters])
-        return lambda t, x: whole([t, x])
-    finish = scalar.stage(modelling, [*(p[k] for k in range(p.shape[0])), *parameters])
-
-    def f(t: Array | TaylorArray, x: TaylorArray) -> TaylorArray:
-        rows = finish([t, *(x[k] for k in range(x.shape[0]))])
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *(as_model(y, space) for y in rows))
-
-    return f
+def continued(previous: Previous, h: Array) -> tuple[Array, Array]:
+    """The last step's terms carried on for a step of length `h`, or zeros if they cannot be. And
+    the powers of the ratio of the two lengths."""
+    powers = np.arange(previous.terms.shape[-1])
+    usable = (h < _LONGEST_GUESS * previous.length) & (h > 0)
+    longer = jnp.where(usable, ratio(h, jnp.where(usable, previous.length, 1)), 0)
+    longer = jnp.cumprod(jnp.where(powers > 0, longer, 1))
+    shift = np.array([[math.comb(j, k) for k in powers] for j in powers], h.dtype)
+    return dot(previous.terms, shift) * longer, longer
 
 
-def _integral(rate: TaylorArray, h: Array) -> TaylorArray:
-    space, change = rate.space, model.scale(rate, h)
-    terms = change.terms / np.arange(1, space.times + 1, dtype=change.dtype)
-    error = change.radius + jnp.abs(terms[..., -1]).sum(-1) + 4 * eps(h) * change.size
-    shifted = jnp.pad(terms[..., :-1], ((0, 0), (0, 0), (1, 0)))
-    return TaylorArray(shifted, upward(error, space), space)
+def _guess(start: TaylorArray, h: Array, slots: Slots, previous: Previous) -> tuple[Array, Array]:
+    """The last polynomial goes on, and errors and inputs act as they did in that step."""
+    space, (terms, longer) = start.space, continued(previous, h)
+    before, now = (jnp.diag(x[:, slots.errors, 0]) for x in (previous.terms, start.terms))
+    grown = ratio(now, jnp.maximum(before, now / 2**10))
+    grown = jnp.pad(grown, (slots.errors.start, space.size - slots.errors.stop), constant_values=1)
+    monomials = _within(slice(slots.errors.start), space.size)
+    terms = jnp.where(monomials, terms, previous.terms * grown[:, None] * longer)
+    terms = jnp.where(np.arange(space.times) > 0, terms, start.terms)
+    terms = jnp.where(_within(slots.swings, space.size), longer[1] * previous.terms, terms)
+    return terms, upward(1.5 * longer[1] * previous.padding, space)
 
 
-def _picard_step(f: _Field, start: TaylorArray, t: Array, h: Array) -> PicardStep:
+def _within(places: slice, size: int) -> np.ndarray:
+    """A mask on the terms of a model, which broadcasts over the powers of time."""
+    return np.isin(np.arange(size), np.arange(size)[places])[:, None]
+
+
+def _iterated(
+    f: Field, start: TaylorArray, h: Array, slots: Slots, guess: Array, padding: Array
+) -> PicardStep:
     """Iterate `x -> start + integral of f(x)` on Taylor models.
 
-    Each round fixes one more power of time. The trial set is the polynomial with a padding that
-    opens linearly in time, as the last `w` of the space. If its image lies strictly inside
-    it, no solution can be the first to leave it, so all of them stay in the image.
+    The trial set is the polynomial with a padding that opens linearly in time. If its image lies
+    strictly inside it, no solution can be the first to leave it, so all of them stay in the image.
     """
-    space, time, n = start.space, clock(t, h, start.space), start.shape[0]
+    space, n = start.space, start.shape[0]
     thickness = upward(jnp.zeros(n, h.dtype), space)
+    opening = np.zeros(start.terms.shape, bool)
+    opening[np.arange(n), slots.padding.start + np.arange(n), 1] = True
+    # Every term that can move has a factor `s`, but for a swing, which is at most `4 s`.
+    opens = (1 + 3 * _within(slots.swings, space.size)).astype(h.dtype)
 
-    def iterate(state: tuple[PicardStep, Array, Array]) -> tuple[PicardStep, Array, Array]:
-        (old, _), padding, count = state
-        trial = TaylorArray(old.terms.at[:, -n:, 1].set(jnp.diag(padding)), thickness, space)
-        integral = _integral(f(time, trial), h)
-        terms = (start.terms + integral.terms).at[:, -n:].set(0)
-        error = upward(integral.radius + jnp.abs(integral.terms[:, -n:]).sum((1, 2)), space)
-        moved = jnp.abs(terms - old.terms).sum((1, 2))
-        proved = (upward(error + moved, space) < padding).all()
+    def iterate(state: tuple[PicardStep, Array]) -> tuple[PicardStep, Array]:
+        (old, _, padding), count = state
+        trial = jnp.where(opening, padding[:, None, None], old.terms)
+        terms, error, rate = _integral(model.scale(f(TaylorArray(trial, thickness, space)), h), slots)
+        terms += start.terms
+        moved = (opens * jnp.abs(terms - old.terms)).sum((1, 2))
+        proved = (upward(rate + moved, space) < padding).all()
         # While the polynomial still moves, a padding that covered it would only inflate the error.
-        moved = jnp.where(count < space.times - 1, jnp.minimum(moved, error / 4), 2 * moved)
-        padding = upward(_INFLATION * error + moved, space)
-        return PicardStep(TaylorArray(terms, error, space), proved), padding, count + 1
+        moved = jnp.where(count < space.times - 1, jnp.minimum(moved, rate / 4), 2 * moved)
+        padding = upward(_INFLATION * rate + moved, space)
+        return PicardStep(TaylorArray(terms, error, space), proved, padding), count + 1
 
-    first = (PicardStep(start, jnp.array(False)), thickness, jnp.int32(0))
-    return bounded_loop(lambda state: ~state[0].proved, iterate, first, _MOST_ROUNDS)[0]
+    first = PicardStep(TaylorArray(guess, start.radius, space), jnp.array(False), padding)
+    return bounded_loop(lambda state: ~state[0].proved, iterate, (first, jnp.int32(0)), _MOST_ROUNDS)[0]
+
+
+def _integral(change: TaylorArray, slots: Slots) -> tuple[Array, Array, Array]:
+    """The terms of the integral from 0 to `s`, a bound on its error, and one on that over `s`.
+
+    An input `u(s)` in [-1, 1] comes with a coefficient `c(s)`. With `b` the mean of `c`, the
+    integral of `b u` is `b s` times the mean of `u`, plus `b / 2` times its swing, which is in
+    [-1, 1] and ends at 0. What is left is `(c - b) u`.
+    """
+    space, sizes = change.space, jnp.abs(change.terms)
+    powers = np.arange(space.times)
+    divided = change.terms / (powers + 1).astype(change.dtype)
+    kept = _within(slice(slots.means.stop), space.size)
+    # The last power of time has no place to go, and nor has the padding, which varies in time.
+    lost = (kept & (powers == powers[-1]) | _within(slots.padding, space.size)) / (powers + 1)
+    rounding = 4 * eps(change) + np.zeros(lost.shape)
+    terms = jnp.where(kept, jnp.pad(divided[..., :-1], ((0, 0), (0, 0), (1, 0))), 0)
+
+    def total(weights: np.ndarray) -> Array:
+        return change.radius + (sizes * (weights + rounding).astype(change.dtype)).sum((1, 2))
+
+    if slots.inputs.start == slots.inputs.stop:
+        return terms, upward(total(lost), space), upward(total(lost), space)
+    b = divided[:, slots.inputs].sum(2)
+    terms = terms.at[:, slots.means, 1].add(b).at[:, slots.swings, 0].set(b / 2)
+    uneven = _within(slots.inputs, space.size) & (powers > 0)
+    swings = _within(slots.swings, space.size)
+    rounding += space.times * eps(change) * _within(slots.inputs, space.size)
+    # The size of a swing is at most 1, and its mean over the step at most a half.
+    error, rate = total(lost + _FROM_MEAN * uneven + swings / 2), total(lost + uneven + swings)
+    return terms, upward(error, space), upward(rate, space)

@@ -13,19 +13,25 @@ _TURN = 0.25
 """How far the linear part of a step may be from the identity."""
 _GROWTH = 0.05
 """The most error that a step may add, as a part of the set's size."""
+_SUDDEN = 1e-3
+"""The most beyond twice the usual, as at a kink or a jump, which shorter steps cross with less."""
 _TRUNCATION = 1e-4
 """The last term in time, as a part of the set's size."""
 _LINKS = 16
 """Through so many states in a row, one that is still at zero learns how large it will be."""
 
 
-def longer_by(step: TaylorArray, pace: ArrayLike, share: Array) -> Array:
-    """By what factor a step could have been longer. It took this `share` of the horizon."""
-    n, last = step.shape[0], step.space.times - 1
+def longer_by(step: TaylorArray, pace: ArrayLike, share: Array, usual: Array) -> Array:
+    """By what factor a step could have been longer. It took this `share` of the horizon.
+
+    `usual` is the error that it would have added at the rate of the step before.
+    """
+    n, last, first = step.shape[0], step.space.times - 1, len(step.space.monomials)
+    errors = slice(first, first + n)
     sizes = jnp.abs(step.terms)
     extent, level = sizes[:, 1:, 0].sum(1) + sizes[:, 1:, 1:].sum((1, 2)), sizes[:, 0].sum(1)
     # The Jacobian times the step: how the variables for the errors enter the first power of time.
-    linear = _over(sizes[:, -2 * n : -n, 1], jnp.diag(step.terms[:, -2 * n : -n, 0]))
+    linear = _over(sizes[:, errors, 1], jnp.diag(step.terms[:, errors, 0]))
     turn = with_finite_slopes(jnp.sqrt, {}, ((linear * linear.T).sum(1).max(),))
 
     # Rounding adds some error however short the step is, also to a state that is near zero.
@@ -35,7 +41,7 @@ def longer_by(step: TaylorArray, pace: ArrayLike, share: Array) -> Array:
 
     truncation = _over(_TRUNCATION * extent + noise, sizes[..., last].sum(1)).min()
     truncation = with_finite_slopes(jnp.power, {}, (truncation, jnp.array(1 / last, step.dtype)))
-    growth = _over(_GROWTH * extent + noise, step.radius).min()
+    growth = _over(jnp.minimum(_GROWTH * extent, _SUDDEN * pace**4 * extent + 2 * usual) + noise, step.radius).min()
     return jnp.nan_to_num(jnp.minimum(jnp.minimum(truncation, _over(_TURN, turn)) * pace, growth))
 
 

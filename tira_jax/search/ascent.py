@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compiling import Quick, differentiating
 from ..pieces import whole_piece
 from ..problem import Problem
 from ..sets.sampling import seeded_fractions
@@ -39,7 +40,7 @@ class Points(NamedTuple):
         return Points(*(np.where(better.T, b.T, a.T).T for a, b in zip(self, other, strict=True)))
 
 
-@eqx.filter_jit
+@Quick
 def _probe(
     objective: Objective, problem: Problem, points: Array, labels: Array
 ) -> tuple[Array, ...]:
@@ -51,7 +52,8 @@ def _probe(
             return found[0], found
 
         differentiate = jax.jacfwd if len(point) <= _FORWARD_UP_TO else jax.grad
-        slope, found = differentiate(value, has_aux=True)(point)
+        with differentiating(True):
+            slope, found = differentiate(value, has_aux=True)(point)
         return *found, jnp.nan_to_num(slope, nan=0, posinf=0, neginf=0)
 
     return jax.vmap(one)(points, labels)

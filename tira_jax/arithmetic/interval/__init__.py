@@ -19,7 +19,7 @@ from jaxtyping import ArrayLike
 
 from ...interval import Interval, between, float_dtype, is_interval, lift
 from ...program import custom
-from ...program.build import is_float
+from ...program.build import is_float, pattern_of
 from ...program.graph import Node
 from ...program.operations import BILINEAR, ELEMENTWISE, LINEAR, SUMS, apply
 from . import algebra, arrays, elementary, linear, logic, loops, periodic
@@ -56,15 +56,15 @@ def enclosing(node: Node, *args: Value) -> Any:
         return at_finite_arguments(function, args) if floating and not safe else function(*args)
     guarded = floating and node.op not in _FINITE_SLOPES
     if not boxed:
-        if guarded and not _is_scaling(node, args):
+        if guarded and _scaling_signs(node, args) is None:
             if node.op == "mul":
                 return product(*args)
             return with_finite_slopes(ELEMENTWISE[node.op], node.params, args)
         return apply(node, *args)
     if node.op in logic.BOOLEAN and node.dtype != bool:
         raise custom.unsupported(node, "has no interval rule for integers")
-    if _is_scaling(node, args):
-        return algebra.scale(ELEMENTWISE[node.op], *args)
+    if (signs := _scaling_signs(node, args)) is not None:
+        return algebra.scale(ELEMENTWISE[node.op], *args, signs)
     if guarded and node.op == "mul":
         return algebra.multiply(*args)
     rule = _rule(_ELEMENTWISE, node)
@@ -85,10 +85,16 @@ def _rule(table: dict[str, Callable[..., Any]], node: Node) -> Callable[..., Any
     return table[node.op]
 
 
-def _is_scaling(node: Node, args: tuple[Value, ...]) -> bool:
-    """Whether the node multiplies or divides by a finite constant other than zero."""
-    factors = {"mul": args, "div": args[1:]}.get(node.op, ())
-    return any(isinstance(x, np.ndarray) and x.all() and np.isfinite(x).all() for x in factors)
+def _scaling_signs(node: Node, args: tuple[Value, ...]) -> np.ndarray | None:
+    """If the node multiplies or divides by a finite constant other than zero, its signs."""
+    for k in {"mul": (0, 1), "div": (1,)}.get(node.op, ()):
+        x = args[k]
+        known = x if isinstance(x, np.ndarray) else None
+        if node.args and node.args[k].op == "numbers" and not is_interval(x):
+            known = pattern_of(node.args[k])
+        if known is not None and known.all() and np.isfinite(known).all():
+            return known
+    return None
 
 
 def _through_floats(node: Node, *args: Any) -> Interval:

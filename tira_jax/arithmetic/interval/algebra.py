@@ -74,13 +74,13 @@ def _corner_tangents(values: PyTree, tangents: PyTree) -> tuple[Interval, Interv
 _multiply = jax.jit(_corner_products)
 
 
-def scale(operation: Callable[[Array, Array], Array], a: Any, b: Any) -> Interval:
+def scale(operation: Callable[[Array, Array], Array], a: Any, b: Any, signs: np.ndarray) -> Interval:
     """A product or quotient with a finite constant other than zero, whose sign is known."""
     box, factor = (a, b) if is_interval(a) else (b, a)
     scaled = between(operation(box.lower, factor), operation(box.upper, factor))
-    if (factor > 0).all():
+    if (signs > 0).all():
         return scaled
-    return flipped(scaled) if (factor < 0).all() else choose(factor > 0, scaled, flipped(scaled))
+    return flipped(scaled) if (signs < 0).all() else choose(signs > 0, scaled, flipped(scaled))
 
 
 def divide(a: Interval, b: Interval) -> Interval:

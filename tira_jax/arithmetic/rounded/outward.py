@@ -62,6 +62,19 @@ def normal(x: Value) -> Any:
     return between(moved(lift(x).lower, -1), moved(lift(x).upper, 1))
 
 
+def as_typed(x: Array, dtype: DTypeLike) -> Value:
+    """Numbers that were rounded to a narrower `dtype`, widened to hold what was written too.
+
+    One that does not need its last 8 bits, such as 0.75 or 1000, is taken to be exact.
+    """
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    limits = jnp.finfo(dtype)
+    short = lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, limits.nmant - 8) == x
+    doubt = jnp.where(short, 0, 0.51 * float(limits.eps) * jnp.abs(x))
+    return between(x - doubt, x + doubt)
+
+
 def add(a: Value, b: Value) -> Interval:
     return widened(algebra.add(lift(a), lift(b)), 1)
 

@@ -59,7 +59,7 @@ def modelling(node: Node, *args: Any) -> Any:
         return model.tighter(result, _on_ranges(node, *args)) if guarded else result
     if node.op in elementwise.COMPOUND:
         result = elementwise.COMPOUND[node.op](*args, **node.params)
-        linear = node.op == "div" and isinstance(args[1], np.ndarray)
+        linear = node.op == "div" and node.args[1].op in ("constant", "numbers")
         return result if linear else model.tighter(result, _on_ranges(node, *args))
     result = _RULES[node.op](node, *args) if node.op in _RULES else None
     return _on_ranges(node, *args) if result is None else result

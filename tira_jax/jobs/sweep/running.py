@@ -71,7 +71,8 @@ def sweep(
     """
     if not isinstance(grid, Grid):
         raise TypeError(f"sweep takes a Grid(box, shape), not {type(grid).__name__}. Use reach.")
-    source = gather(system, grid, p, t0, t1, args, integrator, ts)
+    # The manifest identifies `f` together with its numbers.
+    source = gather(system, grid, p, t0, t1, args, integrator, ts, literal=True)
     if source.problem.p.ndim > 1:
         raise ValueError("sweep takes one p for all cells. Run a sweep for each input.")
     if is_traced(source.problem) or is_staging():

@@ -186,7 +186,7 @@ def _scatter_add(node: Node, varying: list[int], _: int) -> Links | None:
 
 
 def _non_zero(node: Node) -> np.ndarray:
-    value = build.value_of(node)
+    value = build.pattern_of(node)
     return np.broadcast_to(True, node.shape) if value is None else value != 0
 
 

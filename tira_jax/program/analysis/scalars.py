@@ -47,6 +47,10 @@ def split(value: Lowered) -> np.ndarray:
 
 
 def _entry(node: Node, index: tuple[int, ...]) -> Node:
+    if index and node.op == "numbers" and (pattern := build.pattern_of(node)) is not None:
+        known, place = pattern[index], node.params["start"] + int(np.ravel_multi_index(index, node.shape))
+        is_exact = abs(known) < 2
+        return build.constant(known, node.dtype) if is_exact else build.numbers(node.args[0], place, known)
     return build.emit("element", [node], (), node.dtype, {"index": index}) if index else node
 
 
@@ -135,7 +139,7 @@ def _dot(node: Node, a: Lowered, b: Lowered) -> np.ndarray | None:
     (a_sum, b_sum), (a_batch, b_batch) = node.params["dimension_numbers"]
     length, batch = (math.prod(a.shape[k] for k in axes) for axes in (a_sum, a_batch))
     # The zeros of a constant matrix cost nothing.
-    known = [x for x in map(build.value_of, node.args) if x is not None]
+    known = [x for x in map(build.pattern_of, node.args) if x is not None]
     density = min((np.count_nonzero(x) / max(x.size, 1) for x in known), default=1)
     if not node.size * length > 0 or node.size * length * density > _MOST_PRODUCTS:
         return None
@@ -155,7 +159,7 @@ def _dot(node: Node, a: Lowered, b: Lowered) -> np.ndarray | None:
 
 _RULES = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
-    **dict.fromkeys(MOVES, _move),
+    **dict.fromkeys(MOVES.keys() - {"numbers"}, _move),
     "reduce_sum": _reduce_sum,
     "cumsum": _cumsum,
     "scatter-add": _scatter_add,

@@ -7,7 +7,7 @@ kink has both its slopes, and a jump or a pole has every slope.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import jax.numpy as jnp
@@ -186,12 +186,22 @@ def _select(node: Node, d_which: Tangent, *tangents: Tangent) -> Tangent:
     sides = comparison(which)
     if d_which is None or sides is None:
         return total(taken, d_which)
-    # The choice turns where the two sides are equal. If the cases agree there, it is a kink.
-    moving, level = sides if sides[0].op != "constant" else sides[::-1]
-    no, yes = (substitute(case, {moving: level}) for case in cases)
+    no, yes = _at_turn(sides, cases)
     if _agree(no, yes):
         return taken
     return total(taken, jumps(op("ne", op("sub", no, yes), 0), d_which))
+
+
+def is_kink(choice: Node) -> bool:
+    """Whether the two cases of a `select_n` are known to agree where it turns."""
+    sides = comparison(choice.args[0])
+    return sides is not None and _agree(*_at_turn(sides, choice.args[1:]))
+
+
+def _at_turn(sides: tuple[Node, Node], cases: Sequence[Node]) -> list[Node]:
+    """The cases where the two sides of their comparison are equal."""
+    moving, level = sides if sides[0].op not in ("constant", "numbers") else sides[::-1]
+    return [substitute(case, {moving: level}) for case in cases]
 
 
 def _agree(a: Node, b: Node) -> bool:

@@ -10,7 +10,7 @@ import math
 
 from ...jax_internals import Source
 from ..build import broadcast, constant, convert, elementwise, is_float, number, substitute
-from ..graph import Node
+from ..graph import Node, ancestors
 
 
 def tightened(op: str, *args: Node, source: Source = None, **params: object) -> Node:
@@ -112,8 +112,30 @@ def _branches(which: Node, *cases: Node) -> Node | None:
             known[large] = elementwise("at_least", large, small)
         for size in (side for side in sides if side.op == "abs" and side in known):
             known |= _inside_abs(size.args[0], known[size], large if size is small else None)
-        narrowed.append(substitute(case, known))
+        narrowed.append(_on_either_side(case, known, large, small) or substitute(case, known))
     return elementwise("select_n", which, *narrowed)
+
+
+def _on_either_side(case: Node, known: dict[Node, Node], size: Node, limit: Node) -> Node | None:
+    """A branch in which `abs(x)`, or its square, is above a limit, if it divides by `x`.
+
+    Those `x` are two intervals, and their hull would hold the pole.
+    """
+    if size.op not in ("abs", "square") or size not in known:
+        return None
+    (x,), plain = size.args, substitute(case, known)
+    divisors = (node.args[-1] for node in ancestors([plain]) if node.op == "div" or _is_pole(node))
+    if not any(x in ancestors([node], lambda arg: arg not in known.values()) for node in divisors):
+        return None
+    if size.op == "square":
+        limit = elementwise("sqrt", elementwise("max", limit, 0))
+    below = substitute(case, known | {x: elementwise("at_most", x, elementwise("neg", limit))})
+    above = substitute(case, known | {x: elementwise("at_least", x, limit)})
+    return elementwise("select_n", elementwise("ge", x, 0), below, above)
+
+
+def _is_pole(node: Node) -> bool:
+    return node.op == "integer_pow" and node.params["y"] < 0
 
 
 def _inside_abs(x: Node, size: Node, limit: Node | None) -> dict[Node, Node]:

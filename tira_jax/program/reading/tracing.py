@@ -30,6 +30,7 @@ from ..graph import Node, Program
 from ..lines import Lines
 from .importer import captured_node, import_jaxpr
 from .keys import Key
+from .tables import with_tabled_divisors
 
 _CACHE_SIZE = 256
 
@@ -83,7 +84,7 @@ def program_of(
 
     def make_strict() -> Program:
         with build.strictly():
-            return Program(inputs, tuple(outputs(inputs)))
+            return Program(inputs, tuple(with_tabled_divisors(outputs(inputs))))
 
     return Program(inputs, tuple(outputs(inputs)), make_strict)
 

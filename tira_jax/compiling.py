@@ -1,0 +1,76 @@
+"""Compile with the effort that the work deserves.
+
+For one box, compiling takes a hundred times as long as running. So such work is compiled with few
+optimisations, and is traced without the machinery for derivatives if none can be asked for.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from .checks import is_traced
+from .jax_internals import QUICK_CPU_OPTIONS, is_staging
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_may_differentiate: ContextVar[bool] = ContextVar("may_differentiate", default=True)
+
+
+def may_differentiate() -> bool:
+    """Whether a derivative may be taken of what is being traced now."""
+    return _may_differentiate.get()
+
+
+@contextmanager
+def differentiating(possible: bool) -> Iterator[None]:
+    token = _may_differentiate.set(possible)
+    try:
+        yield
+    finally:
+        _may_differentiate.reset(token)
+
+
+class Quick(Generic[P, T]):
+    """`eqx.filter_jit` for a function that runs only a few times.
+
+    A function that takes a derivative of its own does so under `differentiating(True)`.
+    """
+
+    def __init__(self, function: Callable[P, T]) -> None:
+        self.function, self._within_a_trace = function, eqx.filter_jit(function)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        if not may_differentiate():
+            # JAX must not remember this trace for a caller that does differentiate.
+            return self.function(*args, **kwargs)
+        if is_traced(args) or is_staging():
+            return self._within_a_trace(*args, **kwargs)
+        return self._on_its_own(*args, **kwargs)
+
+    def lower(self, *args: P.args, **kwargs: P.kwargs) -> Any:
+        """Traced for these arguments, and ready to `compile`."""
+        return self._on_its_own.lower(*args, **kwargs)
+
+    @cached_property
+    def _on_its_own(self) -> Any:
+        def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            with differentiating(False):
+                return self.function(*args, **kwargs)
+
+        run.__name__ = self.function.__name__
+        return eqx.filter_jit(run, compiler_options=_options())
+
+
+def _options() -> dict[str, int]:
+    """Those that the user has set stay as they are."""
+    wanted = QUICK_CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    return {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}

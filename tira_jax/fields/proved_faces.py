@@ -1,0 +1,38 @@
+"""Bounds on `f` over the faces of a box, with rounding enclosed."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arithmetic.interval.bounds import choose
+from ..arithmetic.rounded import rounded
+from ..arithmetic.rounded.outward import normal
+from ..interval import Interval, lift
+from ..program import build
+from ..program.lanes import in_lanes
+from . import scalar_programs
+from .coloured import Coloured
+from .dynamics import Dynamics
+from .structure import structure
+
+
+def face_speeds(f: Dynamics, t: Interval, x: Interval, p: Interval, faces: Interval) -> Array:
+    """The least `f[i]` where `x[i]` is in `faces[0, i]`, and the greatest where it is in
+    `faces[1, i]`. The other states are anywhere in `x`."""
+    n, p, parameters = f.n, normal(p), f.enclosed_parameters()
+    scalar = scalar_programs.strict_values(f.program)
+    if scalar is None:
+        with build.strictly():
+            split = structure(f.program.strict)
+        return Coloured.on(split, [t, x, p, *parameters], rounded).faces(faces)
+    # Each face is a lane, so `f` is traced and compiled only once.
+    own = np.tile(np.eye(n, dtype=bool), 2)
+    states = choose(own, jax.tree.map(jnp.ravel, faces)[None], x[:, None])
+    inputs = [t, *(states[k] for k in range(n)), *(p[k] for k in range(len(p))), *parameters]
+    found = map(lift, scalar.evaluate(in_lanes(rounded), inputs))
+    rates = jax.tree.map(lambda *y: jnp.stack([jnp.broadcast_to(row, 2 * n) for row in y]), *found)
+    outward = jnp.where(np.arange(2 * n) < n, rates.lower, rates.upper)
+    return jnp.where(own, outward, 0).sum(0).reshape(2, n)
