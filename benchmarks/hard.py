@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 
-import tira_jax as tira
 from tira_jax import ContinuousSystem, Interval
 from tira_jax.models import Model
 
@@ -15,7 +14,9 @@ MOTOR = np.array(
 def motor(t1=1.0):
     """Linear and far from normal, with an input that varies."""
     system = ContinuousSystem(lambda t, x, p: MOTOR @ x - jnp.array([0, 0, 0, p[0]]))
-    return Model(system, Interval([0.002, 0, 0, 0], [0.0025, 0, 0, 0]), Interval([0.16], [0.3]), t1=t1)
+    return Model(
+        system, Interval([0.002, 0, 0, 0], [0.0025, 0, 0, 0]), Interval([0.16], [0.3]), t1=t1
+    )
 
 
 def glycolysis():
@@ -49,7 +50,9 @@ def production():
         return jnp.array([-uptake, uptake - p[0] * x[1], p[0] * x[1]])
 
     start = jnp.array([9.98, 0.01, 0.01])
-    return Model(ContinuousSystem(f, constant_input=True), start, Interval([0.296], [0.304]), t1=100.0)
+    return Model(
+        ContinuousSystem(f, constant_input=True), start, Interval([0.296], [0.304]), t1=100.0
+    )
 
 
 def robertson(b=1e3, c=1e7, a=0.4, t1=40.0):

@@ -67,10 +67,10 @@ class Quick(Generic[P, T]):
                 return self.function(*args, **kwargs)
 
         run.__name__ = self.function.__name__
-        return eqx.filter_jit(run, compiler_options=_options())
+        return eqx.filter_jit(run, compiler_options=quick_options())
 
 
-def _options() -> dict[str, int]:
+def quick_options() -> dict[str, int]:
     """Those that the user has set stay as they are."""
     wanted = QUICK_CPU_OPTIONS if jax.default_backend() == "cpu" else {}
     return {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}

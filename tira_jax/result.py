@@ -48,6 +48,8 @@ def first_failure(status: ArrayLike, later: ArrayLike) -> Array:
     return status_where(status == int(Status.OK), later, status)
 
 
+_DOUBTFUL = 3
+"""A looseness that the printed result warns of."""
 _HINT = "Pass throw=False to get a status for each box."
 ADVICE = {
     Status.DIVERGED: (
@@ -103,6 +105,10 @@ class Result(eqx.Module):
         guarantee: what the boxes promise.
         assumptions: what the user stated and the guarantee rests on.
         details: what else the method reports, as arrays of shape `batch` by name.
+        looseness: with no method named, for up to 16 boxes: at most how many times as wide as the
+            exact box `box` is, in its worst state, judged by simulations. NaN if those failed.
+            Otherwise None.
+        notes: why the default gave a weaker guarantee than `VALIDATED`.
     """
 
     box: PyTree[Interval]
@@ -114,6 +120,8 @@ class Result(eqx.Module):
     details: dict[str, Array] = eqx.field(default_factory=dict)
     carried: Interval | PolynomialSet | None = None
     layout: Layout = eqx.field(static=True, default=Layout())
+    looseness: Array | None = None
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def set(self) -> Interval | AbstractSet:
@@ -135,7 +143,9 @@ class Result(eqx.Module):
             return f"Result(method={self.method}, {self.guarantee!r}, box={self.box!r})"
         lines = [
             *describe_guarantee(self.method, self.guarantee, self.assumptions),
+            *(f"note       {note}" for note in self.notes),
             f"status     {_tally(self.status)}",
+            *_describe_looseness(self.looseness, self.ok),
             *(f"detail     {name}: {_summary(value)}" for name, value in self.details.items()),
         ]
         if self.boxes is not None:
@@ -159,6 +169,18 @@ def describe_guarantee(method: str, guarantee: Guarantee, assumptions: Iterable[
         f"guarantee  {guarantee.name}: {guarantee.value}",
         *(f"assuming   {assumption}" for assumption in assumptions),
     ]
+
+
+def _describe_looseness(looseness: Array | None, good: Array) -> list[str]:
+    if looseness is None or not np.any(good):
+        return []
+    worst = float(np.asarray(looseness)[np.asarray(good)].max())
+    if math.isnan(worst):
+        return ["looseness  unknown: the simulations to compare with could not be finished"]
+    # It is a bound, so it is rounded up.
+    shown = f"{math.ceil(100 * worst) / 100:.2f}" if worst < 100 else f"{1.05 * worst:.2g}"
+    doubt = "; it may be of little use" * (worst > _DOUBTFUL)
+    return [f"looseness  at most {shown} times as wide as the exact box{doubt}"]
 
 
 def _tally(status: Array) -> str:
@@ -222,10 +244,10 @@ class NotApplicableError(ReachError):
     """The method's requirements do not hold for this problem."""
 
 
-def raise_on_failure(result: Result, explain: Callable[[int], str | None]) -> Result:
+def raise_on_failure(result: Result, explain: Callable[[int, Status], str | None]) -> Result:
     """Raise `ReachError` if a box failed. Under `jit` or `vmap`, JAX raises it at run time.
 
-    `explain` may say why the method did not apply to the box with some flat index.
+    `explain` may know better than `ADVICE` why the box with some flat index failed as it did.
     """
     if isinstance(result.status, Tracer):
         messages = [f"{kind.name}: {ADVICE.get(kind)} {_HINT}" for kind in Status]
@@ -240,7 +262,7 @@ def raise_on_failure(result: Result, explain: Callable[[int], str | None]) -> Re
     if codes.ndim:
         index = int(first[0]) if codes.ndim == 1 else tuple(map(int, first))
         where = f" on {np.count_nonzero(codes):,} of {codes.size:,} boxes, first at index {index}"
-    reason = explain(int(np.argmax(codes != 0))) if kind == Status.NOT_APPLICABLE else None
+    reason = explain(int(np.argmax(codes != 0)), kind)
     if "proved_until" in result.details and kind != Status.INCONSISTENT:
         where += f" after t = {np.asarray(result.details['proved_until'])[first]:.9g}"
     message = f"{kind.name}{where}: {reason or ADVICE[kind]}"

@@ -54,7 +54,9 @@ def bounded_loop(
     return jax.tree.unflatten(tree, run([*tested, *used, *leaves]))
 
 
-def _counted_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], state: T, most: int) -> T:
+def _counted_loop(
+    going: Callable[[T], ArrayLike], body: Callable[[T], T], state: T, most: int
+) -> T:
     return lax.while_loop(
         lambda carry: (carry[0] < min(most, _MOST_ROUNDS)) & going(carry[1]),
         lambda carry: (carry[0] + 1, body(carry[1])),
@@ -117,7 +119,9 @@ class _Loop:
 
     def run(self, inputs: Arrays) -> Arrays:
         fixed, state = inputs[: self.fixed], list(inputs[self.fixed :])
-        return _counted_loop(partial(self.going, fixed), partial(self.body, fixed), state, self.most)
+        return _counted_loop(
+            partial(self.going, fixed), partial(self.body, fixed), state, self.most
+        )
 
     def derivative(self, inputs: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
         count, last, kept = self._record(inputs)

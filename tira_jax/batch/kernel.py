@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -43,6 +44,16 @@ class Boxes(NamedTuple):
     hints: Hints | None = None
 
 
+class Rows(NamedTuple):
+    """A box and a status for each of a problem's times. A box that failed is the whole space."""
+
+    boxes: Interval
+    status: Array
+    details: dict[str, Array]
+    set: PolynomialSet | None
+    hints: Hints | None
+
+
 def tile_size(method: AbstractMethod, problem: Problem) -> int:
     """How many boxes advance together."""
     n = problem.dynamics.n
@@ -58,6 +69,11 @@ def _in_lanes(method: AbstractMethod, problem: Problem) -> bool:
 
 @Quick
 def solve_one(method: AbstractMethod, problem: Problem) -> Boxes:
+    return as_boxes(problem, solve_rows(method, problem))
+
+
+@Quick
+def solve_rows(method: AbstractMethod, problem: Problem) -> Rows:
     _require_unchecked_shards(problem)
     return _settled(method, problem, attempt(method, problem))
 
@@ -83,7 +99,8 @@ def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
             outcome = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), outcome)
         else:
             outcome = jax.vmap(lambda tile: attempt(method, posed(*tile)))(tile)
-        return jax.vmap(lambda tile, y: _settled(method, posed(*tile), y))(tile, outcome)
+        rows = jax.vmap(lambda tile, y: _settled(method, posed(*tile), y))(tile, outcome)
+        return jax.vmap(partial(as_boxes, problem))(rows)
 
     own_inputs = problem.p if problem.p.ndim > 1 else None
     results = lax.map(solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
@@ -101,7 +118,7 @@ def _require_unchecked_shards(problem: Problem) -> None:
 
 
 @highest_precision()
-def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Boxes:
+def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Rows:
     """Give each box its final status, and make every failed one the whole space."""
     (boxes, status, *_), query = outcome, problem.query
     if (domain := problem.domain) is not None:
@@ -124,21 +141,33 @@ def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Boxe
         undefined = status_where(jnp.isnan(boxes.lower).any(1), Status.OUT_OF_DOMAIN)
         boxes, status = common_part(boxes, outcome.outputs), first_failure(status, undefined)
     boxes = choose((status == int(Status.OK))[:, None], boxes, WHOLE)
-    # A box is `OK` only if it is at every time asked for.
-    overall = first_failure(status[-1], status.max())
-    last = choose(overall == int(Status.OK), boxes[-1], WHOLE)
-    states = outcome.set
+    states, good = outcome.set, (status == int(Status.OK)).all()
     if states is not None and query.output is not None:
         states = ModelledStates.at(problem.t1, states, query.output).image(query.output)
-    states = None if states is None else states.or_box(overall == int(Status.OK), last)
-    kept = boxes[:-1] if query.with_ts else None
+    states = None if states is None else states.or_box(good, choose(good, boxes[-1], WHOLE))
+    return Rows(boxes, status, outcome.details or {}, states, outcome.hints)
+
+
+def as_boxes(problem: Problem, rows: Rows) -> Boxes:
+    """What the problem's query asks for. Rows that are in NumPy stay there."""
+    (boxes, status, details, states, hints), query = rows, problem.query
+    numpy: Any = np if isinstance(status, np.ndarray) else jnp
+    # A box is `OK` only if it is at every time asked for.
+    overall = numpy.where(status[-1] == int(Status.OK), status.max(), status[-1])
+
+    def unless_failed(lower: Array, upper: Array) -> Interval:
+        good = overall == int(Status.OK)
+        return between(numpy.where(good, lower, -np.inf), numpy.where(good, upper, np.inf))
+
+    last, kept = (
+        unless_failed(boxes.lower[-1], boxes.upper[-1]),
+        boxes[:-1] if query.with_ts else None,
+    )
     if query.throughout and kept is not None:
         # The first box is for the time before the first of `ts`, and the last for `t1` alone.
         kept, states = kept[1:], last if states is None else states
-        last = choose(
-            overall == int(Status.OK), between(kept.lower.min(0), kept.upper.max(0)), WHOLE
-        )
-    return Boxes(last, kept, overall, outcome.details or {}, states, outcome.hints)
+        last = unless_failed(kept.lower.min(0), kept.upper.max(0))
+    return Boxes(last, kept, overall, details, states, hints)
 
 
 def _beyond(boxes: Interval, domain: Interval, x0: Interval) -> Array:

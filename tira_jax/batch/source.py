@@ -103,7 +103,9 @@ def gather(
         require_count(len(ts), MOST_TIMES, "times", "Pass fewer ts; tube covers the time between")
     grid = x0 if isinstance(x0, Grid) else None
     x0 = x0 if grid is None else NamedSet(grid.box, grid.layout)
-    problem, batch, layouts = pose(system, x0, p, t0, t1, args, integrator, ts, switching=True, literal=literal)
+    problem, batch, layouts = pose(
+        system, x0, p, t0, t1, args, integrator, ts, switching=True, literal=literal
+    )
     function, values = (None, None) if output is None else pose_output(output, problem, layouts.x)
     problem = problem.asking(with_ts=ts is not None, output=function)
     if grid is not None:

@@ -44,7 +44,9 @@ class Dynamics:
 
     program: Program = field(metadata={"static": True})
     parameters: list[PyTree]
-    written_in: np.dtype | None = field(default=None, metadata={"static": True})
+    written_in: np.dtype | None = field(
+        default=None, metadata={"static": True, "identifies": False}
+    )
     """The dtype to which its numbers were rounded, if it now computes in a wider one."""
 
     def enclosed_parameters(self) -> list[PyTree]:

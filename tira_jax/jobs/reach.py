@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from jaxtyping import ArrayLike, PyTree
 
-from ..batch.source import gather
+from ..batch.source import Source, gather
 from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..methods.base import AbstractMethod
 from ..planning.plan import make_plan
+from ..progress import Notice
 from ..result import Result
+from ..search.tuning import is_tuned, tuned
 from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
 
@@ -56,4 +58,15 @@ def reach(
     """
     source = gather(system, x0, p, t0, t1, args, integrator, ts, output)
     source = replace(source, problem=source.problem.asking(with_set=not source.shape))
-    return make_plan(source, method, in_memory=True).run(check, throw)
+    return answer(source, method, check, throw)
+
+
+def answer(source: Source, method: AbstractMethod | None, check: bool, throw: bool) -> Result:
+    """The result for a source whose boxes all stay in memory."""
+    if is_tuned(source, method):
+        return tuned(source, check, throw)
+    plan = make_plan(source, method, in_memory=True)
+    plan = plan.guaranteed() if source.problem.query.throughout else plan
+    boxes = f" on {source.count:,} boxes" * bool(source.shape)
+    with Notice(f"compiling and running {plan.candidates[0].name}{boxes}"):
+        return plan.run(check, throw)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
@@ -21,7 +20,8 @@ from ..planning.plan import Plan, make_search_plan
 from ..problem import Problem
 from ..result import Guarantee, aligned, describe_guarantee, show_bounds
 from ..search.ascent import Points
-from ..search.branch_and_bound import Bounds, BranchAndBound, searchable, with_variables
+from ..search.branch_and_bound import BranchAndBound, searchable, with_variables
+from ..search.branching import Bounds
 from ..search.budget import Budget, describe_stop, now
 from ..systems.system import AbstractSystem
 
@@ -88,7 +88,7 @@ def _bound(method: AbstractMethod, problem: Problem, piece: Interval) -> tuple[A
     found = solve_one(method, on_piece(problem, piece).asking(with_hints=True))
     if found.hints is None:
         return (_sides(found.box),)
-    _, weights, slopes, box = found.hints
+    _, weights, slopes, box, _ = found.hints
     return _sides(found.box), jnp.vstack([weights] * 2), jnp.vstack([-slopes, slopes]), _sides(box)
 
 

@@ -12,10 +12,10 @@ from ..batch.source import gather
 from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..methods.base import AbstractMethod
-from ..planning.plan import make_plan
 from ..result import Result
 from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
+from .reach import answer
 
 
 def tube(
@@ -44,4 +44,4 @@ def tube(
     source = replace(
         source, problem=source.problem.asking(throughout=True, with_set=not source.shape)
     )
-    return make_plan(source, method, in_memory=True).guaranteed().run(check, throw)
+    return answer(source, method, check, throw)

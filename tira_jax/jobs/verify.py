@@ -26,7 +26,8 @@ from ..posing import pose_margin
 from ..problem import Problem, joined
 from ..result import Guarantee, describe_guarantee
 from ..search.ascent import Points, probe
-from ..search.branch_and_bound import Bounds, BranchAndBound, searchable, with_variables
+from ..search.branch_and_bound import BranchAndBound, searchable, with_variables
+from ..search.branching import Bounds
 from ..search.budget import Budget, describe_stop, now
 from ..systems.system import AbstractSystem
 from .margin import ROUNDINGS, Margin, bound_margin

@@ -128,11 +128,7 @@ class Intersection(AbstractCombination):
         refuted = reduce(jnp.logical_or, (x.status == int(Status.INCONSISTENT) for x in outcomes))
         # On a point, boxes can miss each other by what they neglect. Then none is cut off.
         size = jnp.maximum(magnitude(problem.x0), jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
-        unchecked = not problem.discrete and not problem.adapts
-        apart = (
-            lower - upper
-            > (_EQUAL_STEPS if unchecked else _ROUNDINGS * jnp.finfo(lower.dtype).eps) * size
-        )
+        apart = lower - upper > allowed_gap(problem) * size
         near = [choose(ok[:, None], x.boxes, EMPTY) for ok, x in zip(good, outcomes, strict=True)]
         box = choose(lower > upper, reduce(hull, near), between(lower, upper))
         details = {k: v for x in outcomes for k, v in (x.details or {}).items()}
@@ -140,6 +136,12 @@ class Intersection(AbstractCombination):
         outputs = [x.outputs for x in outcomes if x.outputs is not None]
         outputs = reduce(common_part, outputs) if outputs else None
         return Outcome(box, status, details, outputs, _tightest([x.set for x in outcomes], box))
+
+
+def allowed_gap(problem: Problem) -> float:
+    """As a part of a state's size: by how much two boxes may miss each other by what they neglect."""
+    unchecked = not problem.discrete and not problem.adapts
+    return _EQUAL_STEPS if unchecked else _ROUNDINGS * float(jnp.finfo(problem.x0.dtype).eps)
 
 
 def _tightest(sets: Sequence[PolynomialSet | None], box: Interval) -> PolynomialSet | None:

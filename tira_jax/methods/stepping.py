@@ -63,6 +63,8 @@ class AbstractSteppingMethod(AbstractSolvingMethod):
     """With None, each step goes to the next output time or switch, in discrete time too."""
     most_steps = trait(16384)
     """If it `picks_steps`: the most, refused ones included, from one stop to the next."""
+    shortest = trait(2.0**-24)
+    """Likewise, as a part of the horizon: a step so short is taken whatever error it adds."""
 
     def init(self, problem: Problem, box: Interval) -> PyTree:
         """The state that stands for a box."""

@@ -42,6 +42,11 @@ class StiffTaylorModel(TaylorModel):
     differential equations", Computing 1994.
     """
 
+    shortest = 2.0**-60
+
+    def step_seconds(self, problem: Problem) -> float:
+        return 3 * super().step_seconds(problem) + (7 * problem.dynamics.n) ** 3 * MULTIPLY_ADD
+
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         explicit, unknowns = super().estimate_cost(problem, size), 7 * size.n
         solving = Cost(explicit.steps * unknowns**3 * MULTIPLY_ADD, 2 * unknowns**2 * size.itemsize)
@@ -52,7 +57,9 @@ class StiffTaylorModel(TaylorModel):
         guess = continued(state.previous, h)[0][:, :count].at[..., 0].set(state.set.polynomial)
         found = stiff_step(problem, state.set, t0, h, guess)
         terms = jnp.where(found.proved, found.states.terms[:, :count], 0)
-        previous = Previous(state.previous.terms.at[:, :count].set(terms), state.previous.padding, h)
+        previous = Previous(
+            state.previous.terms.at[:, :count].set(terms), state.previous.padding, h
+        )
         after = state._replace(set=found.after, previous=previous, last_error=found.errors.rest)
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
@@ -64,7 +71,11 @@ class StiffTaylorModel(TaylorModel):
 
 
 def _longer_by(step: StiffStep, usual: Array, pace: Array | float) -> Array:
-    sizes, error, (defect, drift, rest) = jnp.abs(step.after.polynomial), step.after.error, step.errors
+    sizes, error, (defect, drift, rest) = (
+        jnp.abs(step.after.polynomial),
+        step.after.error,
+        step.errors,
+    )
     extent = sizes[:, 1:].sum(1) + error
     noise = _ROUNDINGS * eps(error) * sizes[:, 0] + 16 * step.noise + tiny(error) ** 0.5
     factors = (
@@ -74,4 +85,6 @@ def _longer_by(step: StiffStep, usual: Array, pace: Array | float) -> Array:
     )
     # A step that is too long by less than half is kept, and a high power makes that a large error.
     least = jnp.stack(factors).min()
-    return jnp.nan_to_num(jnp.where(factors[0].min() < 0.75 * pace, jnp.minimum(least, 0.49), least))
+    return jnp.nan_to_num(
+        jnp.where(factors[0].min() < 0.75 * pace, jnp.minimum(least, 0.49), least)
+    )

@@ -18,22 +18,22 @@ from ..arithmetic.taylor.model import TaylorArray, ratio, upward
 from ..arithmetic.taylor.space import Space, term_count
 from ..checks import positive_integer
 from ..fields.dynamics import Dynamics
-from ..program.analysis.features import is_affine
 from ..interval import Interval
 from ..limits import Cost, shown
 from ..pieces import start_count, variable_count
 from ..problem import Problem
+from ..program.analysis.features import is_affine
 from ..propagation.carrying import carry
-from ..propagation.outcome import Hints, Outcome, common_part, whole_where_failed
 from ..propagation.modelled import Slots, clock, followed_inputs
+from ..propagation.outcome import Hints, Outcome, common_part, whole_where_failed
 from ..propagation.picard import POWERS_OF_TIME, Previous, mapped, picard_step
-from ..sets.reduction import absorbed
 from ..propagation.probes import leaves_domain
-from ..propagation.taylor_costs import monomial_count, taylor_cost
+from ..propagation.taylor_costs import monomial_count, step_seconds, taylor_cost
 from ..propagation.taylor_lengths import longer_by
 from ..result import Guarantee, NotApplicableError, Status, status_where
 from ..sets.images import ModelledStates
 from ..sets.polynomial import PolynomialSet
+from ..sets.reduction import absorbed
 from ..sizes import Size
 from .stepping import AbstractSteppingMethod, Step
 
@@ -122,6 +122,10 @@ class TaylorModel(AbstractSteppingMethod):
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         return taylor_cost(problem, size, self.orders(problem)[0])
 
+    def step_seconds(self, problem: Problem) -> float:
+        """About how long a step takes."""
+        return step_seconds(problem, self.orders(problem)[0])
+
     def for_pieces(self, problem: Problem) -> TaylorModel:
         return self._of_order(self.orders(problem)[-1])
 
@@ -140,9 +144,13 @@ class TaylorModel(AbstractSteppingMethod):
         start = state.set.as_model(space)
         models, proved, padding = picard_step(problem, start, t0, h, state.previous)
         after = _after(problem, state, models, lax.stop_gradient(h))
-        after = after._replace(previous=Previous(models.terms, padding, h), last_error=models.radius)
+        after = after._replace(
+            previous=Previous(models.terms, padding, h), last_error=models.radius
+        )
         before = state.previous.length
-        usual = jnp.where(before > 0, state.last_error * ratio(h, jnp.where(before > 0, before, 1)), jnp.inf)
+        usual = jnp.where(
+            before > 0, state.last_error * ratio(h, jnp.where(before > 0, before, 1)), jnp.inf
+        )
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
             after,
@@ -175,8 +183,9 @@ class TaylorModel(AbstractSteppingMethod):
             if outcome.set is not None:
                 outcome = outcome._replace(set=last.in_space(last.space.variables, orders[-1]))
             if problem.query.with_hints:
-                outcome = outcome._replace(hints=_hints(last, influence, status == int(Status.OK)))
-            outcome = outcome._replace(details={"steps": steps})
+                outcome = outcome._replace(
+                    hints=_hints(last, influence, steps, status == int(Status.OK))
+                )
             loose = _is_loose(last) | (status == int(Status.DIVERGED))
             return whole_where_failed(outcome), until, loose
 
@@ -189,7 +198,7 @@ class TaylorModel(AbstractSteppingMethod):
             both = _both(outcome, second[0]), jnp.maximum(until, second[1])
             outcome, until = _either(retry, both, (outcome, until))
         until += jnp.asarray(problem.origin, until.dtype)
-        return outcome._replace(details={"proved_until": until, **(outcome.details or {})})
+        return outcome._replace(details={"proved_until": until})
 
     def _of_order(self, order: int) -> TaylorModel:
         other = copy.copy(self)  # A subclass's `__init__` may take no order.
@@ -212,7 +221,9 @@ def _space(problem: Problem, states: PolynomialSet, instant: bool) -> Space:
     return replace(states.space, errors=errors, times=times)
 
 
-def _after(problem: Problem, state: TaylorState, models: TaylorArray, duration: Array) -> TaylorState:
+def _after(
+    problem: Problem, state: TaylorState, models: TaylorArray, duration: Array
+) -> TaylorState:
     space = models.space
     polynomial, generators, fresh = state.set.mapped(models)
     if m := followed_inputs(problem):
@@ -230,7 +241,9 @@ def counted(problem: Problem, state: TaylorState, duration: Array) -> TaylorStat
     if problem.query.with_hints:
         sizes = jnp.abs(lax.stop_gradient(state.set.polynomial[:, 1:]))
         shares = (sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(sizes.dtype).tiny)).sum(0)
-        influence += duration * jnp.nan_to_num(shares @ state.set.space.exponents[1:].astype(sizes.dtype))
+        influence += duration * jnp.nan_to_num(
+            shares @ state.set.space.exponents[1:].astype(sizes.dtype)
+        )
     return state._replace(influence=influence, steps=state.steps + 1)
 
 
@@ -256,7 +269,7 @@ def _both(first: Outcome, second: Outcome) -> Outcome:
     )
 
 
-def _hints(states: PolynomialSet, influence: Array, proved: Array) -> Hints:
+def _hints(states: PolynomialSet, influence: Array, steps: Array, proved: Array) -> Hints:
     terms, powers = states.polynomial, states.space.exponents
     linear = terms[:, 1 : 1 + states.space.variables]
     # The most that the terms of higher degree can change each slope.
@@ -266,4 +279,4 @@ def _hints(states: PolynomialSet, influence: Array, proved: Array) -> Hints:
     blame = influence / (influence.sum() + jnp.finfo(terms.dtype).tiny)
     weights = jnp.where(proved, bending / 8 + states.error[:, None] * blame, blame)
     box = choose(proved, replace(states, region=None).box, WHOLE)
-    return Hints(influence, weights, jnp.where(proved, slopes, 0), box)
+    return Hints(influence, weights, jnp.where(proved, slopes, 0), box, steps)

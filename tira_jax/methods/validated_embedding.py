@@ -38,7 +38,7 @@ class _State(NamedTuple):
     speeds: Array
     """Of the lower bounds and of the upper, in the last step that was tried."""
     changes: Array
-    """By how much those differed from the ones before."""
+    """By how much the next ones may differ from those."""
 
 
 class ValidatedEmbedding(AbstractSteppingMethod):
@@ -88,8 +88,8 @@ class ValidatedEmbedding(AbstractSteppingMethod):
 
         # Any region is sound, if the faces turn out to stay inside it.
         move = h * state.speeds
-        spare = jnp.abs(move) / 8 + 2 * h * state.changes + 8 * limits.eps * jnp.abs(start)
-        spare += _TOLERANCE * pace / 256 * scale
+        least = _TOLERANCE * pace / 256 * scale + 8 * limits.eps * jnp.abs(start)
+        spare = least + jnp.abs(move) / 8 + 2 * h * state.changes
         region = between(start + jnp.minimum(move, 0) - spare, start + jnp.maximum(move, 0) + spare)
         # The speeds at the start, beside those that hold throughout, show what the step loses.
         regions = jax.tree.map(lambda *ends: jnp.stack(ends), region, lift(start))
@@ -103,18 +103,21 @@ class ValidatedEmbedding(AbstractSteppingMethod):
         end = jnp.where(_OUTWARD * end < _OUTWARD * inmost, inmost, end)
         inside = ((region.lower < end) & (end < region.upper)).all()
 
-        lost = h * finite_or_zero(jnp.abs(speeds - at_start))
+        needed = finite_or_zero(jnp.abs(speeds - at_start))
+        # If a wider region only asked for a wider one still, the next try starts afresh.
+        runaway = ((needed > 2 * state.changes) & (h * state.changes > least)).any()
+        retry = _State(state.box, finite_or_zero(at_start), jnp.where(runaway, 0, needed))
         speeds, status = finite_or_zero(speeds), _failure(problem, speeds, inside)
         changes, box = jnp.abs(speeds - state.speeds), between(*end)
         share = h / (problem.t1 - problem.t0)
-        accurate = _TOLERANCE * pace * jnp.sqrt((scale / lost).min())
+        accurate = _TOLERANCE * pace * jnp.sqrt((scale / (h * needed)).min())
         longer_by = jnp.clip(accurate, pace / _FINEST_STEPS / share, 1 / _FEWEST_STEPS / share)
         return Step(
             _State(box, speeds, changes),
             box.hull(state.box),
             status,
             lax.stop_gradient(jnp.nan_to_num(longer_by, nan=2)),
-            retry=_State(state.box, speeds, jnp.abs(speeds) / 4),
+            retry,
         )
 
 

@@ -36,7 +36,7 @@ def _varying(problem: Problem, first: int = 1) -> list[Node]:
     return [node for nodes in found for node in nodes]
 
 
-def _is_smooth(problem: Problem) -> bool:
+def is_smooth(problem: Problem) -> bool:
     """Whether `f` is free of kinks and jumps in the state and the input."""
     return not any(node.op in NONSMOOTH for node in _varying(problem))
 
@@ -55,7 +55,7 @@ def taylor_model_pays(problem: Problem) -> bool:
     """Whether it is smooth and compiles in a few seconds, and may beat the other methods."""
     costs = (0 if n.op in LINEAR else 1 if n.op in POLYNOMIAL else 6 for n in _varying(problem, 0))
     small = variable_count(problem) <= _MOST_VARIABLES and neurons(problem) <= _MOST_NEURONS
-    return small and sum(costs) <= _MOST_WORK and _is_smooth(problem) and not _is_one_step(problem)
+    return small and sum(costs) <= _MOST_WORK and is_smooth(problem) and not _is_one_step(problem)
 
 
 def needs_linear_bounds(problem: Problem) -> bool:

@@ -78,9 +78,11 @@ class Plan:
             box, boxes, found.status, method.name, first.guarantee, assumptions, found.details,
             found.set, source.result_layout,
         )  # fmt: skip
-        return (
-            raise_on_failure(result, lambda k: method.explain(source.one(k))) if throw else result
-        )
+
+        def explain(k: int, status: Status) -> str | None:
+            return method.explain(source.one(k)) if status == Status.NOT_APPLICABLE else None
+
+        return raise_on_failure(result, explain) if throw else result
 
 
 def make_plan(source: Source, method: AbstractMethod | None, *, in_memory: bool = False) -> Plan:

@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 
 _FIRST_STEP = 1 / 64
 """As a part of the horizon."""
-_SHORTEST = 2.0**-24
-"""As a part of the horizon: a step so short is taken whatever error it adds, or none would end."""
 _AFTER_FAILURE = 0.4
 """A step that could not be taken is tried again so much shorter."""
 
@@ -170,10 +168,10 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         status = first_failure(jnp.int8(step.status), watched)
 
         # What is proved depends on the steps, so their lengths have derivatives too.
-        h, shortest = end - now.t, _SHORTEST * (self.problem.t1 - self.problem.t0)
+        h, shortest = end - now.t, self.method.shortest * (self.problem.t1 - self.problem.t0)
         taken, instant = status == int(Status.OK), jnp.abs(now.t) * jnp.finfo(end.dtype).eps
         # A step up to twice too long is kept, since another try would cost more than it gains.
-        good = taken & ((step.longer_by >= 0.5) | (h <= shortest))
+        good = taken & ((step.longer_by >= 0.5) | (h <= jnp.maximum(shortest, 16 * instant)))
         length = h * jnp.where(taken, jnp.clip(0.9 * step.longer_by, 0.1, 2), _AFTER_FAILURE)
         # One that was cut short at a stop says little about longer ones.
         least = jnp.maximum(jnp.where(last, now.length, 0), jnp.maximum(shortest / 2, 4 * instant))

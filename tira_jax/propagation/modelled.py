@@ -61,7 +61,9 @@ def followed_inputs(problem: Problem) -> int:
 
 def clock(t: Array, h: Array, space: Space) -> TaylorArray:
     """The time within a step. `h` is a computed difference of two times, so it may be rounded."""
-    first, second = (np.eye(1, space.size * space.times, k, bool).reshape(space.size, -1) for k in (0, 1))
+    first, second = (
+        np.eye(1, space.size * space.times, k, bool).reshape(space.size, -1) for k in (0, 1)
+    )
     terms = jnp.where(first, t, jnp.where(second, h, 0))
     return TaylorArray(terms, upward(eps(h) * h, space), space)
 

@@ -23,12 +23,14 @@ class Hints(NamedTuple):
         slopes: for each state, how fast at least its bounds in `box` move inward as a variable
             leaves the end that attains them, per half-width. The sign is that of the derivative.
         box: the bounds that `slopes` speak of.
+        steps: how many were taken, from which the cost of a piece is judged.
     """
 
     influence: Float[Array, " variables"]
     weights: Float[Array, "n variables"]
     slopes: Float[Array, "n variables"]
     box: Interval
+    steps: Array
 
 
 class Outcome(NamedTuple):

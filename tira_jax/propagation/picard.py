@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -123,7 +122,9 @@ def _iterated(
     def iterate(state: tuple[PicardStep, Array]) -> tuple[PicardStep, Array]:
         (old, _, padding), count = state
         trial = jnp.where(opening, padding[:, None, None], old.terms)
-        terms, error, rate = _integral(model.scale(f(TaylorArray(trial, thickness, space)), h), slots)
+        terms, error, rate = _integral(
+            model.scale(f(TaylorArray(trial, thickness, space)), h), slots
+        )
         terms += start.terms
         moved = (opens * jnp.abs(terms - old.terms)).sum((1, 2))
         proved = (upward(rate + moved, space) < padding).all()
@@ -133,7 +134,9 @@ def _iterated(
         return PicardStep(TaylorArray(terms, error, space), proved, padding), count + 1
 
     first = PicardStep(TaylorArray(guess, start.radius, space), jnp.array(False), padding)
-    return bounded_loop(lambda state: ~state[0].proved, iterate, (first, jnp.int32(0)), _MOST_ROUNDS)[0]
+    return bounded_loop(
+        lambda state: ~state[0].proved, iterate, (first, jnp.int32(0)), _MOST_ROUNDS
+    )[0]
 
 
 def _integral(change: TaylorArray, slots: Slots) -> tuple[Array, Array, Array]:

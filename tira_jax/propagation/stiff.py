@@ -69,7 +69,9 @@ class _Round(NamedTuple):
     settled: Array
 
 
-def stiff_step(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: Array) -> StiffStep:
+def stiff_step(
+    problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: Array
+) -> StiffStep:
     """A step from a `guess` of the polynomial. One that fails has no derivative."""
     return isolated(lambda: _attempt(problem, start, t, h, guess))
 
@@ -100,7 +102,9 @@ def _attempt(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: 
         stalled = forcing.defect > last.forcing.defect / 2
         settled = (stalled | (forcing.defect < forcing.drift + forcing.rest)).all()
         update = jnp.tensordot(right, newton(change.terms[:, :count]), 1, precision="highest")
-        return _Round(last.polynomial + update, _INFLATION * needed, trial, forcing, proved, settled)
+        return _Round(
+            last.polynomial + update, _INFLATION * needed, trial, forcing, proved, settled
+        )
 
     box, no = upward(_INFLATION * dot(flow.peak, initial), space), jnp.array(False)
     unknown = Errors(*[jnp.full(n, jnp.inf, h.dtype)] * 3)
@@ -136,7 +140,9 @@ def _newton(rates: Array, powers: int) -> Callable[[Array], Array]:
     """From the defect's terms, the change of the polynomial that cancels it at those points."""
     values, slopes = (table.astype(rates.dtype) for table in _collocation(powers))
     n = len(rates)
-    factors = lu_factor(np.kron(np.eye(n, dtype=rates.dtype), slopes[:, 1:]) - jnp.kron(rates, values[:, 1:]))
+    factors = lu_factor(
+        np.kron(np.eye(n, dtype=rates.dtype), slopes[:, 1:]) - jnp.kron(rates, values[:, 1:])
+    )
 
     def solve(defect: Array) -> Array:
         at_points = dot(values, defect.mT).reshape(n * (powers - 1), -1)
@@ -168,7 +174,9 @@ def _forcing(change: TaylorArray, linear: Array) -> Errors:
     terms = change.terms.at[:, -n:, 0].add(-linear)
     peaks = jnp.abs(dot(terms, space.bernstein.astype(terms.dtype)))
     rounding = 2 * summing_error(space.times, terms.dtype) * (change.size + jnp.abs(linear).sum(1))
-    return Errors(peaks[:, :-n].sum(1).max(1), peaks[:, -n:].sum(1).max(1), change.radius + rounding)
+    return Errors(
+        peaks[:, :-n].sum(1).max(1), peaks[:, -n:].sum(1).max(1), change.radius + rounding
+    )
 
 
 def _at_end(

@@ -13,7 +13,8 @@ from ..program.analysis.layers import POLYNOMIAL, hidden_layers
 from ..program.build import is_float
 from ..program.graph import Program
 from ..program.operations import BILINEAR
-from ..sizes import OPERATION, Size
+from ..sizes import MULTIPLY_ADD, OPERATION, Size
+from .modelled import followed_inputs
 
 
 def monomial_count(variables: int, order: int) -> float:
@@ -40,6 +41,17 @@ def taylor_cost(problem: Problem, size: Size, order: int) -> Cost:
     entries = pairs if products else terms
     memory = entries * (150 + 2 * powers * size.itemsize) + 2 * size.n * size.times * size.itemsize
     return Cost(seconds, memory, steps, preparation=entries * (2e-6 + 1e-7 * order))
+
+
+def step_seconds(problem: Problem, order: int) -> float:
+    """Unlike `taylor_cost`, which errs low, this is about what one step takes on a recent CPU."""
+    size, variables, n = Size.of(problem), variable_count(problem), problem.dynamics.n
+    errors = 2 * n + 3 * followed_inputs(problem)
+    terms, pairs = (monomial_count(k * variables, order) + k * errors for k in (1, 2))
+    products = _products(problem.dynamics.program, variables > start_count(problem))
+    rounds, powers = (1, 1) if problem.discrete else (3, 8)
+    each = terms * powers * (size.f + 16 * n * OPERATION) + products * pairs * powers**2 * OPERATION
+    return 3e-5 + rounds * each + min(48 * n, max(512, 2 * n)) * n * (2e-8 + 4 * n * MULTIPLY_ADD)
 
 
 @lru_cache(maxsize=256)

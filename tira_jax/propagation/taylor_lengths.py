@@ -41,7 +41,9 @@ def longer_by(step: TaylorArray, pace: ArrayLike, share: Array, usual: Array) ->
 
     truncation = _over(_TRUNCATION * extent + noise, sizes[..., last].sum(1)).min()
     truncation = with_finite_slopes(jnp.power, {}, (truncation, jnp.array(1 / last, step.dtype)))
-    growth = _over(jnp.minimum(_GROWTH * extent, _SUDDEN * pace**4 * extent + 2 * usual) + noise, step.radius).min()
+    growth = _over(
+        jnp.minimum(_GROWTH * extent, _SUDDEN * pace**4 * extent + 2 * usual) + noise, step.radius
+    ).min()
     return jnp.nan_to_num(jnp.minimum(jnp.minimum(truncation, _over(_TURN, turn)) * pace, growth))
 
 

@@ -17,6 +17,7 @@ from ..batch.chunks import in_threads, with_own_precision
 from ..checks import positive_integer
 from ..interval import Interval
 from ..limits import cores
+from ..progress import is_watched
 
 T = TypeVar("T")
 _GRACE = 1.1
@@ -56,7 +57,8 @@ class Budget:
         self.bar = tqdm(
             total=self.pieces,
             bar_format=shown,
-            disable=None if self.progress else True,
+            disable=not (self.progress and is_watched()),
+            postfix="compiling",
             leave=False,
         )
 
@@ -64,7 +66,7 @@ class Budget:
     def parents(self) -> int:
         """How many pieces the next round may split. Rounds grow, to keep the cores busy."""
         left = 0 if self.is_late() else (self.pieces - self.used) // 2
-        return min(left, max(cores(), min(self.used // 8, 32)))
+        return min(left, max(cores(), min(self.used // 8, 256)))
 
     def is_late(self, factor: float = 1) -> bool:
         return self.seconds is not None and now() - self.started > factor * self.seconds

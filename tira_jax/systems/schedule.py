@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -21,6 +22,10 @@ class Schedule:
     """Whether there is one at `t0` too."""
     most: int = field(metadata={"static": True})
     """A bound on their number."""
+    written_in: np.dtype | None = field(
+        default=None, metadata={"static": True, "identifies": False}
+    )
+    """The dtype to which its times were rounded, if they now have a wider one."""
 
     @property
     def is_valid(self) -> Array:
@@ -38,7 +43,7 @@ class Schedule:
         if self.period is not None:
             size, spacing = jnp.maximum(size, jnp.abs(t0)), self.period
         # Where floats are coarse, a few roundings could reach another switch.
-        return lax.stop_gradient(jnp.minimum(roundings(size), spacing / 256))
+        return lax.stop_gradient(jnp.minimum(roundings(size, self.written_in), spacing / 256))
 
     def time(self, t0: Array, t1: Array, count: Array) -> Array:
         """When the next switch is, after `count` of them."""
@@ -51,6 +56,8 @@ class Schedule:
         return jnp.where(later == 0, t0, jnp.append(self.times, never).at[index].get(mode="clip"))
 
 
-def roundings(size: Array) -> ArrayLike:
+def roundings(size: Array, dtype: np.dtype | None = None) -> ArrayLike:
     """How far apart two computations of one time, of this size, can come out."""
-    return 0 if size.dtype.kind == "i" else 4 * jnp.finfo(size.dtype).eps * lax.stop_gradient(size)
+    if size.dtype.kind == "i":
+        return 0
+    return 4 * float(jnp.finfo(dtype or size.dtype).eps) * lax.stop_gradient(size)

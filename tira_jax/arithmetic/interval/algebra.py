@@ -74,7 +74,9 @@ def _corner_tangents(values: PyTree, tangents: PyTree) -> tuple[Interval, Interv
 _multiply = jax.jit(_corner_products)
 
 
-def scale(operation: Callable[[Array, Array], Array], a: Any, b: Any, signs: np.ndarray) -> Interval:
+def scale(
+    operation: Callable[[Array, Array], Array], a: Any, b: Any, signs: np.ndarray
+) -> Interval:
     """A product or quotient with a finite constant other than zero, whose sign is known."""
     box, factor = (a, b) if is_interval(a) else (b, a)
     scaled = between(operation(box.lower, factor), operation(box.upper, factor))

@@ -83,7 +83,9 @@ class InRounds:
             atoms = self._round(groups, matrix, atoms, values)
         return (self.last if left is None else self.last.after(left)).of(atoms)
 
-    def _read_weights(self, weights: list[Node], others: list[Node], fixed: dict[Node, Any]) -> None:
+    def _read_weights(
+        self, weights: list[Node], others: list[Node], fixed: dict[Node, Any]
+    ) -> None:
         """Most weights are constants or entries of an input, and one `gather` reads them all."""
         bare = list(dict.fromkeys(w.args[0] if w.op == "neg" else w for w in weights))
         constants = [w for w in bare if w.op == "constant"]
@@ -127,7 +129,9 @@ class InRounds:
 
     def _is_number(self, atom: Atom) -> bool:
         node = atom.node
-        return node is None or (not node.shape and node.dtype is not None and node.dtype == self.dtype)
+        return node is None or (
+            not node.shape and node.dtype is not None and node.dtype == self.dtype
+        )
 
     def _round(
         self, groups: list[list[Atom]], matrix: _Matrix, atoms: TaylorArray, values: dict[Node, Any]

@@ -104,7 +104,9 @@ def _children(value: Any) -> list[Any] | None:
     if isinstance(value, frozenset | set):
         return sorted(value, key=repr)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+        # A field that a sweep never sets must not change the digests in existing manifests.
+        fields = (x for x in dataclasses.fields(value) if x.metadata.get("identifies", True))
+        return [getattr(value, field.name, None) for field in fields]
     return None
 
 

@@ -23,7 +23,9 @@ from .slopes import is_kink
 _LARGEST = 4096
 """A larger array is data, which nobody edits by hand."""
 _MOST_NODES, _CACHE_SIZE = 20_000, 256
-_PLAIN = frozenset({*ELEMENTWISE, *LINEAR, *BILINEAR, *ARRAYWISE, "constant", "iota", "searchsorted"})
+_PLAIN = frozenset(
+    {*ELEMENTWISE, *LINEAR, *BILINEAR, *ARRAYWISE, "constant", "iota", "searchsorted"}
+)
 """Other operations hold bodies or rules, which cannot be compared from one trace to the next."""
 _GUARDS = ("at_least", "at_most")
 _BLIND_TO_LIMITS = frozenset((*_GUARDS, "add", "sub", "neg", "mul", "square", "select_n"))
@@ -64,7 +66,9 @@ def lifted(program: Program) -> tuple[Program, np.ndarray | None]:
             inputs = (*program.inputs, build.variable(values.shape, dtype))
             plain, start = _rebuilt(program, orders[0], uses[0], inputs[-1], 0)
             with build.strictly():
-                strict = Program(inputs, _rebuilt(forms[1], orders[1], uses[1], inputs[-1], start)[0])
+                strict = Program(
+                    inputs, _rebuilt(forms[1], orders[1], uses[1], inputs[-1], start)[0]
+                )
             _shared[key] = Program(inputs, plain, lambda: strict)
             if len(_shared) > _CACHE_SIZE:
                 _shared.popitem(last=False)
@@ -157,7 +161,9 @@ def _rebuilt(
         args = [new.get(arg, arg) for arg in node.args]
         for position, arg in enumerate(node.args):
             if (number := uses.get((node, position))) is not None:
-                args[position] = build.broadcast(build.numbers(vector, start, number.pattern), arg.shape)
+                args[position] = build.broadcast(
+                    build.numbers(vector, start, number.pattern), arg.shape
+                )
                 start += number.pattern.size
         inverted = node.op == "div" and (node, 1) in uses and not build.is_strict()
         new[node] = (

@@ -48,9 +48,16 @@ def split(value: Lowered) -> np.ndarray:
 
 def _entry(node: Node, index: tuple[int, ...]) -> Node:
     if index and node.op == "numbers" and (pattern := build.pattern_of(node)) is not None:
-        known, place = pattern[index], node.params["start"] + int(np.ravel_multi_index(index, node.shape))
+        known, place = (
+            pattern[index],
+            node.params["start"] + int(np.ravel_multi_index(index, node.shape)),
+        )
         is_exact = abs(known) < 2
-        return build.constant(known, node.dtype) if is_exact else build.numbers(node.args[0], place, known)
+        return (
+            build.constant(known, node.dtype)
+            if is_exact
+            else build.numbers(node.args[0], place, known)
+        )
     return build.emit("element", [node], (), node.dtype, {"index": index}) if index else node
 
 

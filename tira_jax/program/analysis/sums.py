@@ -79,16 +79,22 @@ def _needed(outputs: Iterable[Sum], alone: dict[Node, Atom]) -> Collection[Atom]
 
 
 class _Reader:
-    def __init__(self, program: Program, moving: tuple[Node, ...], states: tuple[Node, ...]) -> None:
+    def __init__(
+        self, program: Program, moving: tuple[Node, ...], states: tuple[Node, ...]
+    ) -> None:
         self.dtype = states[0].dtype
         self.one = build.constant(1, self.dtype)
         self.inputs = [Atom(node, round=(node in states, 0)) for node in moving]
-        self.sums: dict[Node, Sum] = {x: {a: self.one} for x, a in zip(moving, self.inputs, strict=True)}
+        self.sums: dict[Node, Sum] = {
+            x: {a: self.one} for x, a in zip(moving, self.inputs, strict=True)
+        }
         self.alone: dict[Node, Atom] = {}
         self.products: dict[Hashable, Atom] = {}
         self.varying = program.downstream(moving)
         for node in filter(self.varying.__contains__, program.nodes):
-            total = self._arithmetic(node) if all(map(self._is_number, (node, *node.args))) else None
+            total = (
+                self._arithmetic(node) if all(map(self._is_number, (node, *node.args))) else None
+            )
             total = total or {self._atom(node): self.one}
             if self._is_number(node):
                 self.sums[node] = total
@@ -142,7 +148,9 @@ class _Reader:
 
         def operand(arg: Node) -> Sum | Node:
             # What is evaluated alone may stay an interval, which is tighter than a model of it.
-            return self.sums[arg] if arg in self.sums and (together or arg not in self.alone) else arg
+            return (
+                self.sums[arg] if arg in self.sums and (together or arg not in self.alone) else arg
+            )
 
         operands = tuple(map(operand, node.args))
         kind = node.op, tuple(node.params.items()), tuple(isinstance(x, dict) for x in operands)

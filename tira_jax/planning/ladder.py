@@ -1,0 +1,70 @@
+"""The methods that the default tries on one box, in the order in which they are likely to do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..methods.base import AbstractMethod
+from ..methods.embedding import Embedding
+from ..methods.growth_bound import GrowthBound
+from ..methods.mixed_monotone import MixedMonotone
+from ..methods.sampled_data import SampledData
+from ..methods.stiff_taylor_model import StiffTaylorModel
+from ..methods.taylor_model import TaylorModel
+from ..methods.validated_embedding import ValidatedEmbedding
+from ..methods.zonotope import Zonotope
+from ..problem import Problem
+from ..requirements.conditions import varying_input
+from ..sizes import Size
+from .default import is_smooth, needs_linear_bounds, neurons
+from .scouting import Scouting
+
+_LITTLE_WRAPPING, _WRAPPING_AT_KINKS, _HOPELESS_WRAPPING = 1.1, 2, 1e3
+"""An embedding goes first below the first, or below the second where `f` is not smooth. Above the
+last it is not tried, unless nothing else gives a box."""
+_STIFF, _STIFF_WITH_INPUTS = 500, 1e4
+"""From so many fast time constants on, implicit steps pay. They are looser under varying inputs."""
+_LONGEST_EMBEDDING, _LONGEST_STEP = 1.0, 0.05
+"""In estimated seconds: the most for a validated embedding, and for one step of a Taylor model."""
+_LONGEST_RUN = 10.0
+"""A Taylor model is given up after the steps that it takes in so many estimated seconds."""
+
+
+def proving(problem: Problem, reduced: Problem, seen: Scouting | None) -> list[AbstractMethod]:
+    """The validated methods that can be afforded. Taylor models get the problem as `reduced`."""
+    size, embedding = Size.of(problem), ValidatedEmbedding()
+    boxes = (
+        [embedding] if embedding.estimate_cost(problem, size).seconds <= _LONGEST_EMBEDDING else []
+    )
+    # A box keeps no link: not to a held control, nor through a network, a set or an output.
+    linked = problem.schedule or neurons(problem) or problem.initial or problem.query.output
+    is_point = not (
+        (problem.x0.lower < problem.x0.upper).any() or (problem.p.lower < problem.p.upper).any()
+    )
+    wrapping = seen.wrapping if seen else 1
+    limit = _LITTLE_WRAPPING if is_smooth(problem) else _WRAPPING_AT_KINKS
+    stiffness = seen.stiffness if seen else 0
+    stiff = stiffness > (_STIFF_WITH_INPUTS if varying_input(problem) else _STIFF)
+    models = list(_taylor_models(reduced, stiff, is_point))
+    if wrapping <= limit and not (linked or is_point or stiff):
+        return [*boxes, *models]
+    return (
+        [*models[:1], *boxes, *models[1:]] if wrapping < _HOPELESS_WRAPPING else [*models, *boxes]
+    )
+
+
+def _taylor_models(problem: Problem, stiff: bool, is_point: bool) -> Iterator[TaylorModel]:
+    orders = [1] if is_point else TaylorModel().orders(problem)
+    if neurons(problem) or not is_smooth(problem):
+        orders = [min(orders[0], 2)]
+    kind = StiffTaylorModel if stiff else TaylorModel
+    for order in orders:
+        if (seconds := kind(order).step_seconds(problem)) <= _LONGEST_STEP:
+            yield kind(order, max_steps=2 ** int(_LONGEST_RUN / seconds).bit_length())
+
+
+def unproved(problem: Problem) -> list[AbstractMethod]:
+    """The methods that neglect rounding and integration error, for where no proof succeeds."""
+    if needs_linear_bounds(problem):
+        return [Zonotope(pieces=8), Embedding()]
+    return [Embedding(), Zonotope(), MixedMonotone(), SampledData(), GrowthBound()]

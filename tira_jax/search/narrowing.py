@@ -1,0 +1,244 @@
+"""Run a Taylor model on one box, and narrow its bounds by shorter steps and by pieces.
+
+Nothing here compiles twice. Work is counted in estimated seconds, and not by the clock, so the same
+call always gives the same box.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..arithmetic.taylor.space import Space
+from ..batch.kernel import Rows, solve_rows
+from ..boxes.conserved import cut_by_laws
+from ..compiling import Quick
+from ..interval import Interval, between
+from ..methods.base import AbstractMethod
+from ..methods.taylor_model import TaylorModel
+from ..pieces import middle, on_piece, start_count, variable_count
+from ..planning.default import is_smooth
+from ..planning.scouting import Scouting
+from ..problem import Problem
+from ..requirements.conditions import varying_input
+from ..result import Status
+from ..sets.polynomial import PolynomialSet
+from .branching import Bounds, Branching
+from .budget import Budget
+
+_GOALS = ((1.02, 0.06), (1.1, 1.5), (1.4, 30.0))
+"""A looseness, and the estimated seconds that may be spent while the box is looser than that."""
+_EARLIER = 1.25
+"""The simulations aim at the last time, so boxes before it may seem looser by this factor."""
+_SLOW_PACE, _WORTH_IT = 0.25, 0.97
+"""Steps so much shorter are kept if they narrow the box to this part of its width."""
+_MOST_BOUNDS = 2**16
+_OVERHEAD = 1e-3
+"""The seconds that a piece takes besides its steps."""
+
+
+@Quick
+def bound_piece(
+    method: AbstractMethod, problem: Problem, piece: Interval, wide: tuple[int, ...] | None
+) -> Rows:
+    """The method's rows on a piece. If `wide` lists some states, only they get variables."""
+    problem = on_piece(problem, piece)
+    return solve_rows(method, problem if wide is None else with_variables_for(problem, wide))
+
+
+def with_variables_for(problem: Problem, wide: tuple[int, ...]) -> Problem:
+    """The problem with a set as `x0`, in which the other states' widths are errors."""
+    box = PolynomialSet.of_box(problem.x0).polynomial
+    others = np.setdiff1d(np.arange(len(box)), wide)
+    initial = PolynomialSet.linear(box[:, 0], box[:, 1 + np.array(wide)], box[:, 1 + others])
+    return replace(problem, initial=initial)
+
+
+class Setting(NamedTuple):
+    """What all the methods that are tried on one box share.
+
+    Attributes:
+        wide: the states that have a width, if some have none.
+        laws: the weights of the sums that are conserved.
+        seen: what simulations reach, if they succeeded.
+        share: this box's part of the work that may be spent.
+    """
+
+    problem: Problem
+    wide: tuple[int, ...] | None
+    laws: np.ndarray
+    seen: Scouting | None
+    share: float
+
+    @property
+    def reduced(self) -> Problem:
+        """The problem with as many variables as `bound_piece` gives it, but with no values."""
+        if self.wide is None:
+            return self.problem
+        count, blank = len(self.wide), np.zeros((len(self.problem.x0), 0))
+        return replace(
+            self.problem, initial=PolynomialSet(blank, blank, Space(count, 1, 0, 1), count)
+        )
+
+    def solve(self, method: AbstractMethod, piece: Interval, pace: float = 1) -> Rows:
+        problem = self.problem.asking(pace=np.asarray(pace, piece.dtype))
+        wide = self.wide if method.takes_sets else None
+        rows = jax.device_get(bound_piece(method, problem, piece, wide))
+        x0 = problem.x0 if problem.initial else piece[: len(problem.x0)]
+        return rows._replace(boxes=cut_by_laws(rows.boxes, x0, self.laws))
+
+    def looseness(self, boxes: Interval) -> np.ndarray:
+        """For each bound. Without simulations, any that is finite is as good as can be known."""
+        if self.seen is None:
+            return np.where(np.isfinite(np.subtract(boxes.upper, boxes.lower)), 1, np.inf)
+        return np.maximum(self.seen.looseness(boxes) / self.allowance(len(boxes)), 1)
+
+    def allowance(self, rows: int) -> np.ndarray:
+        times = np.asarray(self.problem.times)
+        return np.where((times == times[-1]) & (not self.problem.query.throughout), 1, _EARLIER)[
+            :, None
+        ]
+
+
+def _sides(boxes: Interval) -> np.ndarray:
+    """All the bounds as one vector, in which outward is up."""
+    return np.stack([np.negative(boxes.lower), boxes.upper]).ravel()
+
+
+class Narrowing(Branching):
+    """Its objectives are the sides of the boxes at all the times.
+
+    Args:
+        known: bounds that hold already.
+        report: is told what is being done.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        method: TaylorModel,
+        known: Interval,
+        report: Callable[[str], None],
+    ) -> None:
+        super().__init__(setting.problem, _sides(known), Budget(2**30, None, progress=False))
+        self.setting, self.method, self.report, self.shape = setting, method, report, known.shape
+        self.step_seconds, self.most, self.pace = method.step_seconds(setting.reduced), np.inf, 1.0
+        self.steps: list[int] = []
+        """For each run so far."""
+
+    @property
+    def boxes(self) -> Interval:
+        lower, upper = self.upper.reshape(2, *self.shape)
+        return between(-lower, upper)
+
+    @property
+    def spent(self) -> float:
+        return sum(self.steps) * self.step_seconds + len(self.steps) * _OVERHEAD
+
+    def run(self, most: float) -> Rows:
+        """Narrow the boxes in at most `most` seconds. Returns the rows for the whole set."""
+        whole = self._solve(self.whole)
+        self.start(self._as_bounds(whole))
+        self.most, cost = most * self.setting.share, self.spent
+        hopeless = np.isin(whole.status, [Status.INVALID_INPUT, Status.MAX_STEPS]).any()
+        if hopeless or self.setting.seen is None or len(self.settled) > _MOST_BOUNDS:
+            return whole
+        if self.unmet().any() and self._is_rough() and 5 * cost < self._allowed():
+            whole = self._at_best_pace(whole)
+        if self.unmet().any() and self._may_gain(cost / self.pace):
+            while (unmet := self.unmet()).any() and self.split(unmet):
+                worst = self.setting.looseness(self.boxes).max()
+                self.report(
+                    f"{self.method.name} on {self.budget.used} pieces, looseness {worst:.3g}"
+                )
+        return whole
+
+    def bound(self, piece: Interval) -> Bounds:
+        return self._as_bounds(self._solve(piece))
+
+    def unmet(self) -> np.ndarray:
+        goal = next(
+            (goal for goal, seconds in _GOALS if self.spent < seconds * self.setting.share), np.inf
+        )
+        loose = self.setting.looseness(self.boxes) > goal
+        return np.tile(loose.ravel(), 2) & (self.spent < self.most)
+
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        seen = self.setting.seen
+        assert seen is not None
+        room = (
+            (seen.widths + seen.resolution)
+            * self.setting.allowance(len(seen.widths))
+            * _GOALS[0][0]
+        )
+        floor = _sides(seen.reached).astype(self.settled.dtype)
+        return floor, floor + np.tile((room - seen.widths).ravel(), 2) / 2
+
+    def _allowed(self) -> float:
+        """The seconds that the boxes deserve, as loose as they are."""
+        worst = self.setting.looseness(self.boxes).max()
+        return min(self.most, max(t for goal, t in _GOALS if goal < worst) * self.setting.share)
+
+    def _at_best_pace(self, whole: Rows) -> Rows:
+        self.pace = _SLOW_PACE
+        slow = self._solve(self.whole)
+        self.start(self._as_bounds(slow))
+        before, after = (self.setting.looseness(rows.boxes).max() for rows in (whole, slow))
+        if after <= _WORTH_IT * before:
+            return slow
+        self.pace = 1.0
+        return whole
+
+    def _is_rough(self) -> bool:
+        """Shorter steps help with inputs that vary and with kinks, and hardly with anything else."""
+        return not self.problem.discrete and (
+            varying_input(self.problem) or not is_smooth(self.problem)
+        )
+
+    def _may_gain(self, cost: float) -> bool:
+        """Whether the smallest pieces that can be afforded would do better. Long work asks first."""
+        count, allowed = variable_count(self.problem), self._allowed()
+        wide = (self.whole.lower < self.whole.upper) & (np.arange(len(self.whole)) < count)
+        if not wide.any() or 3 * cost > allowed:
+            return False
+        if allowed <= _GOALS[0][1] or (allowed < _GOALS[-1][1] and not self._is_rough()):
+            return True
+        parts = max(8, (allowed / cost) ** (1 / min(np.count_nonzero(wide), 2)))
+        ends = (
+            np.where(wide, middle(self.whole) + (end - middle(self.whole)) / parts, end)
+            for end in (self.whole.lower, self.whole.upper)
+        )
+        small = self._solve(between(*(end.astype(self.whole.dtype) for end in ends)))
+        now, then = (self.setting.looseness(boxes).max() for boxes in (self.boxes, small.boxes))
+        return bool(then < max(0.9 * now, 1.001) and then < np.inf)
+
+    def _solve(self, piece: Interval) -> Rows:
+        rows = self.setting.solve(self.method, piece, self.pace)
+        assert rows.hints is not None
+        self.steps.append(int(rows.hints.steps))
+        return rows
+
+    def _as_bounds(self, rows: Rows) -> Bounds:
+        assert rows.hints is not None
+        hints, count, wide = rows.hints, variable_count(self.problem), self.setting.wide
+        places = (
+            np.arange(count) if wide is None else np.r_[wide, start_count(self.problem) : count]
+        )
+
+        def spread(part: Array) -> np.ndarray:
+            full = np.zeros((*part.shape[:-1], count), part.dtype)
+            full[..., places] = part
+            return full
+
+        sides, query = _sides(rows.boxes), self.problem.query
+        if len(rows.boxes) > 1 or query.output is not None:
+            return Bounds(sides, np.broadcast_to(spread(hints.influence), (len(sides), count)))
+        weights, slopes = spread(hints.weights), spread(hints.slopes)
+        return Bounds(
+            sides, np.vstack([weights] * 2), np.vstack([-slopes, slopes]), _sides(hints.box)
+        )

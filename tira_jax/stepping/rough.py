@@ -1,0 +1,172 @@
+"""Rough simulations, stepped by SciPy, so that nothing but `f` itself is compiled.
+
+They only advise: no guarantee rests on them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+from scipy import sparse
+from scipy.integrate import BDF, RK45
+
+from ..compiling import quick_options
+from ..fields.dynamics import Dynamics
+from ..fields.output import Output
+from ..problem import Problem
+from ..program.graph import Program
+from ..program.operations import apply
+
+_EXPLICIT_STEPS, _MOST_STEPS = 600, 6000
+"""After so many steps from one stop an implicit solver takes over, and after so many in all, less
+a few for each stop, the simulation is given up."""
+_MOST_IMPLICIT, MOST_STOPS = 2**14, 4096
+"""The most unknowns for the implicit solver, and the most switches or steps of a map."""
+
+Lanes = Callable[..., np.ndarray]
+"""A function of the time, and of arrays that have a row for each run."""
+
+
+class Runs(NamedTuple):
+    states: np.ndarray
+    """At each of the times, for each run."""
+    path: list[tuple[float, np.ndarray]]
+    """The time and the state of the first run after each step, with what is held."""
+
+
+class Lost(Exception):
+    """The simulations could not be finished. If they `broke`, a state was not finite."""
+
+    def __init__(self, time: float, broke: bool) -> None:
+        self.time, self.broke = time, broke
+
+
+@cache
+def _compiled() -> Callable[..., Array]:
+    def on_rows(program: Program, t: Array, rows: PyTree, parameters: list[Array]) -> Array:
+        return jax.vmap(lambda row: program.evaluate(apply, [t, *row, *parameters])[0])(rows)
+
+    return jax.jit(on_rows, static_argnums=0, compiler_options=quick_options())
+
+
+def on_lanes(function: Dynamics | Output) -> Lanes:
+    program, parameters = function.program, jax.device_put(function.parameters)
+    clock, dtype = (node.dtype.type for node in program.inputs[:2])
+
+    def evaluate(t: float, *rows: np.ndarray) -> np.ndarray:
+        rows = tuple(x.astype(dtype, copy=False) for x in rows)
+        return np.asarray(_compiled()(program, clock(t), rows, parameters), float)
+
+    return evaluate
+
+
+def switch_times(problem: Problem) -> np.ndarray:
+    """Those within the horizon. Raises `Lost` if they are too many."""
+    schedule, t0, t1 = problem.schedule, float(problem.t0), float(problem.t1)
+    if schedule is None:
+        return np.zeros(0)
+    if schedule.period is None:
+        times = np.asarray(schedule.times, float)
+    else:
+        count = min(int((t1 - t0) / float(schedule.period)), MOST_STOPS) + 2
+        times = t0 + np.arange(count) * float(schedule.period)
+    times = np.append([t0] * schedule.at_start, times[times > t0])
+    if len(times) > MOST_STOPS:
+        raise Lost(t0, broke=False)
+    # A switch within a few roundings of an output time comes at that time.
+    stops = np.asarray(problem.times, float)
+    nearest = stops[np.minimum(np.searchsorted(stops, times - 1e-6 * (t1 - t0)), len(stops) - 1)]
+    times = np.where(np.abs(nearest - times) <= 1e-6 * (t1 - t0), nearest, times)
+    return times[times <= t1]
+
+
+def simulate(
+    problem: Problem, x0: np.ndarray, inputs: np.ndarray, edges: np.ndarray, times: np.ndarray
+) -> Runs:
+    """Runs from the rows of `x0`. `inputs[k]` has a row for each, and holds from `edges[k]` on."""
+    f, jump, switches = (
+        on_lanes(problem.dynamics),
+        problem.jump and on_lanes(problem.jump),
+        switch_times(problem),
+    )
+    t, t1, (lanes, n) = float(problem.t0), float(problem.t1), x0.shape
+    if problem.discrete and t1 - t > MOST_STOPS:
+        raise Lost(t, broke=False)
+    stops = np.arange(t, t1 + 1) if problem.discrete else np.unique([t, t1, *edges, *switches])
+    z = np.pad(x0, ((0, 0), (0, problem.dynamics.n - n)))
+    solver = _Solver(problem, Runs(np.full((len(times), lanes, n), np.nan), [(t, z[0])]), times)
+    with np.errstate(all="ignore"):
+        for start, end in zip(stops, [*stops[1:], None], strict=True):
+            p = inputs[np.searchsorted(edges, start, "right") - 1]
+            for _ in range(np.count_nonzero(switches == start) if jump else 0):
+                z = jump(start, z, p)  # pyright: ignore[reportOptionalCall]
+            if not np.isfinite(z).all():
+                raise Lost(start, broke=True)
+            solver.runs.states[times == start] = z[:, :n]
+            if end is not None and problem.discrete:
+                z = f(start, z, p)
+                solver.runs.path.append((end, z[0]))
+            elif end is not None:
+                z = solver.follow(
+                    lambda t, y, p=p: f(t, y.reshape(lanes, -1), p).ravel(), z, start, end
+                )
+    return solver.runs
+
+
+class _Solver:
+    """Goes from stop to stop, and remembers how."""
+
+    def __init__(self, problem: Problem, runs: Runs, times: np.ndarray) -> None:
+        self.runs, self.times, self.horizon = runs, times, float(problem.t1 - problem.t0)
+        self.rtol = 1e-6 if problem.x0.dtype.itemsize > 4 else 1e-4
+        self.stiff, self.steps_left, self.length = False, _MOST_STEPS, None
+
+    def follow(self, rate: Lanes, z: np.ndarray, t: float, end: float) -> np.ndarray:
+        (lanes, size), n = z.shape, self.runs.states.shape[2]
+        self.steps_left += 4
+        # A state that starts at zero is soon judged by its own size.
+        reach = np.abs(z).max(0) + 1e-6 * self.horizon * np.abs(rate(t, z)).reshape(z.shape).max(0)
+        if not np.isfinite(reach).all():
+            raise Lost(t, broke=True)
+        reach = np.where(reach > 0, reach, 1e-12 * reach[reach > 0].min(initial=1))
+        options = {"rtol": self.rtol, "atol": np.tile(1e-6 * self.rtol * reach, lanes)}
+        first = min(self.length or 1e-4 * self.horizon, end - t)
+        if self.stiff:
+            pattern = sparse.block_diag([np.ones((size, size))] * lanes, "csc")
+            solver = BDF(rate, t, z.ravel(), end, jac_sparsity=pattern, **options)
+        else:
+            solver = RK45(rate, t, z.ravel(), end, first_step=first, **options)
+        for count in range(self.steps_left):
+            try:
+                solver.step()
+            except (
+                RuntimeError,
+                ValueError,
+            ):  # The implicit solver met a matrix that is not finite.
+                raise Lost(solver.t, broke=True) from None
+            if solver.status == "failed":
+                raise Lost(solver.t, broke=True)
+            self.steps_left -= 1
+            z, self.length = solver.y.reshape(z.shape), solver.h_abs
+            self.runs.path.append((solver.t, z[0]))
+            due = slice(*np.searchsorted(self.times, [solver.t_old, solver.t], "right"))
+            if due.start < due.stop:
+                found = solver.dense_output()(self.times[due])
+                self.runs.states[due] = found.T.reshape(-1, lanes, size)[..., :n]
+            if solver.status == "finished":
+                return z
+            slow = (count + 1) * (end - t) > _EXPLICIT_STEPS * (solver.t - t) * 4
+            if (
+                not self.stiff
+                and count >= _EXPLICIT_STEPS // 2
+                and slow
+                and z.size <= _MOST_IMPLICIT
+            ):
+                self.stiff = True
+                return self.follow(rate, z, solver.t, end)
+        raise Lost(solver.t, broke=False)
