@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -46,7 +46,13 @@ class Quick(Generic[P, T]):
     """
 
     def __init__(self, function: Callable[P, T]) -> None:
+        def underived(*args: P.args, **kwargs: P.kwargs) -> T:
+            with differentiating(False):
+                return function(*args, **kwargs)
+
+        underived.__name__ = function.__name__
         self.function, self._within_a_trace = function, eqx.filter_jit(function)
+        self._underived, self._underived_within_a_trace = underived, eqx.filter_jit(underived)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if not may_differentiate():
@@ -56,21 +62,27 @@ class Quick(Generic[P, T]):
             return self._within_a_trace(*args, **kwargs)
         return self._on_its_own(*args, **kwargs)
 
+    def underived(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        """The same call, for a caller that sees to it that no derivative is taken of it."""
+        hidden = is_traced(args) or is_staging()
+        return (self._underived_within_a_trace if hidden else self._on_its_own)(*args, **kwargs)
+
     def lower(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Traced for these arguments, and ready to `compile`."""
         return self._on_its_own.lower(*args, **kwargs)
 
     @cached_property
     def _on_its_own(self) -> Any:
-        def run(*args: P.args, **kwargs: P.kwargs) -> T:
-            with differentiating(False):
-                return self.function(*args, **kwargs)
-
-        run.__name__ = self.function.__name__
-        return eqx.filter_jit(run, compiler_options=quick_options())
+        return eqx.filter_jit(self._underived, compiler_options=quick_options())
 
 
-def quick_options() -> dict[str, int]:
-    """Those that the user has set stay as they are."""
+@cache
+def quick_options() -> dict[str, int | str]:
+    """Those that the user has set stay as they are. So do all, if this XLA does not know one."""
     wanted = QUICK_CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    return {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    options = {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -22,8 +22,14 @@ Source = source_info_util.SourceInfo | None
 """Where the user wrote an operation, if that is known."""
 T = TypeVar("T")
 
-QUICK_CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
-"""Options of XLA that halve the time to compile a small program, and hardly slow it down."""
+QUICK_CPU_OPTIONS: dict[str, int | str] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    # Arrays are small, so a library call or a second thread costs more than it saves.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+"""Options of XLA that halve the time to compile a small program, and do not slow it down."""
 if jax.__version_info__[:2] == (0, 10):
     QUICK_CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 

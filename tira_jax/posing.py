@@ -23,6 +23,7 @@ from .systems.jacobian import read_given_bounds
 from .systems.outputs import Observer, read_margin, read_output
 from .systems.reading import read_system, time_dtype
 from .systems.schedule import Schedule
+from .systems.switch_times import guarding_switch_times
 from .systems.system import AbstractSystem
 
 _SET_ROUNDINGS = 256
@@ -58,6 +59,8 @@ def pose(
     if not isinstance(integrator, Integrator):
         raise TypeError(f"integrator must be an Integrator(solver, ...), but it is {integrator!r}.")
     (x0, p, batch, layouts, initial), dynamics, jump = read_system(system, x0, p, args, switching)
+    if not system.discrete:
+        dynamics, p = guarding_switch_times(dynamics, p)
     if not literal:
         dynamics, jump = _with_numbers(dynamics), jump and _with_numbers(jump)
     domain = _domain(system, x0, layouts.x)

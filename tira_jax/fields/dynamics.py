@@ -16,6 +16,7 @@ from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
 from ..arithmetic.affine.form import AffineArray
 from ..arithmetic.interval import enclosing
 from ..arithmetic.interval.sine import with_fast_sine
+from ..arithmetic.rounded import rounded
 from ..arithmetic.rounded.outward import as_typed, normal
 from ..autodiff.rows import rows
 from ..interval import Interval, between, lift
@@ -73,9 +74,9 @@ class Dynamics:
         """Whether it is too large for scalars, and has a pattern to exploit."""
         return self.n > scalar_programs.MOST_ENTRIES and self.structure.pattern is not None
 
-    def require_rules(self, derivatives: int = 0) -> None:
+    def require_rules(self, derivatives: int = 0, rounding: bool = False) -> None:
         """Raise `UnsupportedOperationError` unless `f` and so many derivatives can be enclosed."""
-        _try_enclosing(self.program, derivatives)
+        _try_enclosing(self.program.strict if rounding else self.program, derivatives, rounding)
 
     def at(self, p: Array, true_slopes: bool = False) -> Callable[[Time, Array], Array]:
         """The value at a point. Without `true_slopes`, one that is not finite counts as zero."""
@@ -193,13 +194,14 @@ def _linearised(program: Program) -> Program:
 
 
 @lru_cache(maxsize=256)
-def _try_enclosing(program: Program, derivatives: int) -> None:
+def _try_enclosing(program: Program, derivatives: int, rounding: bool) -> None:
     uncertain = program.inputs[1:3]
     program = _derivative(program, derivatives)
 
     def attempt(*values: PyTree) -> Any:
         pairs = zip(program.inputs, values, strict=True)
-        return program.evaluate(enclosing, [lift(x) if v in uncertain else x for v, x in pairs])
+        inputs = [lift(x) if v in uncertain else x for v, x in pairs]
+        return program.evaluate(rounded if rounding else enclosing, inputs)
 
     jax.eval_shape(attempt, *(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in program.inputs))
 

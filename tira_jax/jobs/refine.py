@@ -88,7 +88,7 @@ def _bound(method: AbstractMethod, problem: Problem, piece: Interval) -> tuple[A
     found = solve_one(method, on_piece(problem, piece).asking(with_hints=True))
     if found.hints is None:
         return (_sides(found.box),)
-    _, weights, slopes, box, _ = found.hints
+    _, weights, slopes, box, *_ = found.hints
     return _sides(found.box), jnp.vstack([weights] * 2), jnp.vstack([-slopes, slopes]), _sides(box)
 
 

@@ -63,7 +63,7 @@ class StiffTaylorModel(TaylorModel):
         after = state._replace(set=found.after, previous=previous, last_error=found.errors.rest)
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
-            counted(problem, after, lax.stop_gradient(h)),
+            counted(problem, after, sum(found.errors)),
             bound(found.states),
             status_where(~found.proved, Status.DIVERGED),
             _longer_by(*lax.stop_gradient((found, state.last_error, pace))),

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..arithmetic.interval.bounds import WHOLE, choose
-from ..arithmetic.taylor.model import TaylorArray, ratio, upward
+from ..arithmetic.taylor.model import TaylorArray, dot, ratio, tiny, upward
 from ..arithmetic.taylor.space import Space, term_count
 from ..checks import positive_integer
 from ..fields.dynamics import Dynamics
@@ -41,6 +41,7 @@ _MOST_ENTRIES = 2**20
 """States times terms."""
 _CHEAP_TERMS, _AFFORDABLE_TERMS, _HIGHEST_CHOSEN = 64, 400, 5
 """The most terms for a first try and for a second, and the highest order for either."""
+
 _LOOSE = 0.1
 """An error above this part of the polynomial's extent is worth a higher order."""
 _GENERATORS_PER_STATE, _MOST_GENERATORS = 48, 512
@@ -143,7 +144,7 @@ class TaylorModel(AbstractSteppingMethod):
         space, h = _space(problem, state.set, instant=False), t1 - t0
         start = state.set.as_model(space)
         models, proved, padding = picard_step(problem, start, t0, h, state.previous)
-        after = _after(problem, state, models, lax.stop_gradient(h))
+        after = _after(problem, state, models)
         after = after._replace(
             previous=Previous(models.terms, padding, h), last_error=models.radius
         )
@@ -162,9 +163,8 @@ class TaylorModel(AbstractSteppingMethod):
     def apply(self, problem: Problem, state: TaylorState, t: Array) -> Step:
         start = state.set.as_model(_space(problem, state.set, instant=True))
         image, bounded = mapped(problem, start, t)
-        duration = jnp.array(jnp.issubdtype(t.dtype, jnp.integer), start.dtype)
         forgotten = state.previous._replace(length=jnp.zeros((), start.dtype))
-        after = _after(problem, state, image, duration)._replace(previous=forgotten)
+        after = _after(problem, state, image)._replace(previous=forgotten)
         return Step(after, status=status_where(~bounded, Status.DIVERGED))
 
     def as_set(self, problem: Problem, state: TaylorState) -> PolynomialSet:
@@ -221,9 +221,7 @@ def _space(problem: Problem, states: PolynomialSet, instant: bool) -> Space:
     return replace(states.space, errors=errors, times=times)
 
 
-def _after(
-    problem: Problem, state: TaylorState, models: TaylorArray, duration: Array
-) -> TaylorState:
+def _after(problem: Problem, state: TaylorState, models: TaylorArray) -> TaylorState:
     space = models.space
     polynomial, generators, fresh = state.set.mapped(models)
     if m := followed_inputs(problem):
@@ -232,18 +230,22 @@ def _after(
         states = replace(state.set, polynomial=polynomial, generators=generators, limits=None)
     else:
         states = state.set.moved(polynomial, generators, fresh, rounding=space)
-    return counted(problem, state._replace(set=states), duration)
+    return counted(problem, state._replace(set=states), fresh)
 
 
-def counted(problem: Problem, state: TaylorState, duration: Array) -> TaylorState:
-    """The state with one more step in its records."""
+def counted(problem: Problem, state: TaylorState, fresh: Array) -> TaylorState:
+    """The state with one more step in its records, which added these errors."""
     influence = state.influence
     if problem.query.with_hints:
-        sizes = jnp.abs(lax.stop_gradient(state.set.polynomial[:, 1:]))
-        shares = (sizes / (sizes.sum(1, keepdims=True) + jnp.finfo(sizes.dtype).tiny)).sum(0)
-        influence += duration * jnp.nan_to_num(
-            shares @ state.set.space.exponents[1:].astype(sizes.dtype)
+        states, fresh = lax.stop_gradient((state.set, fresh))
+        sizes, powers = (
+            jnp.abs(states.polynomial[:, 1:]),
+            states.space.exponents[1:].astype(fresh.dtype),
         )
+        # An error counts as a part of its state's size, and is blamed on that state's variables.
+        harm = fresh / (sizes.sum(1) + states.error)
+        shares = dot(sizes / (sizes.sum(1, keepdims=True) + tiny(sizes)), powers)
+        influence += jnp.nan_to_num(dot(harm, shares))
     return state._replace(influence=influence, steps=state.steps + 1)
 
 
@@ -279,4 +281,12 @@ def _hints(states: PolynomialSet, influence: Array, steps: Array, proved: Array)
     blame = influence / (influence.sum() + jnp.finfo(terms.dtype).tiny)
     weights = jnp.where(proved, bending / 8 + states.error[:, None] * blame, blame)
     box = choose(proved, replace(states, region=None).box, WHOLE)
-    return Hints(influence, weights, jnp.where(proved, slopes, 0), box, steps)
+    # At the corner that its linear terms point to, a run comes within the error of the polynomial.
+    flips = (
+        dot(side.astype(terms.dtype), powers.T.astype(terms.dtype)) % 2
+        for side in (linear > 0, linear < 0)
+    )
+    low, high = (((1 - 2 * odd) * terms).sum(1) for odd in flips)
+    doubt = jnp.where(proved & (states.region is None), states.error, jnp.inf)
+    attained = jnp.nan_to_num(jnp.stack([-low, high]) - doubt, nan=-jnp.inf, neginf=-jnp.inf)
+    return Hints(influence, weights, jnp.where(proved, slopes, 0), box, attained, steps)

@@ -110,7 +110,9 @@ class ValidatedEmbedding(AbstractSteppingMethod):
         speeds, status = finite_or_zero(speeds), _failure(problem, speeds, inside)
         changes, box = jnp.abs(speeds - state.speeds), between(*end)
         share = h / (problem.t1 - problem.t0)
-        accurate = _TOLERANCE * pace * jnp.sqrt((scale / (h * needed)).min())
+        # More steps would lose to rounding what they gain.
+        allowed = (_TOLERANCE * pace) ** 2 * scale + limits.eps * jnp.abs(start)
+        accurate = jnp.sqrt((allowed / (h * needed)).min())
         longer_by = jnp.clip(accurate, pace / _FINEST_STEPS / share, 1 / _FEWEST_STEPS / share)
         return Step(
             _State(box, speeds, changes),

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
 from ..arithmetic.taylor.elementwise import NONSMOOTH
+from ..fields import scalar_programs
 from ..methods.base import AbstractMethod
 from ..methods.combinations import FirstApplicable, Intersection
 from ..methods.embedding import Embedding
 from ..methods.growth_bound import GrowthBound
+from ..methods.guarded import GuardedTaylorModel
 from ..methods.mixed_monotone import MixedMonotone
 from ..methods.sampled_data import SampledData
-from ..methods.taylor_model import TaylorModel
+from ..methods.taylor_model import TaylorModel, is_linear
+from ..methods.validated_embedding import ValidatedEmbedding
 from ..methods.zonotope import Zonotope
 from ..pieces import variable_count
 from ..problem import Problem
 from ..program.analysis.layers import POLYNOMIAL, hidden_layers
+from ..program.analysis.signs import signs
+from ..program.custom import UnsupportedOperationError
 from ..program.graph import Node
 from ..program.operations import LINEAR
 from ..requirements.conditions import varying_input
+from ..sizes import Size
 
 _MOST_STATES, _MOST_BOXES = 128, 256
 """Up to here a problem is small: several methods with dense Jacobians can all be run."""
@@ -24,6 +33,8 @@ _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 """Up to here a Taylor model compiles and runs in seconds. Work counts the products in `f`."""
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 """The most states and inputs for `Zonotope` in a large batch, and neurons for a Taylor model."""
+LONGEST_EMBEDDING, LONGEST_STEP = 1.0, 0.05
+"""In estimated seconds: the most for a validated embedding, and for one step of a Taylor model."""
 SLOW_SECONDS = 600
 """Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
 _QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
@@ -88,6 +99,64 @@ def default_method(problem: Problem, boxes: int) -> AbstractMethod:
         return Embedding()
     # Given bounds still serve where `f` cannot be enclosed.
     return FirstApplicable((Embedding(), MixedMonotone())).candidates(problem)[0]
+
+
+def one_method(problem: Problem, boxes: int) -> AbstractMethod:
+    """Under `jit`, `vmap` and `grad`, where only the structure of `f` can be seen.
+
+    It proves its box, but for a large problem, and for a network, whose training is far quicker
+    with linear bounds.
+    """
+    n, size = problem.dynamics.n, Size.of(problem)
+    if boxes > _MOST_BOXES or not _can_be_proved(problem):
+        return default_method(problem, _MOST_BOXES + 1)
+    if neurons(problem):
+        return (
+            Zonotope(pieces=8 if boxes <= _FEW_BOXES else 1)
+            if needs_linear_bounds(problem)
+            else Embedding()
+        )
+    order = TaylorModel().orders(problem)[0]
+    model = GuardedTaylorModel(order if is_smooth(problem) else min(order, 2))
+    linked = problem.schedule or problem.initial or problem.query.output or problem.discrete
+    if n <= _MOST_STATES and model.step_seconds(problem) * boxes <= LONGEST_STEP:
+        if linked or _may_turn(problem):
+            return model
+    elif linked and n + len(problem.p) <= _MOST_LINKED:
+        return Zonotope()
+    affordable = (
+        ValidatedEmbedding().estimate_cost(problem, size).seconds * boxes <= LONGEST_EMBEDDING
+    )
+    return ValidatedEmbedding() if affordable else Embedding()
+
+
+def _can_be_proved(problem: Problem) -> bool:
+    try:
+        for f in filter(None, (problem.dynamics, problem.jump)):
+            f.require_rules(rounding=True)
+    except UnsupportedOperationError:
+        return False
+    return True
+
+
+def _may_turn(problem: Problem) -> bool:
+    """Whether a loop of feedback between states may be negative, so that a box would wrap.
+
+    Where `f` has kinks, few of its couplings act at once, so only loops of two states count.
+    """
+    jacobian, n = scalar_programs.jacobian(problem.dynamics.program), problem.dynamics.n
+    if jacobian is None:
+        return is_smooth(problem) and (n <= _MOST_LINKED or is_linear(problem))
+    found = signs(jacobian)
+    rises, falls = (
+        np.reshape([sign in entry for entry in found], (n, -1))[:, :n] & ~np.eye(n, dtype=bool)
+        for sign in (1, -1)
+    )
+    if not is_smooth(problem):
+        return bool((rises & falls.T).any())
+    # Each state is doubled, for the two signs of a path to it.
+    _, group = connected_components(np.block([[rises, falls], [falls, rises]]), connection="strong")
+    return bool((group[:n] == group[n:]).any())
 
 
 def search_method(problem: Problem) -> AbstractMethod | None:

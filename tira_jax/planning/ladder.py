@@ -16,16 +16,13 @@ from ..methods.zonotope import Zonotope
 from ..problem import Problem
 from ..requirements.conditions import varying_input
 from ..sizes import Size
-from .default import is_smooth, needs_linear_bounds, neurons
+from .default import LONGEST_EMBEDDING, LONGEST_STEP, is_smooth, needs_linear_bounds, neurons
 from .scouting import Scouting
 
-_LITTLE_WRAPPING, _WRAPPING_AT_KINKS, _HOPELESS_WRAPPING = 1.1, 2, 1e3
-"""An embedding goes first below the first, or below the second where `f` is not smooth. Above the
-last it is not tried, unless nothing else gives a box."""
+_LITTLE_WRAPPING, _WRAPPING_AT_KINKS = 1.1, 2
+"""An embedding goes first below the first, or below the second where `f` is not smooth."""
 _STIFF, _STIFF_WITH_INPUTS = 500, 1e4
 """From so many fast time constants on, implicit steps pay. They are looser under varying inputs."""
-_LONGEST_EMBEDDING, _LONGEST_STEP = 1.0, 0.05
-"""In estimated seconds: the most for a validated embedding, and for one step of a Taylor model."""
 _LONGEST_RUN = 10.0
 """A Taylor model is given up after the steps that it takes in so many estimated seconds."""
 
@@ -34,7 +31,7 @@ def proving(problem: Problem, reduced: Problem, seen: Scouting | None) -> list[A
     """The validated methods that can be afforded. Taylor models get the problem as `reduced`."""
     size, embedding = Size.of(problem), ValidatedEmbedding()
     boxes = (
-        [embedding] if embedding.estimate_cost(problem, size).seconds <= _LONGEST_EMBEDDING else []
+        [embedding] if embedding.estimate_cost(problem, size).seconds <= LONGEST_EMBEDDING else []
     )
     # A box keeps no link: not to a held control, nor through a network, a set or an output.
     linked = problem.schedule or neurons(problem) or problem.initial or problem.query.output
@@ -49,7 +46,7 @@ def proving(problem: Problem, reduced: Problem, seen: Scouting | None) -> list[A
     if wrapping <= limit and not (linked or is_point or stiff):
         return [*boxes, *models]
     return (
-        [*models[:1], *boxes, *models[1:]] if wrapping < _HOPELESS_WRAPPING else [*models, *boxes]
+        [*models[:1], *boxes, *models[1:]] if wrapping <= _WRAPPING_AT_KINKS else [*models, *boxes]
     )
 
 
@@ -59,7 +56,7 @@ def _taylor_models(problem: Problem, stiff: bool, is_point: bool) -> Iterator[Ta
         orders = [min(orders[0], 2)]
     kind = StiffTaylorModel if stiff else TaylorModel
     for order in orders:
-        if (seconds := kind(order).step_seconds(problem)) <= _LONGEST_STEP:
+        if (seconds := kind(order).step_seconds(problem)) <= LONGEST_STEP:
             yield kind(order, max_steps=2 ** int(_LONGEST_RUN / seconds).bit_length())
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..autodiff.forward import by_jacobian
 from ..batch.chunks import solve_batch
 from ..batch.kernel import solve_one, tile_size
 from ..batch.source import Source
@@ -19,7 +20,7 @@ from ..methods.stagewise import across_switches
 from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
 from ..sizes import require_few_steps
 from .costs import affordable, without_slow
-from .default import SLOW_SECONDS, default_method, search_method
+from .default import SLOW_SECONDS, default_method, one_method, search_method
 from .spot_check import spot_check
 from .users import following_changes
 
@@ -70,7 +71,12 @@ class Plan:
         source, (method, *others) = self.source, self.candidates
         first = Plan(source, (method,))
         assumptions = first.assumptions(check)
-        found = solve_batch(method, source) if source.shape else solve_one(method, source.problem)
+        if source.shape:
+            found = solve_batch(method, source)
+        elif method.picks_steps and not method.differentiates:
+            found = by_jacobian(solve_one, method, source.problem)
+        else:
+            found = solve_one(method, source.problem)
         if others and np.any(np.asarray(found.status) == Status.NOT_APPLICABLE):
             return Plan(source, tuple(others)).run(check, throw)
         box, boxes = map(source.result_layout.unpack, (found.box, found.boxes))
@@ -102,7 +108,11 @@ def make_plan(source: Source, method: AbstractMethod | None, *, in_memory: bool 
         require_few_steps(problem)
     if problem.query.throughout:
         problem.require_rules()
-    chosen = default_method(problem, boxes) if method is None else following_changes(method)
+    hidden = in_memory and (is_traced(source.problem) or is_staging())
+    if method is None:
+        chosen = (one_method if hidden else default_method)(problem, boxes)
+    else:
+        chosen = following_changes(method)
     found = (across_switches(chosen) if problem.schedule else chosen).candidates(problem)
     if method is None:
         found = [without_slow(one, problem, SLOW_SECONDS / max(boxes, 1)) for one in found]

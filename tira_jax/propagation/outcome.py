@@ -18,11 +18,12 @@ class Hints(NamedTuple):
     """Where splitting the variables would pay, from a method that knows why its box is loose.
 
     Attributes:
-        influence: for each variable, how much of the set's extent it accounted for on the way.
+        influence: for each variable, how much of the error on the way is blamed on it.
         weights: for each state at `t1`, how much each variable adds to its looseness.
         slopes: for each state, how fast at least its bounds in `box` move inward as a variable
             leaves the end that attains them, per half-width. The sign is that of the derivative.
         box: the bounds that `slopes` speak of.
+        attained: for each state, values that minus the state, and the state, surely get up to.
         steps: how many were taken, from which the cost of a piece is judged.
     """
 
@@ -30,6 +31,7 @@ class Hints(NamedTuple):
     weights: Float[Array, "n variables"]
     slopes: Float[Array, "n variables"]
     box: Interval
+    attained: Float[Array, "2 n"]
     steps: Array
 
 

@@ -96,7 +96,7 @@ def _guess(start: TaylorArray, h: Array, slots: Slots, previous: Previous) -> tu
     terms = jnp.where(monomials, terms, previous.terms * grown[:, None] * longer)
     terms = jnp.where(np.arange(space.times) > 0, terms, start.terms)
     terms = jnp.where(_within(slots.swings, space.size), longer[1] * previous.terms, terms)
-    return terms, upward(1.5 * longer[1] * previous.padding, space)
+    return terms, upward(1.2 * longer[1] * previous.padding, space)
 
 
 def _within(places: slice, size: int) -> np.ndarray:

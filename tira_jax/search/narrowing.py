@@ -31,12 +31,14 @@ from ..sets.polynomial import PolynomialSet
 from .branching import Bounds, Branching
 from .budget import Budget
 
-_GOALS = ((1.02, 0.06), (1.1, 1.5), (1.4, 30.0))
+_GOALS = ((1.02, 0.8), (1.1, 4.0), (1.4, 30.0))
 """A looseness, and the estimated seconds that may be spent while the box is looser than that."""
+_FOR_A_GOOD_BOX = 0.06
+"""The seconds for pieces if the whole set meets the second goal at once."""
 _EARLIER = 1.25
 """The simulations aim at the last time, so boxes before it may seem looser by this factor."""
-_SLOW_PACE, _WORTH_IT = 0.25, 0.97
-"""Steps so much shorter are kept if they narrow the box to this part of its width."""
+_PROGRESS, _FIRST_CHECK = 0.85, 6
+"""Three or four times the work must cut the excess width to this part, from so many pieces on."""
 _MOST_BOUNDS = 2**16
 _OVERHEAD = 1e-3
 """The seconds that a piece takes besides its steps."""
@@ -130,6 +132,7 @@ class Narrowing(Branching):
         self.step_seconds, self.most, self.pace = method.step_seconds(setting.reduced), np.inf, 1.0
         self.steps: list[int] = []
         """For each run so far."""
+        self.attained: list[Array] = []
 
     @property
     def boxes(self) -> Interval:
@@ -144,24 +147,44 @@ class Narrowing(Branching):
         """Narrow the boxes in at most `most` seconds. Returns the rows for the whole set."""
         whole = self._solve(self.whole)
         self.start(self._as_bounds(whole))
-        self.most, cost = most * self.setting.share, self.spent
+        cost, good = self.spent, self.setting.looseness(self.boxes).max() <= _GOALS[1][0]
+        self.most = min(most, _FOR_A_GOOD_BOX if good else np.inf) * self.setting.share
         hopeless = np.isin(whole.status, [Status.INVALID_INPUT, Status.MAX_STEPS]).any()
         if hopeless or self.setting.seen is None or len(self.settled) > _MOST_BOUNDS:
             return whole
-        if self.unmet().any() and self._is_rough() and 5 * cost < self._allowed():
-            whole = self._at_best_pace(whole)
+        while self.unmet().any() and self._is_rough() and 5 * cost / self.pace < self._allowed():
+            slower = self._slower(whole)
+            if slower is whole:
+                break
+            whole = slower
         if self.unmet().any() and self._may_gain(cost / self.pace):
-            while (unmet := self.unmet()).any() and self.split(unmet):
-                worst = self.setting.looseness(self.boxes).max()
-                self.report(
-                    f"{self.method.name} on {self.budget.used} pieces, looseness {worst:.3g}"
-                )
+            self._in_pieces()
         return whole
+
+    def _in_pieces(self) -> None:
+        """Split until the goal is met, the work is spent, or far more pieces have gained little."""
+        count, before = _FIRST_CHECK, np.inf
+        while (unmet := self.unmet()).any() and self.split(unmet):
+            self._note_attained()
+            worst = self.setting.looseness(self.boxes).max()
+            self.report(f"{self.method.name} on {self.budget.used} pieces, looseness {worst:.3g}")
+            if self.budget.used >= count:
+                if np.isfinite(before) and worst - 1 > _PROGRESS * (before - 1):
+                    return
+                count, before = 3 * self.budget.used, worst
 
     def bound(self, piece: Interval) -> Bounds:
         return self._as_bounds(self._solve(piece))
 
+    def _note_attained(self) -> None:
+        """The pieces find extremes that the simulations missed."""
+        while self.attained and self.setting.seen:
+            (below, above), reached = self.attained.pop(), self.setting.seen.reached
+            np.minimum(reached.lower[-1], -below, out=reached.lower[-1])  # pyright: ignore
+            np.maximum(reached.upper[-1], above, out=reached.upper[-1])  # pyright: ignore
+
     def unmet(self) -> np.ndarray:
+        self._note_attained()
         goal = next(
             (goal for goal, seconds in _GOALS if self.spent < seconds * self.setting.share), np.inf
         )
@@ -184,14 +207,15 @@ class Narrowing(Branching):
         worst = self.setting.looseness(self.boxes).max()
         return min(self.most, max(t for goal, t in _GOALS if goal < worst) * self.setting.share)
 
-    def _at_best_pace(self, whole: Rows) -> Rows:
-        self.pace = _SLOW_PACE
+    def _slower(self, whole: Rows) -> Rows:
+        """The rows from shorter steps, which are kept from now on, or `whole` if they gain little."""
+        self.pace /= 4
         slow = self._solve(self.whole)
         self.start(self._as_bounds(slow))
         before, after = (self.setting.looseness(rows.boxes).max() for rows in (whole, slow))
-        if after <= _WORTH_IT * before:
+        if after - 1 < _PROGRESS * (before - 1):
             return slow
-        self.pace = 1.0
+        self.pace *= 4
         return whole
 
     def _is_rough(self) -> bool:
@@ -221,6 +245,7 @@ class Narrowing(Branching):
         rows = self.setting.solve(self.method, piece, self.pace)
         assert rows.hints is not None
         self.steps.append(int(rows.hints.steps))
+        self.attained += [rows.hints.attained] * (self.problem.query.output is None)
         return rows
 
     def _as_bounds(self, rows: Rows) -> Bounds:

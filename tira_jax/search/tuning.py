@@ -39,7 +39,7 @@ from ..stepping.rough import Lost
 from .narrowing import Narrowing, Setting
 
 MOST_BOXES = 16
-_GOOD_ENOUGH, _USELESS = 1.1, 2.0
+_GOOD_ENOUGH, _USELESS = 1.04, 2.0
 """The looseness above which another proof is compiled, and that above which a box without a proof
 is looked for. That one is taken if it is narrower by the same factor."""
 _BEFORE_HIGHER_ORDER = 0.5
@@ -118,6 +118,8 @@ def _answer(
     check: bool,
     report: Callable[[str], None],
 ) -> _Answer:
+    if problem.discrete and problem.t1 - problem.t0 == 1 == len(problem.times):
+        problem = replace(problem, most_iterations=1)  # In one step, an input cannot vary.
     dtype, output, wider = problem.x0.dtype, problem.query.output, widened(problem)
     own = wider or problem
     shape = len(problem.times), len(problem.x0) if output is None else output.size
@@ -153,6 +155,9 @@ def _prove(answer: _Answer, setting: Setting, report: Callable[[str], None]) -> 
     methods = proving(problem, setting.reduced, setting.seen)
     while methods:
         method = methods.pop(0)
+        wraps = setting.seen and not isinstance(method, TaylorModel) and setting.seen.wrapping
+        if answer.ok and (wraps or 0) > setting.looseness(answer.boxes).max():
+            continue
         report(f"compiling {method.name}")
         try:
             method.check(setting.reduced)

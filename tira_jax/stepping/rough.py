@@ -125,12 +125,14 @@ class _Solver:
         self.runs, self.times, self.horizon = runs, times, float(problem.t1 - problem.t0)
         self.rtol = 1e-6 if problem.x0.dtype.itemsize > 4 else 1e-4
         self.stiff, self.steps_left, self.length = False, _MOST_STEPS, None
+        self.largest = np.zeros(problem.dynamics.n)
 
     def follow(self, rate: Lanes, z: np.ndarray, t: float, end: float) -> np.ndarray:
         (lanes, size), n = z.shape, self.runs.states.shape[2]
         self.steps_left += 4
         # A state that starts at zero is soon judged by its own size.
-        reach = np.abs(z).max(0) + 1e-6 * self.horizon * np.abs(rate(t, z)).reshape(z.shape).max(0)
+        self.largest = np.maximum(self.largest, np.abs(z).max(0))
+        reach = self.largest + 1e-6 * self.horizon * np.abs(rate(t, z)).reshape(z.shape).max(0)
         if not np.isfinite(reach).all():
             raise Lost(t, broke=True)
         reach = np.where(reach > 0, reach, 1e-12 * reach[reach > 0].min(initial=1))

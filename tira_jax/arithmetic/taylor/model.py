@@ -163,20 +163,28 @@ def product_error(
 
 @jax.jit
 def multiply(a: TaylorArray, b: TaylorArray) -> TaylorArray:
-    one = jnp.vectorize(partial(_product, a.space), signature="(k,t),(),(k,t),()->(k,t),()")
-    terms, radius = one(a.terms, a.radius, b.terms, b.radius)
-    return TaylorArray(terms, radius, a.space)
+    one = jnp.vectorize(partial(_product_error, a.space), signature="(k,t),(),(k,t),()->()")
+    terms = _product(a.space, *jnp.broadcast_arrays(a.terms, b.terms))
+    return TaylorArray(terms, one(a.terms, a.radius, b.terms, b.radius), a.space)
 
 
-def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> PyTree:
-    (left, right, result), last = space.products, space.times - 1
-    u = a.at[left].get(mode="promise_in_bounds")
-    v = jnp.pad(b, ((0, 0), (last, 0))).at[right].get(mode="promise_in_bounds")
+def _product(space: Space, a: Array, b: Array) -> Array:
+    """The terms of all the entries lie in one list, so that each is gathered as a row of powers."""
+    shape, last = a.shape, space.times - 1
+    a, b = a.reshape(-1, space.times), b.reshape(-1, space.times)
+    starts = jnp.arange(0, len(a), space.size, dtype=np.int32)[:, None]
+    left, right, result = ((starts + places).ravel() for places in space.products)
+    # A `pad` would be moved after the `gather`, where it takes longer than all the rest.
+    b = dot(b, np.eye(space.times, space.times + last, last, b.dtype)) if last else b
+    u, v = a.at[left].get(mode="promise_in_bounds"), b.at[right].get(mode="promise_in_bounds")
     pairs = sum(u[:, k, None] * v[:, last - k : 2 * last + 1 - k] for k in range(space.times))
     terms = jax.ops.segment_sum(
-        pairs, result, space.size, indices_are_sorted=True, mode="promise_in_bounds"
+        pairs, result, len(a), indices_are_sorted=True, mode="promise_in_bounds"
     )
+    return terms.reshape(shape)
 
+
+def _product_error(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> Array:
     # By degree: the size of each power of time, and then the size at each control point.
     both = jnp.stack([a, b])
     both = jnp.concatenate([both, dot(both, space.bernstein.astype(a.dtype))], -1)
@@ -196,7 +204,7 @@ def _product(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array)
     ) * totals[1]
     carried = a_radius * (peaks[1].sum() + b_radius) + b_radius * peaks[0].sum()
     error = upward(beyond(peaks) + beyond(powers) + rounding + carried, space)
-    return terms, jnp.where(jnp.isnan(error), a_radius + b_radius + jnp.inf, error)
+    return jnp.where(jnp.isnan(error), a_radius + b_radius + jnp.inf, error)
 
 
 @jax.jit

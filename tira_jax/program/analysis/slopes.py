@@ -13,9 +13,9 @@ from functools import reduce
 import jax.numpy as jnp
 import numpy as np
 
-from ..build import constant, convert, is_float, substitute, value_of
+from ..build import constant, convert, is_float, rebuild, substitute, value_of
 from ..build import elementwise as op
-from ..graph import Node
+from ..graph import Node, Program, ancestors
 from ..reading.rewrites import comparison
 
 Tangent = Node | None
@@ -196,6 +196,21 @@ def is_kink(choice: Node) -> bool:
     """Whether the two cases of a `select_n` are known to agree where it turns."""
     sides = comparison(choice.args[0])
     return sides is not None and _agree(*_at_turn(sides, choice.args[1:]))
+
+
+def is_continuous(choice: Node) -> bool:
+    """Like `is_kink`, and also if they are then the same expression."""
+    sides = comparison(choice.args[0])
+    turns = [_at_turn(order, choice.args[1:]) for order in (sides, sides[::-1])] if sides else []
+    return any(_agree(a, b) or _unguarded(a) is _unguarded(b) for a, b in turns)
+
+
+def _unguarded(root: Node) -> Node:
+    def plain(node: Node, *args: Node) -> Node:
+        return args[0] if node.op in ("at_least", "at_most") else rebuild(node, *args)
+
+    inputs = tuple(node for node in ancestors([root]) if node.op == "variable")
+    return Program(inputs, (root,)).evaluate(plain, inputs)[0]
 
 
 def _at_turn(sides: tuple[Node, Node], cases: Sequence[Node]) -> list[Node]:
