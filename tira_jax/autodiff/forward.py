@@ -46,17 +46,21 @@ def by_jacobian(function: Quick[..., T], *args: PyTree) -> T:
         result, slopes = by_jacobian(
             _with_slopes, function, tuple(picked(places, moving)), given(arrays)
         )
-        rows, change = iter(slopes), jnp.concatenate([x.ravel() for x in changes])
+        found = iter(_along(slopes, changes))
 
         def tangent(y: Any) -> Any:
-            if not is_float(y):
-                return np.zeros(y.shape, jax.dtypes.float0)
-            return (next(rows) @ change).astype(y.dtype)
+            return next(found) if is_float(y) else np.zeros(y.shape, jax.dtypes.float0)
 
         return result, jax.tree.map(tangent, result)
 
     run = with_derivative(lambda arrays: function.underived(*given(arrays)), derivative)
     return run(picked(leaves, places))
+
+
+@jax.jit
+def _along(slopes: Arrays, changes: Arrays) -> Arrays:
+    change = jnp.concatenate([x.ravel() for x in changes])
+    return [(rows @ change).astype(rows.dtype) for rows in slopes]
 
 
 @Quick

@@ -19,7 +19,8 @@ from ..interval import Interval, between
 from ..methods.base import AbstractMethod, attempt
 from ..problem import Problem
 from ..program.products import highest_precision
-from ..propagation.outcome import Hints, Outcome, common_part
+from ..propagation.hints import Hints
+from ..propagation.outcome import Outcome, common_part
 from ..result import Guarantee, Status, first_failure, status_where
 from ..sets.images import ModelledStates
 from ..sets.polynomial import PolynomialSet
@@ -45,7 +46,10 @@ class Boxes(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A box and a status for each of a problem's times. A box that failed is the whole space."""
+    """A box and a status for each of a problem's times. A box that failed is the whole space.
+
+    The set means nothing unless every status is `OK`.
+    """
 
     boxes: Interval
     status: Array
@@ -141,10 +145,9 @@ def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Rows
         undefined = status_where(jnp.isnan(boxes.lower).any(1), Status.OUT_OF_DOMAIN)
         boxes, status = common_part(boxes, outcome.outputs), first_failure(status, undefined)
     boxes = choose((status == int(Status.OK))[:, None], boxes, WHOLE)
-    states, good = outcome.set, (status == int(Status.OK)).all()
+    states = outcome.set
     if states is not None and query.output is not None:
         states = ModelledStates.at(problem.t1, states, query.output).image(query.output)
-    states = None if states is None else states.or_box(good, choose(good, boxes[-1], WHOLE))
     return Rows(boxes, status, outcome.details or {}, states, outcome.hints)
 
 
@@ -163,6 +166,10 @@ def as_boxes(problem: Problem, rows: Rows) -> Boxes:
         unless_failed(boxes.lower[-1], boxes.upper[-1]),
         boxes[:-1] if query.with_ts else None,
     )
+    if states is not None:
+        states = (
+            states.within(last) if numpy is np else states.or_box(overall == int(Status.OK), last)
+        )
     if query.throughout and kept is not None:
         # The first box is for the time before the first of `ts`, and the last for `t1` alone.
         kept, states = kept[1:], last if states is None else states

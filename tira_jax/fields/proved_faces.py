@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,9 @@ from jaxtyping import Array
 from ..arithmetic.interval.bounds import choose
 from ..arithmetic.rounded import rounded
 from ..arithmetic.rounded.outward import normal
-from ..interval import Interval, lift
+from ..interval import Interval, between, lift
 from ..program import build
+from ..program.graph import Node
 from ..program.lanes import in_lanes
 from . import scalar_programs
 from .coloured import Coloured
@@ -32,7 +35,19 @@ def face_speeds(f: Dynamics, t: Interval, x: Interval, p: Interval, faces: Inter
     own = np.tile(np.eye(n, dtype=bool), 2)
     states = choose(own, jax.tree.map(jnp.ravel, faces)[None], x[:, None])
     inputs = [t, *(states[k] for k in range(n)), *(p[k] for k in range(len(p))), *parameters]
-    found = map(lift, scalar.evaluate(in_lanes(rounded), inputs))
+    one, moving = (
+        jnp.where(t.lower <= t.upper, 1, np.nan).astype(x.dtype),
+        scalar.downstream(scalar.inputs[1 : 1 + n]),
+    )
+
+    def held(node: Node, *args: Any) -> Any:
+        """XLA copies cheap operations into every kernel that uses them, but never a division."""
+        y = in_lanes(rounded)(node, *args)
+        if node in moving and node.dtype == x.dtype and node.op not in ("add", "sub", "neg"):
+            return between(*(jnp.stack([lift(y).lower, lift(y).upper]) / one))
+        return y
+
+    found = map(lift, scalar.evaluate(held, inputs))
     rates = jax.tree.map(lambda *y: jnp.stack([jnp.broadcast_to(row, 2 * n) for row in y]), *found)
     outward = jnp.where(np.arange(2 * n) < n, rates.lower, rates.upper)
     return jnp.where(own, outward, 0).sum(0).reshape(2, n)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..batch.kernel import solve_one
+from ..batch.kernel import Boxes, solve_one
 from ..batch.source import gather
 from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
@@ -21,11 +21,9 @@ from ..problem import Problem
 from ..result import Guarantee, aligned, describe_guarantee, show_bounds
 from ..search.ascent import Points
 from ..search.branch_and_bound import BranchAndBound, searchable, with_variables
-from ..search.branching import Bounds
+from ..search.branching import Bounds, on_sides
 from ..search.budget import Budget, describe_stop, now
 from ..systems.system import AbstractSystem
-
-# The `2 n` sides of a box are kept as one vector, `[-lower, upper]`, so that outward is up.
 
 
 @dataclass(frozen=True)
@@ -79,17 +77,9 @@ def _side(problem: Problem, point: Array, label: Array) -> tuple[Array, Array]:
     return jnp.append(-end, end)[label], end
 
 
-def _sides(box: Interval) -> Array:
-    return jnp.append(-box.lower, box.upper)
-
-
 @Quick
-def _bound(method: AbstractMethod, problem: Problem, piece: Interval) -> tuple[Array, ...]:
-    found = solve_one(method, on_piece(problem, piece).asking(with_hints=True))
-    if found.hints is None:
-        return (_sides(found.box),)
-    _, weights, slopes, box, *_ = found.hints
-    return _sides(found.box), jnp.vstack([weights] * 2), jnp.vstack([-slopes, slopes]), _sides(box)
+def _bound(method: AbstractMethod, problem: Problem, piece: Interval) -> Boxes:
+    return solve_one(method, on_piece(problem, piece).asking(with_hints=True))
 
 
 class _Search(BranchAndBound):
@@ -111,7 +101,8 @@ class _Search(BranchAndBound):
         return "failed" if np.isnan(ends).any() else None
 
     def bound(self, piece: Interval) -> Bounds:
-        return Bounds(*self.budget.call(_bound, self.method, self.problem, piece))
+        found = self.budget.call(_bound, self.method, self.problem, piece)
+        return on_sides(found.box, found.hints)
 
     def unmet(self) -> np.ndarray:
         return ~(_of_both_sides(self.upper - self.inner) <= self._allowed())

@@ -24,8 +24,9 @@ from ..pieces import start_count, variable_count
 from ..problem import Problem
 from ..program.analysis.features import is_affine
 from ..propagation.carrying import carry
+from ..propagation.hints import Hints
 from ..propagation.modelled import Slots, clock, followed_inputs
-from ..propagation.outcome import Hints, Outcome, common_part, whole_where_failed
+from ..propagation.outcome import Outcome, common_part, whole_where_failed
 from ..propagation.picard import POWERS_OF_TIME, Previous, mapped, picard_step
 from ..propagation.probes import leaves_domain
 from ..propagation.taylor_costs import monomial_count, step_seconds, taylor_cost
@@ -272,21 +273,5 @@ def _both(first: Outcome, second: Outcome) -> Outcome:
 
 
 def _hints(states: PolynomialSet, influence: Array, steps: Array, proved: Array) -> Hints:
-    terms, powers = states.polynomial, states.space.exponents
-    linear = terms[:, 1 : 1 + states.space.variables]
-    # The most that the terms of higher degree can change each slope.
-    bending = jnp.abs(terms) @ (powers * (powers.sum(1) > 1)[:, None]).astype(terms.dtype)
-    slopes = jnp.sign(linear) * jnp.maximum(jnp.abs(linear) - 1.01 * bending, 0)
-    # A state is loose through its polynomial's bends, and through the error picked up on the way.
-    blame = influence / (influence.sum() + jnp.finfo(terms.dtype).tiny)
-    weights = jnp.where(proved, bending / 8 + states.error[:, None] * blame, blame)
     box = choose(proved, replace(states, region=None).box, WHOLE)
-    # At the corner that its linear terms point to, a run comes within the error of the polynomial.
-    flips = (
-        dot(side.astype(terms.dtype), powers.T.astype(terms.dtype)) % 2
-        for side in (linear > 0, linear < 0)
-    )
-    low, high = (((1 - 2 * odd) * terms).sum(1) for odd in flips)
-    doubt = jnp.where(proved & (states.region is None), states.error, jnp.inf)
-    attained = jnp.nan_to_num(jnp.stack([-low, high]) - doubt, nan=-jnp.inf, neginf=-jnp.inf)
-    return Hints(influence, weights, jnp.where(proved, slopes, 0), box, attained, steps)
+    return Hints(influence, replace(states, generators=states.error[:, None]), box, steps)

@@ -110,6 +110,7 @@ class ValidatedEmbedding(AbstractSteppingMethod):
         speeds, status = finite_or_zero(speeds), _failure(problem, speeds, inside)
         changes, box = jnp.abs(speeds - state.speeds), between(*end)
         share = h / (problem.t1 - problem.t0)
+        scale, start, needed, h, share = lax.stop_gradient((scale, start, needed, h, share))
         # More steps would lose to rounding what they gain.
         allowed = (_TOLERANCE * pace) ** 2 * scale + limits.eps * jnp.abs(start)
         accurate = jnp.sqrt((allowed / (h * needed)).min())
@@ -118,7 +119,7 @@ class ValidatedEmbedding(AbstractSteppingMethod):
             _State(box, speeds, changes),
             box.hull(state.box),
             status,
-            lax.stop_gradient(jnp.nan_to_num(longer_by, nan=2)),
+            jnp.nan_to_num(longer_by, nan=2),
             retry,
         )
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
+from ..fields.on_host import Lanes, on_lanes
 from ..interval import Interval, between
 from ..pieces import start_count, starts_at, whole_piece
 from ..problem import Problem
 from ..requirements.conditions import varying_input
-from ..stepping.rough import Lanes, Lost, Runs, on_lanes, simulate
+from ..stepping.rough import Lost, Runs, simulate
 
 _FEWEST_RUNS, _MOST_RUNS, _MOST_ENTRIES = 48, 256, 2**24
 _SAMPLES_IN_TUBE = 256
@@ -177,7 +177,10 @@ def _linearised(problem: Problem, runs: Runs, seen: np.ndarray, lanes: int) -> t
                     np.linalg.matrix_power(x, int(np.ceil(length))) for x in (a, np.abs(a))
                 )
             else:
-                flow, outward = expm(length * a), expm(length * np.where(np.eye(n), a, np.abs(a)))
+                flow, outward = (
+                    _exponential(length * a),
+                    _exponential(length * np.where(np.eye(n), a, np.abs(a))),
+                )
                 rates = np.linalg.eigvals(a)
                 stiffness += length * np.abs(rates[-rates.real > 0.1 * np.abs(rates)]).max(
                     initial=0
@@ -189,6 +192,13 @@ def _linearised(problem: Problem, runs: Runs, seen: np.ndarray, lanes: int) -> t
         exact = np.abs(generators).sum(1)
         wrapping = (boxed[exact > 0] / exact[exact > 0]).max(initial=1)
     return float(np.nan_to_num(wrapping, nan=np.inf)), stiffness
+
+
+def _exponential(matrix: np.ndarray) -> np.ndarray:
+    """Roughly. SciPy's wakes threads that take longer than all the rest."""
+    count = 2 ** int(np.clip(np.frexp(np.abs(matrix).sum())[1] + 6, 0, 60))
+    x = matrix / count
+    return np.linalg.matrix_power(np.eye(len(x)) + x + x @ x / 2, count)
 
 
 def _slopes(

@@ -261,7 +261,7 @@ def _iota(node: Node) -> np.ndarray:
     return np.broadcast_to(count, node.shape)
 
 
-_UFUNCS = {
+UFUNCS = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,
     "max": np.maximum, "min": np.minimum, "square": np.square, "lt": np.less,
     "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal,
@@ -281,6 +281,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "concatenate": lambda node, *xs: np.concatenate(xs, node.params["dimension"]),
     "stack": lambda node, *xs: np.stack(xs, node.params["axis"]),
     "element": lambda node, x: x[node.params["index"]],
+    "numbers": lambda node, x: x[node.params["start"] :][: node.size].reshape(node.shape),
     "pack": lambda node, *xs: np.reshape(xs, node.shape),
 }
 
@@ -292,8 +293,8 @@ def apply_now(node: Node, *args: np.ndarray) -> Any:
     two agree.
     """
     with np.errstate(all="ignore"):
-        if node.op in _UFUNCS:
-            return np.asarray(_UFUNCS[node.op](*args))
+        if node.op in UFUNCS:
+            return np.asarray(UFUNCS[node.op](*args))
         if node.op in _NUMPY:
             return np.asarray(_NUMPY[node.op](node, *args))
         if node.op == "select_n" and args[0].dtype == bool:

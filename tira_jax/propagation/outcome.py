@@ -5,34 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import WHOLE, choose, span
 from ..interval import Interval
 from ..problem import Problem
 from ..result import Status, first_failure, status_where
 from ..sets.polynomial import PolynomialSet
-
-
-class Hints(NamedTuple):
-    """Where splitting the variables would pay, from a method that knows why its box is loose.
-
-    Attributes:
-        influence: for each variable, how much of the error on the way is blamed on it.
-        weights: for each state at `t1`, how much each variable adds to its looseness.
-        slopes: for each state, how fast at least its bounds in `box` move inward as a variable
-            leaves the end that attains them, per half-width. The sign is that of the derivative.
-        box: the bounds that `slopes` speak of.
-        attained: for each state, values that minus the state, and the state, surely get up to.
-        steps: how many were taken, from which the cost of a piece is judged.
-    """
-
-    influence: Float[Array, " variables"]
-    weights: Float[Array, "n variables"]
-    slopes: Float[Array, "n variables"]
-    box: Interval
-    attained: Float[Array, "2 n"]
-    steps: Array
+from .hints import Hints
 
 
 class Outcome(NamedTuple):

@@ -89,7 +89,7 @@ def continued(previous: Previous, h: Array) -> tuple[Array, Array]:
 def _guess(start: TaylorArray, h: Array, slots: Slots, previous: Previous) -> tuple[Array, Array]:
     """The last polynomial goes on, and errors and inputs act as they did in that step."""
     space, (terms, longer) = start.space, continued(previous, h)
-    before, now = (jnp.diag(x[:, slots.errors, 0]) for x in (previous.terms, start.terms))
+    before, now = (x[:, slots.errors, 0].sum(1) for x in (previous.terms, start.terms))
     grown = ratio(now, jnp.maximum(before, now / 2**10))
     grown = jnp.pad(grown, (slots.errors.start, space.size - slots.errors.stop), constant_values=1)
     monomials = _within(slice(slots.errors.start), space.size)

@@ -31,7 +31,7 @@ def longer_by(step: TaylorArray, pace: ArrayLike, share: Array, usual: Array) ->
     sizes = jnp.abs(step.terms)
     extent, level = sizes[:, 1:, 0].sum(1) + sizes[:, 1:, 1:].sum((1, 2)), sizes[:, 0].sum(1)
     # The Jacobian times the step: how the variables for the errors enter the first power of time.
-    linear = _over(sizes[:, errors, 1], jnp.diag(step.terms[:, errors, 0]))
+    linear = _over(sizes[:, errors, 1], step.terms[:, errors, 0].sum(0))
     turn = with_finite_slopes(jnp.sqrt, {}, ((linear * linear.T).sum(1).max(),))
 
     # Rounding adds some error however short the step is, also to a state that is near zero.

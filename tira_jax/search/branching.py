@@ -13,6 +13,7 @@ import numpy as np
 from ..interval import Interval, between
 from ..pieces import halves, middle, variable_count, whole_piece
 from ..problem import Problem
+from ..propagation.hints import Hints
 from .budget import Budget
 
 _SMALL_SLAB = 0.3
@@ -34,6 +35,21 @@ class Bounds(NamedTuple):
     weights: np.ndarray | None = None
     slopes: np.ndarray | None = None
     peaks: np.ndarray | None = None
+
+
+def sides(boxes: Interval) -> np.ndarray:
+    """All the bounds as one vector, `[-lower, upper]`, so that outward is up."""
+    return np.stack([np.negative(boxes.lower), boxes.upper]).ravel()
+
+
+def on_sides(box: Interval, hints: Hints | None) -> Bounds:
+    """For objectives that are the `sides` of the box at `t1`."""
+    if hints is None:
+        return Bounds(sides(box))
+    weights, slopes = hints.weights, hints.slopes
+    return Bounds(
+        sides(box), np.vstack([weights] * 2), np.vstack([-slopes, slopes]), sides(hints.box)
+    )
 
 
 class _Branch(NamedTuple):

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from ..arithmetic.taylor.space import Space
 from ..batch.kernel import Rows, solve_rows
@@ -28,7 +27,7 @@ from ..problem import Problem
 from ..requirements.conditions import varying_input
 from ..result import Status
 from ..sets.polynomial import PolynomialSet
-from .branching import Bounds, Branching
+from .branching import Bounds, Branching, on_sides, sides
 from .budget import Budget
 
 _GOALS = ((1.02, 0.8), (1.1, 4.0), (1.4, 30.0))
@@ -107,11 +106,6 @@ class Setting(NamedTuple):
         ]
 
 
-def _sides(boxes: Interval) -> np.ndarray:
-    """All the bounds as one vector, in which outward is up."""
-    return np.stack([np.negative(boxes.lower), boxes.upper]).ravel()
-
-
 class Narrowing(Branching):
     """Its objectives are the sides of the boxes at all the times.
 
@@ -127,12 +121,12 @@ class Narrowing(Branching):
         known: Interval,
         report: Callable[[str], None],
     ) -> None:
-        super().__init__(setting.problem, _sides(known), Budget(2**30, None, progress=False))
+        super().__init__(setting.problem, sides(known), Budget(2**30, None, progress=False))
         self.setting, self.method, self.report, self.shape = setting, method, report, known.shape
         self.step_seconds, self.most, self.pace = method.step_seconds(setting.reduced), np.inf, 1.0
         self.steps: list[int] = []
         """For each run so far."""
-        self.attained: list[Array] = []
+        self.attained: list[np.ndarray] = []
 
     @property
     def boxes(self) -> Interval:
@@ -199,7 +193,7 @@ class Narrowing(Branching):
             * self.setting.allowance(len(seen.widths))
             * _GOALS[0][0]
         )
-        floor = _sides(seen.reached).astype(self.settled.dtype)
+        floor = sides(seen.reached).astype(self.settled.dtype)
         return floor, floor + np.tile((room - seen.widths).ravel(), 2) / 2
 
     def _allowed(self) -> float:
@@ -255,15 +249,13 @@ class Narrowing(Branching):
             np.arange(count) if wide is None else np.r_[wide, start_count(self.problem) : count]
         )
 
-        def spread(part: Array) -> np.ndarray:
+        def spread(part: Any) -> np.ndarray:
             full = np.zeros((*part.shape[:-1], count), part.dtype)
             full[..., places] = part
             return full
 
-        sides, query = _sides(rows.boxes), self.problem.query
-        if len(rows.boxes) > 1 or query.output is not None:
-            return Bounds(sides, np.broadcast_to(spread(hints.influence), (len(sides), count)))
-        weights, slopes = spread(hints.weights), spread(hints.slopes)
-        return Bounds(
-            sides, np.vstack([weights] * 2), np.vstack([-slopes, slopes]), _sides(hints.box)
-        )
+        if len(rows.boxes) > 1 or self.problem.query.output is not None:
+            upper = sides(rows.boxes)
+            return Bounds(upper, np.broadcast_to(spread(hints.influence), (len(upper), count)))
+        upper, weights, slopes, peaks = on_sides(rows.boxes, hints)
+        return Bounds(upper, spread(weights), spread(slopes), peaks)

@@ -160,7 +160,6 @@ def _prove(answer: _Answer, setting: Setting, report: Callable[[str], None]) -> 
             continue
         report(f"compiling {method.name}")
         try:
-            method.check(setting.reduced)
             rows, boxes = _run(method, methods, answer.boxes, setting, report)
         except _UNSUITED as error:
             why = str(error).partition(". ")[0].replace("The ", "the ", 1)
@@ -169,7 +168,7 @@ def _prove(answer: _Answer, setting: Setting, report: Callable[[str], None]) -> 
         answer.proved_until = max(
             answer.proved_until, float(rows.details.get("proved_until", -np.inf))
         )
-        answer.set = answer.set if rows.set is None or rows.status.any() else rows.set
+        answer.set = _set_of(rows) or answer.set
         why = f"the proofs that were tried {'were far looser' if answer.ok else 'failed'}"
         invalid = (answer.status == Status.INVALID_INPUT).any()
         if invalid or setting.looseness(answer.boxes).max() <= _GOOD_ENOUGH:
@@ -225,13 +224,18 @@ def _or_unproved(
         answer.assumptions = tuple(
             dict.fromkeys(answer.assumptions + assumptions * (not rows.status.all()))
         )
-        answer.set = rows.set if answer.set is None and not rows.status.any() else answer.set
+        answer.set = answer.set or _set_of(rows)
         if setting.looseness(answer.boxes).max() <= _GOOD_ENOUGH:
             break
     if not ran and (proved.status == Status.NOT_APPLICABLE).all():
         make_plan(source, None, in_memory=True)  # It says why nothing applies.
     after = setting.looseness(answer.boxes).max()
     return proved if proved.ok and not _USELESS * after < before else answer
+
+
+def _set_of(rows: Rows) -> PolynomialSet | None:
+    usable = not rows.status.any() and all(np.isfinite(x).all() for x in jax.tree.leaves(rows.set))
+    return rows.set if usable else None
 
 
 def _are_apart(a: Interval, b: Interval, problem: Problem) -> bool:
@@ -264,7 +268,7 @@ def _result(source: Source, answers: list[_Answer]) -> Result:
         boxes = between(
             np.where(good, answer.boxes.lower, -np.inf), np.where(good, answer.boxes.upper, np.inf)
         )
-        states = answer.set.within(boxes[-1]) if answer.set is not None and answer.ok else None
+        states = answer.set if answer.ok else None
         until = (
             end if answer.ok and answer.guarantee is Guarantee.VALIDATED else answer.proved_until
         )

@@ -1,35 +1,24 @@
-"""Rough simulations, stepped by SciPy, so that nothing but `f` itself is compiled.
+"""Rough simulations, stepped by SciPy, so that at most `f` itself is compiled.
 
 They only advise: no guarantee rests on them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, PyTree
 from scipy import sparse
 from scipy.integrate import BDF, RK45
 
-from ..compiling import quick_options
-from ..fields.dynamics import Dynamics
-from ..fields.output import Output
+from ..fields.on_host import Lanes, on_lanes
 from ..problem import Problem
-from ..program.graph import Program
-from ..program.operations import apply
 
 _EXPLICIT_STEPS, _MOST_STEPS = 600, 6000
 """After so many steps from one stop an implicit solver takes over, and after so many in all, less
 a few for each stop, the simulation is given up."""
 _MOST_IMPLICIT, MOST_STOPS = 2**14, 4096
 """The most unknowns for the implicit solver, and the most switches or steps of a map."""
-
-Lanes = Callable[..., np.ndarray]
-"""A function of the time, and of arrays that have a row for each run."""
 
 
 class Runs(NamedTuple):
@@ -44,25 +33,6 @@ class Lost(Exception):
 
     def __init__(self, time: float, broke: bool) -> None:
         self.time, self.broke = time, broke
-
-
-@cache
-def _compiled() -> Callable[..., Array]:
-    def on_rows(program: Program, t: Array, rows: PyTree, parameters: list[Array]) -> Array:
-        return jax.vmap(lambda row: program.evaluate(apply, [t, *row, *parameters])[0])(rows)
-
-    return jax.jit(on_rows, static_argnums=0, compiler_options=quick_options())
-
-
-def on_lanes(function: Dynamics | Output) -> Lanes:
-    program, parameters = function.program, jax.device_put(function.parameters)
-    clock, dtype = (node.dtype.type for node in program.inputs[:2])
-
-    def evaluate(t: float, *rows: np.ndarray) -> np.ndarray:
-        rows = tuple(x.astype(dtype, copy=False) for x in rows)
-        return np.asarray(_compiled()(program, clock(t), rows, parameters), float)
-
-    return evaluate
 
 
 def switch_times(problem: Problem) -> np.ndarray:

@@ -186,25 +186,30 @@ def _product(space: Space, a: Array, b: Array) -> Array:
 
 def _product_error(space: Space, a: Array, a_radius: Array, b: Array, b_radius: Array) -> Array:
     # By degree: the size of each power of time, and then the size at each control point.
-    both = jnp.stack([a, b])
-    both = jnp.concatenate([both, dot(both, space.bernstein.astype(a.dtype))], -1)
-    sizes = dot(space.degrees.T.astype(a.dtype), jnp.abs(both))
-    powers = sizes[..., : space.times].sum(1)
-    totals = powers.sum(1)
+    views = np.hstack([np.eye(space.times), space.bernstein]).astype(a.dtype)
+    sizes = dot(space.degrees.T.astype(a.dtype), jnp.abs(dot(jnp.stack([a, b]), views)))
     slack = summing_error(space.times, a.dtype) * sizes[..., : space.times].sum(2)
     peaks = sizes[..., space.times :].max(2) + upward(slack, space)
-
-    def beyond(x: Array) -> Array:
-        """The sum of the products whose indices add up to more than the last."""
-        places = np.arange(x.shape[1])
-        return jnp.where(places[:, None] + places >= len(places), x[0, :, None] * x[1], 0).sum()
-
-    rounding = (
-        summing_error(2**space.order * space.times, a.dtype) * totals[0] + tiny(a)
-    ) * totals[1]
-    carried = a_radius * (peaks[1].sum() + b_radius) + b_radius * peaks[0].sum()
-    error = upward(beyond(peaks) + beyond(powers) + rounding + carried, space)
+    powers = sizes[..., : space.times].sum(1) + tiny(a)
+    u, v = jnp.column_stack([peaks, powers, jnp.stack([a_radius, b_radius])])
+    weights = _error_weights(space, a.dtype)
+    error = upward(jnp.where(weights > 0, u[:, None] * v * weights, 0).sum(), space, weights.size)
     return jnp.where(jnp.isnan(error), a_radius + b_radius + jnp.inf, error)
+
+
+def _error_weights(space: Space, dtype: np.dtype) -> np.ndarray:
+    """The error of a product is bilinear in each factor's peaks, powers of time and radius."""
+
+    def beyond(count: int) -> np.ndarray:
+        """The pairs whose indices add up to more than the last, which are left out."""
+        return np.add.outer(np.arange(count), np.arange(count)) >= count
+
+    degrees, rounding = space.order + 1, summing_error(2**space.order * space.times, dtype)
+    weights = np.zeros((degrees + space.times + 1,) * 2, dtype)
+    weights[:degrees, :degrees] = beyond(degrees)
+    weights[degrees:-1, degrees:-1] = beyond(space.times) + rounding
+    weights[-1, :degrees] = weights[:degrees, -1] = weights[-1, -1] = 1
+    return weights
 
 
 @jax.jit

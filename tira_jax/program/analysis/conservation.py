@@ -14,10 +14,12 @@ from functools import reduce
 import numpy as np
 
 from ..graph import Node, Program
-from ..operations import MOVES
+from ..operations import apply_now
 
 _MOST_TERMS = 64
 """A larger polynomial is kept whole, as if it were a variable."""
+
+_READS = ("numbers", "element", "slice", "squeeze", "reshape")
 
 _Monomial = frozenset[tuple[Hashable, int]]
 _Polynomial = dict[_Monomial, Fraction]
@@ -47,19 +49,10 @@ def conserved(
 
 
 def _number(node: Node, known: dict[Node, np.ndarray]) -> _Polynomial | None:
-    source = known.get(node.args[0]) if node.op in MOVES else None
     if node.op == "constant":
         known[node] = node.params["value"]
-    elif node.op == "numbers" and source is not None:
-        known[node] = source[node.params["start"] :][: node.size].reshape(node.shape)
-    elif node.op == "element" and source is not None:
-        known[node] = source[node.params["index"]]
-    elif node.op in ("squeeze", "reshape") and source is not None and source.size == 1:
-        known[node] = source.reshape(node.shape)
-    elif node.op == "slice" and source is not None and not node.params["strides"]:
-        known[node] = source[
-            *map(slice, node.params["start_indices"], node.params["limit_indices"])
-        ]
+    elif node.op in _READS and node.args[0] in known:
+        known[node] = apply_now(node, known[node.args[0]])
     value = known.get(node)
     if value is None or node.shape or value.dtype.kind != "f" or not np.isfinite(value):
         return None
