@@ -1,5 +1,6 @@
-"""Problems on which no one method does well unaided, each with the hull of what it reaches."""
+"""Problems on which no one method does well unaided."""
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,6 +10,18 @@ from tira_jax.models import Model
 MOTOR = np.array(
     [[0, 1, 0, 0], [0, -1.0865, 8487.2, 0], [-2592.1, -21.119, -698.91, -141399], [1, 0, 0, 0]]
 )
+
+
+MOTOR_WIDTHS = [0.146763, 14.1251, 0.263925, 0.00267101]
+"""Of the exact box from t = 0.3 on, by integrating the size of the impulse response."""
+GLYCOLYSIS_WIDTHS = [0.021864, 0.011300]
+"""Likewise, for the system linearised along its middle run."""
+ROBERTSON = {
+    (1e2, 1e3): [0.31322014676, 1.78299184127e-3, 0.68499686140],
+    (1e3, 1e5): [0.31346295034, 1.7806567965e-4, 0.68635898398],
+    (1e3, 1e7): [0.02120410102, 8.01015645e-6, 0.97878788882],
+}
+"""ARCH-COMP's three pairs of rates, and the state at the end."""
 
 
 def motor(t1=1.0):
@@ -36,8 +49,6 @@ def forced_duffing():
 
 
 def table_input():
-    import diffrax
-
     u = diffrax.LinearInterpolation(jnp.array([0, 0.5, 1]), jnp.array([1, 2, 1.5]))
     return Model(ContinuousSystem(lambda t, x, p: u.evaluate(t) - x), Interval([1], [2]), t1=1.0)
 

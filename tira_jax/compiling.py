@@ -15,6 +15,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from .checks import is_traced
 from .jax_internals import QUICK_CPU_OPTIONS, is_staging
@@ -23,6 +24,20 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _may_differentiate: ContextVar[bool] = ContextVar("may_differentiate", default=True)
+
+
+Store = Callable[[PyTree, Callable[[], Any]], Any]
+"""From a tree that identifies some compiled code, and a function that would make it: the code."""
+_stores: list[Store] = []
+
+
+def use_store(store: Store) -> None:
+    """For the rest of this process, which must be the command's own."""
+    _stores[:] = [store]
+
+
+def stored(identity: PyTree, make: Callable[[], T]) -> T:
+    return _stores[0](identity, make) if _stores else make()
 
 
 def may_differentiate() -> bool:
@@ -60,24 +75,41 @@ class Quick(Generic[P, T]):
             return self.function(*args, **kwargs)
         if is_traced(args) or is_staging():
             return self._within_a_trace(*args, **kwargs)
-        return self._on_its_own(*args, **kwargs)
+        return self.lower(*args)()(*args) if _stores else self._on_its_own(*args, **kwargs)
 
     def underived(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The same call, for a caller that sees to it that no derivative is taken of it."""
         hidden = is_traced(args) or is_staging()
         return (self._underived_within_a_trace if hidden else self._on_its_own)(*args, **kwargs)
 
-    def lower(self, *args: P.args, **kwargs: P.kwargs) -> Any:
-        """Traced for these arguments, and ready to `compile`."""
-        return self._on_its_own.lower(*args, **kwargs)
+    def lower(self, *args: PyTree) -> Callable[[], Callable[..., T]]:
+        """Traced for such arguments. Calling the result, in any thread, compiles it."""
+        if not _stores:
+            return self._on_its_own.lower(*args).compile
+        leaves, tree = jax.tree.flatten(args)
+        outline = [jax.typeof(x) if eqx.is_array(x) else x for x in leaves]
+        others = [None if eqx.is_array(x) else x for x in leaves]
+
+        def flat(arrays: list[Any]) -> T:
+            given = (x if x is not None else y for x, y in zip(arrays, others, strict=True))
+            return self._underived(*jax.tree.unflatten(tree, given))  # pyright: ignore[reportCallIssue]
+
+        def arrays_of(args: PyTree) -> list[Any]:
+            return [x if eqx.is_array(x) else None for x in jax.tree.leaves(args)]
+
+        compiled = stored(
+            (self.function.__qualname__, jax.tree.unflatten(tree, outline)),
+            lambda: jax.jit(flat).lower(arrays_of(args)).compile(quick_options()),
+        )
+        return lambda: lambda *args: compiled(arrays_of(args))
 
     @cached_property
     def _on_its_own(self) -> Any:
-        return eqx.filter_jit(self._underived, compiler_options=quick_options())
+        return eqx.filter_jit(self._underived, compiler_options=quick_options())  # pyright: ignore
 
 
 @cache
-def quick_options() -> dict[str, int | str]:
+def quick_options() -> dict[str, Any]:
     """Those that the user has set stay as they are. So do all, if this XLA does not know one."""
     wanted = QUICK_CPU_OPTIONS if jax.default_backend() == "cpu" else {}
     options = {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}

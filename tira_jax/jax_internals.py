@@ -22,7 +22,7 @@ Source = source_info_util.SourceInfo | None
 """Where the user wrote an operation, if that is known."""
 T = TypeVar("T")
 
-QUICK_CPU_OPTIONS: dict[str, int | str] = {
+QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
     # Arrays are small, so a library call or a second thread costs more than it saves.
@@ -141,6 +141,13 @@ def passing_branch(eqn: Equation) -> int | None:
     """For the choice that `equinox.error_if` makes, the branch that raises no error."""
     names = [function_name(branch) for branch in eqn.params["branches"]]
     return 0 if names[1:] == [("equinox", "handle_error")] else None
+
+
+def load_lapack() -> None:
+    """JAX does this as it lowers a call of LAPACK. Stored code would crash without it."""
+    from jaxlib import lapack
+
+    lapack._lapack.initialize()  # pyright: ignore
 
 
 def source_line(source: Source) -> str:

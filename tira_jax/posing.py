@@ -113,7 +113,8 @@ def pose_margin(margin: Observer, problem: Problem, x: Layout) -> Output:
 
 def _with_numbers(function: Function) -> Function:
     program, numbers = lifted(function.program)
-    return function if numbers is None else type(function)(program, [*function.parameters, numbers])
+    parameters: list[Any] = [*function.parameters, numbers]
+    return function if numbers is None else type(function)(program, parameters)
 
 
 def _shapes(problem: Problem) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:

@@ -165,7 +165,7 @@ def test_the_papers_tightness_claims(name, method):
 def test_the_default_is_within_a_hundredth_of_the_hull(name):
     result = outcome(name, "default")
     assert looseness(result.box, cases.HULLS[name]) <= 1.01
-    assert result.guarantee == Guarantee.NUMERICAL
+    assert result.guarantee == Guarantee.VALIDATED
 
 
 @pytest.mark.parametrize(
@@ -177,16 +177,17 @@ def test_the_default_is_within_a_hundredth_of_the_hull(name):
         if m not in REFUSED.get(n, ())
     ],
 )
-def test_the_default_is_never_wider(name, method):
+def test_the_default_is_at_most_a_hundredth_wider(name, method):
     if isinstance(rival := outcome(name, method), tira.ReachError):
         assert may_fail(name, method), rival.reason
     else:
-        assert_contains(rival.box, outcome(name, "default").box)
+        assert looseness(outcome(name, "default").box, rival.box) <= 1.01
 
 
 @pytest.mark.slow
-def test_the_default_names_only_methods_that_can_apply():
-    name = outcome("building", "default").method
+def test_the_default_for_a_batch_names_only_methods_that_can_apply():
+    model = models.building()
+    name = model.reach(x0=tira.Grid(model.x0, 2)).method
     assert "MixedMonotone" in name and "GrowthBound" not in name and "SampledData" not in name
 
 

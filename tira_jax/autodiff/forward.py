@@ -65,7 +65,7 @@ def _along(slopes: Arrays, changes: Arrays) -> Arrays:
 
 @Quick
 def _with_slopes(function: Quick, moving: tuple[int, ...], args: tuple[PyTree, ...]) -> PyTree:
-    """The result, and for each of its floats the slopes by the `moving` leaves along a last axis."""
+    """The result, and its floats' slopes by the `moving` leaves, along a last axis."""
     leaves, tree = jax.tree.flatten(args)
 
     def floats(values: Arrays) -> tuple[Arrays, PyTree]:

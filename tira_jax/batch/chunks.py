@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import DTypeLike, PyTree
 
 from ..checks import is_traced
+from ..compiling import differentiating, stored
 from ..jax_internals import is_staging
 from ..limits import cores, require_memory, shown
 from ..methods.base import AbstractMethod
@@ -183,8 +184,9 @@ def _compiled(leaves: tuple[Any, ...], tree: PyTree) -> Any:
             mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False,
         )(problem.x0, problem.p)  # fmt: skip
 
-    with jax.set_mesh(None):
-        return jax.jit(kernel).lower(shapes).compile()
+    with jax.set_mesh(None), differentiating(False):
+        identity = "tiles", jax.tree.unflatten(tree, leaves)
+        return stored(identity, lambda: jax.jit(kernel).lower(shapes).compile())
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

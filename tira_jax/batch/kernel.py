@@ -82,7 +82,7 @@ def solve_rows(method: AbstractMethod, problem: Problem) -> Rows:
     return _settled(method, problem, attempt(method, problem))
 
 
-@eqx.filter_jit
+@Quick
 def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
     """A problem whose `x0` has one batch axis. `p` may have it too."""
     _require_unchecked_shards(problem)

@@ -12,6 +12,9 @@ from typing import Any
 
 import jax
 
+from .. import compiling
+from .executables import Executables
+
 _MOST_BYTES = 256 * 2**20
 _ENTRIES = "jit_*-cache"
 
@@ -33,6 +36,7 @@ def configure(*, wanted: bool) -> None:
     # A run compiles dozens of small programs, which add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _drop_damaged_entries(folder)
+    compiling.use_store(Executables(folder))
 
 
 def _default_folder() -> Path:

@@ -19,6 +19,8 @@ METHODS: dict[str, Callable[[int], Any]] = {
     "monte-carlo": lambda seed: tira.MonteCarlo(key=seed),
     "zonotope": lambda _: tira.Zonotope(),
     "taylor-model": lambda _: tira.TaylorModel(),
+    "stiff-taylor-model": lambda _: tira.StiffTaylorModel(),
+    "validated-embedding": lambda _: tira.ValidatedEmbedding(),
     "first-applicable": lambda _: tira.FirstApplicable(),
 }
 """Each is made from the seed."""

@@ -31,9 +31,8 @@ _SPANS = 100
 def as_json(value: Any) -> Any:
     if isinstance(value, Result):
         names = np.array([code.name for code in Status])[np.asarray(value.status)]
-        fields = {
-            key: getattr(value, key) for key in ("method", "guarantee", "assumptions", "details")
-        }
+        keys = ("method", "guarantee", "assumptions", "notes", "looseness", "details")
+        fields = {key: getattr(value, key) for key in keys}
         box = as_json(value.layout.pack(value.box, "box"))
         return {**as_json(fields), "status": names.tolist(), **box, **value.layout.header()}
     if isinstance(value, Controller):

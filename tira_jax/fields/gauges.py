@@ -1,7 +1,7 @@
 """The three ways in which methods lay out what they integrate, as the control of errors sees them.
 
-Each is a `Gauge`, whose protocol in `integrate/equation.py` says what the methods are for. `y` has
-rows, then an axis of states, and then perhaps one of lanes.
+Each is a `Gauge`, whose protocol in `stepping/solver/equation.py` says what the methods are for.
+`y` has rows, then an axis of states, and then perhaps one of lanes.
 """
 
 from __future__ import annotations

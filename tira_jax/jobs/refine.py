@@ -100,8 +100,11 @@ class _Search(BranchAndBound):
         self.climb(seen.points[np.nan_to_num(np.hstack([-ends, ends]), nan=-np.inf).argmax(0)])
         return "failed" if np.isnan(ends).any() else None
 
+    def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
+        return _bound, self.method, self.problem, piece
+
     def bound(self, piece: Interval) -> Bounds:
-        found = self.budget.call(_bound, self.method, self.problem, piece)
+        found = self.budget.call(*self.bounding(piece))
         return on_sides(found.box, found.hints)
 
     def unmet(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..arithmetic.interval.bounds import clipped, magnitude
 from ..arithmetic.interval.directed import around
 from ..batch.source import gather
 from ..checks import Numbers
+from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, lift
 from ..layout import Layouts
@@ -151,10 +152,13 @@ class _Search(BranchAndBound):
             self.use(make_plan(replace(self.plan.source, problem=self.problem), None).guaranteed())
         return None
 
-    def bound(self, piece: Interval) -> Bounds:
+    def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
         # Smaller pieces get shorter steps, or the error in time would never fall.
         share = np.max(piece.width / np.where(self.whole.width > 0, self.whole.width, 1))
-        margin, influence = self._over(self.plan.source.problem, piece, np.sqrt(share))
+        return self._over(self.plan.source.problem, piece, np.sqrt(share))
+
+    def bound(self, piece: Interval) -> Bounds:
+        margin, influence = self.budget.call(*self.bounding(piece))
         return Bounds(-np.ravel(margin.lower), None if influence is None else influence[None])
 
     def unmet(self) -> np.ndarray:
@@ -207,15 +211,17 @@ class _Search(BranchAndBound):
             near = around(x0, rounding + (region.doubt if region else 0) * box.radius)
             start = clipped(near, box.lower, box.upper)
         problem = replace(problem, initial=None, times=np.full_like(problem.times, t))
-        margin, _ = self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)
+        margin, _ = self.budget.call(
+            *self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)
+        )
         validated = self.plan.guarantee is Guarantee.VALIDATED
         return bool(margin.upper < (0 if validated else -self.margin.rounding(t, x)))
 
     def _over(
         self, problem: Problem, piece: Interval, pace: float
-    ) -> tuple[Interval, np.ndarray | None]:
+    ) -> tuple[Quick, *tuple[PyTree, ...]]:
         problem = problem.asking(pace=np.asarray(np.clip(pace, 0.25, 1), piece.dtype))
-        return self.budget.call(bound_margin, self.plan.method, problem, piece)
+        return bound_margin, self.plan.method, problem, piece
 
 
 def _instants(during: PyTree, problem: Problem) -> np.ndarray:

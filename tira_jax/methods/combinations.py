@@ -139,7 +139,7 @@ class Intersection(AbstractCombination):
 
 
 def allowed_gap(problem: Problem) -> float:
-    """As a part of a state's size: by how much two boxes may miss each other by what they neglect."""
+    """As a part of a state's size: how far apart two boxes may be through what they neglect."""
     unchecked = not problem.discrete and not problem.adapts
     return _EQUAL_STEPS if unchecked else _ROUNDINGS * float(jnp.finfo(problem.x0.dtype).eps)
 

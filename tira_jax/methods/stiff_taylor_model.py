@@ -44,6 +44,9 @@ class StiffTaylorModel(TaylorModel):
 
     shortest = 2.0**-60
 
+    def __init__(self, order: int | None = None, *, max_steps: int = 16384) -> None:
+        super().__init__(order, max_steps=max_steps)
+
     def step_seconds(self, problem: Problem) -> float:
         return 3 * super().step_seconds(problem) + (7 * problem.dynamics.n) ** 3 * MULTIPLY_ADD
 
@@ -63,7 +66,7 @@ class StiffTaylorModel(TaylorModel):
         after = state._replace(set=found.after, previous=previous, last_error=found.errors.rest)
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
-            counted(problem, after, sum(found.errors)),
+            counted(problem, after, found.errors.total),
             bound(found.states),
             status_where(~found.proved, Status.DIVERGED),
             _longer_by(*lax.stop_gradient((found, state.last_error, pace))),

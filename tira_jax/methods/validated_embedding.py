@@ -20,6 +20,8 @@ from ..fields.proved_faces import face_speeds
 from ..interval import Interval, between, lift
 from ..limits import Cost
 from ..problem import Problem
+from ..propagation.carrying import carry
+from ..propagation.outcome import Outcome
 from ..result import Guarantee, Status, status_where
 from ..sizes import Size
 from .stepping import AbstractSteppingMethod, Step
@@ -29,16 +31,18 @@ _TOLERANCE = 4e-4
 _THIN = 1e-3
 """A box is not resolved more finely than if it were this part of its distance from zero."""
 _FEWEST_STEPS, _USUAL_STEPS, _FINEST_STEPS = 256, 2048, 2**15
-"""Over the horizon. Steps get shorter than the last only where they cannot be proved otherwise."""
+"""Over the horizon. Only where a step would lose much, as at a jump, may it be shorter than the
+finest; and there are as many of those at most, for a face that slides along the jump."""
 _OUTWARD = np.array([[-1], [1]], np.int8)
 
 
 class _State(NamedTuple):
     box: Interval
     speeds: Array
-    """Of the lower bounds and of the upper, in the last step that was tried."""
+    """Of the lower bounds and of the upper, in the last step."""
     changes: Array
     """By how much the next ones may differ from those."""
+    short_steps: Array
 
 
 class ValidatedEmbedding(AbstractSteppingMethod):
@@ -72,7 +76,13 @@ class ValidatedEmbedding(AbstractSteppingMethod):
 
     def init(self, problem: Problem, box: Interval) -> _State:
         still = jnp.zeros((2, len(box)), box.dtype)
-        return _State(normal(box), still, still)
+        return _State(normal(box), still, still, jnp.int32(0))
+
+    def solve(self, problem: Problem) -> Outcome:
+        outcome, _, until = carry(self, problem)
+        return outcome._replace(
+            details={"proved_until": until + jnp.asarray(problem.origin, until.dtype)}
+        )
 
     def as_set(self, problem: Problem, state: _State) -> Interval:
         return state.box
@@ -91,9 +101,9 @@ class ValidatedEmbedding(AbstractSteppingMethod):
         least = _TOLERANCE * pace / 256 * scale + 8 * limits.eps * jnp.abs(start)
         spare = least + jnp.abs(move) / 8 + 2 * h * state.changes
         region = between(start + jnp.minimum(move, 0) - spare, start + jnp.maximum(move, 0) + spare)
-        # The speeds at the start, beside those that hold throughout, show what the step loses.
-        regions = jax.tree.map(lambda *ends: jnp.stack(ends), region, lift(start))
-        speeds, at_start = jax.vmap(partial(_speeds, problem, t0))(jnp.stack([t1, t0]), regions)
+        # The speeds at either end, beside those that hold throughout, show what the step loses.
+        regions = jax.tree.map(lambda *ends: jnp.stack(ends), region, lift(start + move))
+        speeds, at_end = jax.vmap(partial(_speeds, problem, t1))(jnp.stack([t0, t1]), regions)
 
         travel = h * finite_or_zero(speeds)
         end = start + travel
@@ -103,28 +113,38 @@ class ValidatedEmbedding(AbstractSteppingMethod):
         end = jnp.where(_OUTWARD * end < _OUTWARD * inmost, inmost, end)
         inside = ((region.lower < end) & (end < region.upper)).all()
 
-        needed = finite_or_zero(jnp.abs(speeds - at_start))
+        at_end, status = finite_or_zero(at_end), _failure(problem, speeds, inside)
+        speeds, box = finite_or_zero(speeds), between(*end)
+        needed = jnp.abs(speeds - state.speeds)
         # If a wider region only asked for a wider one still, the next try starts afresh.
-        runaway = ((needed > 2 * state.changes) & (h * state.changes > least)).any()
-        retry = _State(state.box, finite_or_zero(at_start), jnp.where(runaway, 0, needed))
-        speeds, status = finite_or_zero(speeds), _failure(problem, speeds, inside)
-        changes, box = jnp.abs(speeds - state.speeds), between(*end)
+        runaway = ((needed > 2 * state.changes) & (h * state.changes > least) & (start != 0)).any()
+        retry = state._replace(changes=jnp.where(runaway, 0, needed))
         share = h / (problem.t1 - problem.t0)
-        scale, start, needed, h, share = lax.stop_gradient((scale, start, needed, h, share))
-        # More steps would lose to rounding what they gain.
-        allowed = (_TOLERANCE * pace) ** 2 * scale + limits.eps * jnp.abs(start)
-        accurate = jnp.sqrt((allowed / (h * needed)).min())
-        longer_by = jnp.clip(accurate, pace / _FINEST_STEPS / share, 1 / _FEWEST_STEPS / share)
+        short_steps = state.short_steps + (share * _FINEST_STEPS < pace / 2)
+        missed = jnp.abs(end - start - h * at_end) - 4 * limits.eps * jnp.abs(end)
+        lost = jnp.maximum(h * needed, missed)
+        judged = lax.stop_gradient((lost, scale, start, share, pace))
         return Step(
-            _State(box, speeds, changes),
+            _State(box, speeds, needed, short_steps),
             box.hull(state.box),
             status,
-            jnp.nan_to_num(longer_by, nan=2),
+            _longer_by(*judged, short_steps < _FINEST_STEPS),
             retry,
         )
 
 
-def _speeds(problem: Problem, t0: Array, t1: Array, faces: Interval) -> Array:
+def _longer_by(
+    lost: Array, scale: Array, start: Array, share: Array, pace: Array | float, may_be_short: Array
+) -> Array:
+    # More steps would lose to rounding what they gain.
+    rounding, tolerance = jnp.finfo(lost.dtype).eps * jnp.abs(start), _TOLERANCE * pace
+    accurate = jnp.sqrt(((tolerance**2 * scale + rounding) / lost).min())
+    bearable = jnp.where(may_be_short, ((tolerance * scale + rounding) / lost).min(), jnp.inf)
+    finest = jnp.minimum(pace / _FINEST_STEPS / share, bearable)
+    return jnp.nan_to_num(jnp.clip(accurate, finest, 1 / _FEWEST_STEPS / share), nan=2)
+
+
+def _speeds(problem: Problem, t1: Array, t0: Array, faces: Interval) -> Array:
     """While the lower bounds and the upper ones are within `faces`."""
     held = problem.stretch(faces[0], t0, t1).confine(jax.tree.map(jnp.transpose, faces))
     around = between(held.lower.min(1), held.upper.max(1))

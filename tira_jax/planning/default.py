@@ -25,6 +25,7 @@ from ..program.custom import UnsupportedOperationError
 from ..program.graph import Node
 from ..program.operations import LINEAR
 from ..requirements.conditions import varying_input
+from ..result import Guarantee
 from ..sizes import Size
 
 _MOST_STATES, _MOST_BOXES = 128, 256
@@ -33,8 +34,9 @@ _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 """Up to here a Taylor model compiles and runs in seconds. Work counts the products in `f`."""
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 """The most states and inputs for `Zonotope` in a large batch, and neurons for a Taylor model."""
-LONGEST_EMBEDDING, LONGEST_STEP = 1.0, 0.05
-"""In estimated seconds: the most for a validated embedding, and for one step of a Taylor model."""
+LONGEST_EMBEDDING, LONGEST_STEP = 0.3, 0.05
+"""In estimated seconds: the most for a validated embedding, which takes some ten times its
+estimate, and for one step of a Taylor model."""
 SLOW_SECONDS = 600
 """Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
 _QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
@@ -117,7 +119,7 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
             else Embedding()
         )
     order = TaylorModel().orders(problem)[0]
-    model = GuardedTaylorModel(order if is_smooth(problem) else min(order, 2))
+    model = GuardedTaylorModel(order if is_smooth(problem) else min(order, 2), max_steps=16384)
     linked = problem.schedule or problem.initial or problem.query.output or problem.discrete
     if n <= _MOST_STATES and model.step_seconds(problem) * boxes <= LONGEST_STEP:
         if linked or _may_turn(problem):
@@ -160,9 +162,11 @@ def _may_turn(problem: Problem) -> bool:
 
 
 def search_method(problem: Problem) -> AbstractMethod | None:
-    """With constant inputs: the method whose error falls fastest as pieces shrink, if one suits."""
-    if varying_input(problem):
-        return None
-    if taylor_model_pays(problem) and not neurons(problem):
+    """The method whose error falls fastest as pieces shrink, if one suits."""
+    constant = not varying_input(problem)
+    if constant and taylor_model_pays(problem) and not neurons(problem):
         return _QUICK_TAYLOR_MODEL
-    return Zonotope() if needs_linear_bounds(problem) else None
+    if constant and needs_linear_bounds(problem):
+        return Zonotope()
+    proving = one_method(problem, 1)
+    return proving if proving.guarantee is Guarantee.VALIDATED else None

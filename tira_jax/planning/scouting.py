@@ -13,7 +13,9 @@ from ..problem import Problem
 from ..requirements.conditions import varying_input
 from ..stepping.rough import Lost, Runs, simulate
 
-_FEWEST_RUNS, _MOST_RUNS, _MOST_ENTRIES = 48, 256, 2**24
+_USUAL_RUNS, _FEW_RUNS, _MOST_ENTRIES = 48, 16, 2**24
+_MOST_VARIABLES = 256
+"""With more, they are not moved one by one."""
 _SAMPLES_IN_TUBE = 256
 _MOST_LINEARISED, _LINEARISATIONS = 128, 12
 """The most states for which Jacobians are taken, and at how many times."""
@@ -27,12 +29,14 @@ class Scouting(NamedTuple):
         resolution: likewise, the width below which the runs cannot tell a box from a point.
         wrapping: by what factor an embedding widens a small box around the middle run.
         stiffness: how many time constants of the fastest mode that decays the horizon holds.
+        thorough: whether the runs were aimed at the extremes. If not, they may fall far short.
     """
 
     reached: Interval
     resolution: np.ndarray
     wrapping: float
     stiffness: float
+    thorough: bool
 
     def looseness(self, boxes: Interval) -> np.ndarray:
         """For each bound, at most how many times as wide as the exact box it is."""
@@ -60,9 +64,9 @@ def scout(problem: Problem, resolution: float) -> Scouting:
     if not np.isfinite(upper - lower).all():
         raise Lost(float(problem.t0), broke=False)
     free, n = np.flatnonzero(upper > lower), problem.dynamics.n
-    lanes = max(_FEWEST_RUNS, min(max(len(free), n + m) + 16, _MOST_RUNS))
-    lanes = lanes if len(free) else min(1 + n + m, _MOST_RUNS)
-    if lanes * n * max(len(times), 16) > _MOST_ENTRIES:
+    thorough = len(free) <= _MOST_VARIABLES
+    lanes = max(_USUAL_RUNS, len(free) + _FEW_RUNS) if thorough and len(free) else _FEW_RUNS
+    if lanes * n * max(len(times), 64) > _MOST_ENTRIES:
         raise Lost(float(problem.t0), broke=False)
     observe = problem.query.output and on_lanes(problem.query.output)
 
@@ -81,25 +85,23 @@ def scout(problem: Problem, resolution: float) -> Scouting:
             raise Lost(float(problem.t1), broke=False)
         return runs, seen
 
-    random, alone = np.random.default_rng(0), len(free) < lanes - 2
+    random = np.random.default_rng(0)
     fractions = _on_surface(random, lanes, len(free))
     fractions[0] = 0.5
-    if alone:
+    if thorough:
         fractions[1 : 1 + len(free)] = 0.5 + np.eye(len(free)) / 2
     runs, seen = run(fractions)
-    if alone and len(free) > 3:
+    if thorough and len(free) > 3:
         rising = (seen[-1, 1 : 1 + len(free)] >= seen[-1, 0]).T
         corners = np.unique(np.vstack([rising, ~rising]), axis=0)[:lanes]
         fractions = _on_surface(random, lanes, len(free))
         fractions[: len(corners)] = corners
         seen = np.concatenate([seen, run(fractions)[1]], 1)
     reached, sizes = _by_row(problem, times, seen)
-    linear = (
-        _linearised(problem, runs, seen, lanes)
-        if n + m < min(lanes, _MOST_LINEARISED)
-        else (1.0, 0.0)
+    linear = _linearised(problem, runs) if n + m <= _MOST_LINEARISED else (1.0, 0.0)
+    return Scouting(
+        reached, resolution * sizes + np.finfo(whole.dtype).tiny ** 0.4, *linear, thorough
     )
-    return Scouting(reached, resolution * sizes + np.finfo(whole.dtype).tiny ** 0.4, *linear)
 
 
 def _times(problem: Problem) -> np.ndarray:
@@ -152,7 +154,7 @@ def _by_row(problem: Problem, times: np.ndarray, seen: np.ndarray) -> tuple[Inte
     return between(hull[:, 0], hull[:, 1]), nearby
 
 
-def _linearised(problem: Problem, runs: Runs, seen: np.ndarray, lanes: int) -> tuple[float, float]:
+def _linearised(problem: Problem, runs: Runs) -> tuple[float, float]:
     """`wrapping` and `stiffness`, from Jacobians along the middle run."""
     clock, states = (np.array(part) for part in zip(*runs.path, strict=True))
     f, n, p = on_lanes(problem.dynamics), states.shape[1], np.asarray(problem.p.lower, float)
@@ -169,7 +171,7 @@ def _linearised(problem: Problem, runs: Runs, seen: np.ndarray, lanes: int) -> t
         steps = np.finfo(problem.x0.dtype).eps ** 0.4 * (
             np.abs(point) + 1e-3 * sizes + (sizes == 0)
         )
-        slopes = _slopes(f, clock[k], point, steps, n, lanes)
+        slopes = _slopes(f, float(clock[k]), point, steps, n)
         a, pushed = slopes[:, :n], slopes[:, n:] * spread
         with np.errstate(all="ignore"):
             if problem.discrete:
@@ -201,10 +203,8 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.matrix_power(np.eye(len(x)) + x + x @ x / 2, count)
 
 
-def _slopes(
-    f: Lanes, t: float, point: np.ndarray, steps: np.ndarray, n: int, lanes: int
-) -> np.ndarray:
-    points = point + np.eye(lanes, len(point)) * steps
+def _slopes(f: Lanes, t: float, point: np.ndarray, steps: np.ndarray, n: int) -> np.ndarray:
+    points = point + np.eye(len(point) + 1, len(point)) * steps
     values = f(t, points[:, :n], points[:, n:])
     with np.errstate(all="ignore"):
         slopes = (values[: len(point)] - values[-1]).T / steps

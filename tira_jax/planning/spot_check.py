@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ..batch.source import Source
 from ..checks import is_traced
+from ..compiling import Quick
 from ..interval import Interval, lift
 from ..jax_internals import is_staging
 from ..limits import Cost, require
@@ -69,7 +69,7 @@ def _short(vector: np.ndarray) -> str:
     return np.array2string(vector, precision=6, separator=", ", threshold=12)
 
 
-@eqx.filter_jit
+@Quick
 def _try(method: AbstractMethod, problem: Problem, fractions: Array) -> PyTree:
     """Some runs, and for each claim on each the worst gap, its index, and the numbers there."""
     n = problem.x0.shape[-1]

@@ -1,4 +1,4 @@
-"""The linear part of a stiff step: coordinates that keep fast and slow apart, and its exponential."""
+"""The linear part of a stiff step: coordinates that part fast from slow, and its exponential."""
 
 from __future__ import annotations
 

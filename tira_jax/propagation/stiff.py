@@ -1,9 +1,9 @@
 """One proved step that the fast modes of a stiff system do not limit.
 
 A polynomial is fitted to the flow by collocation, and need not be accurate. A solution's distance
-from it, in the coordinates `y` of `modes`, obeys `y' = rates @ y + r`. Taylor models bound `r` while
-`y` stays in a trial box, and the exponential then bounds `y`. A fast mode forgets its `r` at once,
-so a long step adds no more to it than a short one. Time `s` runs from 0 to 1.
+from it, in the coordinates `y` of `modes`, obeys `y' = rates @ y + r`. Taylor models bound `r`
+while `y` stays in a trial box, and the exponential then bounds `y`. A fast mode forgets its `r` at
+once, so a long step adds no more to it than a short one. Time `s` runs from 0 to 1.
 """
 
 from __future__ import annotations
@@ -47,6 +47,10 @@ class Errors(NamedTuple):
     """From the change of the Jacobian within the step, which falls with its square."""
     rest: Array
     """From rounding, inputs and what the order leaves out."""
+
+    @property
+    def total(self) -> Array:
+        return self.defect + self.drift + self.rest
 
 
 class StiffStep(NamedTuple):
@@ -96,7 +100,7 @@ def _attempt(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: 
         slope = TaylorArray(slope, eps(h) * jnp.abs(slope).sum((1, 2)), space)
         change = model.add(model.scale(f(trial, left), h), model.negate(times(left, slope)))
         forcing = _forcing(change, rates * last.box)
-        needed = upward(dot(flow.peak, initial) + dot(flow.area, sum(forcing)), space)
+        needed = upward(dot(flow.peak, initial) + dot(flow.area, forcing.total), space)
         proved = covers & (needed < last.box).all()
         # Another round pays only while it cuts a defect that matters.
         stalled = forcing.defect > last.forcing.defect / 2
@@ -192,7 +196,7 @@ def _at_end(
     space, count = last.trial.space, start.polynomial.shape[1]
     slack = 2 * summing_error(len(start) + space.times, right.dtype)
     size, terms = jnp.abs(flow.end), last.trial.terms[:, :count]
-    fresh = dot(flow.area, sum(last.forcing)) + dot(flow.doubt + 2 * slack * size, initial)
+    fresh = dot(flow.area, last.forcing.total) + dot(flow.doubt + 2 * slack * size, initial)
     fresh = upward(fresh + dot(size, blur), space)
     box = last.trial.radius + slack * (jnp.abs(terms).sum((1, 2)) + dot(jnp.abs(right), fresh))
     generators = absorbed(dot(right, dot(flow.end, moved)), right * fresh, upward(box, space))

@@ -15,6 +15,8 @@ from jaxtyping import PyTree
 
 from ..batch.source import Source
 from ..checks import is_traced
+from ..compiling import Quick
+from ..interval import Interval
 from ..jax_internals import is_staging
 from ..limits import Cost, require
 from ..pieces import middle
@@ -86,6 +88,10 @@ class BranchAndBound(Branching):
         """Climb from the best of a first survey. Returns why to stop, if there is a reason."""
 
     @abc.abstractmethod
+    def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
+        """The compiled function that `bound` calls, and its arguments."""
+
+    @abc.abstractmethod
     def unmet(self) -> np.ndarray:
         """Which objectives need more work."""
 
@@ -116,7 +122,8 @@ class BranchAndBound(Branching):
             return "interrupted"
 
     def _search(self, seed: int) -> str:
-        seen = survey(self.objective, self.accurate, self.labels, seed, self.budget)
+        with self.budget.compiling(*self.bounding(self.whole)):
+            seen = survey(self.objective, self.accurate, self.labels, seed, self.budget)
         self.slopes = np.abs(seen.slopes).reshape(-1, *self.slopes.shape).mean(0)
         if reason := self.begin(seen):
             return reason

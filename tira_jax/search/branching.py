@@ -82,7 +82,7 @@ class Branching(abc.ABC):
 
     def effects(self, objectives: np.ndarray) -> np.ndarray:
         """How much each variable moves each of some objectives, as far as that is known."""
-        return self.whole.width[None]
+        return np.asarray(self.whole.width)[None]
 
     @property
     def upper(self) -> np.ndarray:

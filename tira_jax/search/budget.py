@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jaxtyping import PyTree
@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from ..batch.chunks import in_threads, with_own_precision
 from ..checks import positive_integer
+from ..compiling import Quick
 from ..interval import Interval
 from ..limits import cores
 from ..progress import is_watched
@@ -71,8 +72,17 @@ class Budget:
     def is_late(self, factor: float = 1) -> bool:
         return self.seconds is not None and now() - self.started > factor * self.seconds
 
-    def call(self, function: Any, *arguments: PyTree) -> PyTree:
-        """The result of a function under `filter_jit`, in NumPy, or `OutOfTime`.
+    @contextlib.contextmanager
+    def compiling(self, function: Quick, *arguments: PyTree) -> Iterator[None]:
+        """While the body runs, another thread compiles a function for arguments like these."""
+        if self.is_late():
+            raise OutOfTime
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(with_own_precision(function.lower(*arguments)))
+            yield
+
+    def call(self, function: Quick, *arguments: PyTree) -> PyTree:
+        """The result of a function, in NumPy, or `OutOfTime`.
 
         Compiled code cannot be stopped, and one run of it may outlast the whole budget. So it
         runs in another thread, which is left to finish alone when the time is up. Tracing and
@@ -82,7 +92,7 @@ class Budget:
             return jax.device_get(function(*arguments))
         if self.is_late():
             raise OutOfTime
-        compiled = function.lower(*arguments).compile()
+        compiled = function.lower(*arguments)()
         if self.is_late():
             raise OutOfTime
         pool = ThreadPoolExecutor(1)

@@ -34,8 +34,8 @@ _GOALS = ((1.02, 0.8), (1.1, 4.0), (1.4, 30.0))
 """A looseness, and the estimated seconds that may be spent while the box is looser than that."""
 _FOR_A_GOOD_BOX = 0.06
 """The seconds for pieces if the whole set meets the second goal at once."""
-_EARLIER = 1.25
-"""The simulations aim at the last time, so boxes before it may seem looser by this factor."""
+_EARLIER, _UNAIMED = 1.25, 10
+"""The simulations aim at the last time, if at all. Other boxes may seem looser by these factors."""
 _PROGRESS, _FIRST_CHECK = 0.85, 6
 """Three or four times the work must cut the excess width to this part, from so many pieces on."""
 _MOST_BOUNDS = 2**16
@@ -81,7 +81,8 @@ class Setting(NamedTuple):
         """The problem with as many variables as `bound_piece` gives it, but with no values."""
         if self.wide is None:
             return self.problem
-        count, blank = len(self.wide), np.zeros((len(self.problem.x0), 0))
+        count = len(self.wide)
+        blank: Any = np.zeros((len(self.problem.x0), 0))
         return replace(
             self.problem, initial=PolynomialSet(blank, blank, Space(count, 1, 0, 1), count)
         )
@@ -97,13 +98,14 @@ class Setting(NamedTuple):
         """For each bound. Without simulations, any that is finite is as good as can be known."""
         if self.seen is None:
             return np.where(np.isfinite(np.subtract(boxes.upper, boxes.lower)), 1, np.inf)
-        return np.maximum(self.seen.looseness(boxes) / self.allowance(len(boxes)), 1)
+        return np.maximum(self.seen.looseness(boxes) / self.allowance, 1)
 
-    def allowance(self, rows: int) -> np.ndarray:
-        times = np.asarray(self.problem.times)
-        return np.where((times == times[-1]) & (not self.problem.query.throughout), 1, _EARLIER)[
-            :, None
-        ]
+    @property
+    def allowance(self) -> np.ndarray:
+        """For each time, by what factor the simulations may make a box seem too loose."""
+        times = np.asarray(self.problem.times)[:, None]
+        aimed = (times == times[-1]) & (not self.problem.query.throughout)
+        return np.where(aimed, 1, _EARLIER) * (1 if self.seen and self.seen.thorough else _UNAIMED)
 
 
 class Narrowing(Branching):
@@ -156,7 +158,7 @@ class Narrowing(Branching):
         return whole
 
     def _in_pieces(self) -> None:
-        """Split until the goal is met, the work is spent, or far more pieces have gained little."""
+        """Split until the goal is met, the work is spent, or far more pieces gain little."""
         count, before = _FIRST_CHECK, np.inf
         while (unmet := self.unmet()).any() and self.split(unmet):
             self._note_attained()
@@ -188,11 +190,7 @@ class Narrowing(Branching):
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
         seen = self.setting.seen
         assert seen is not None
-        room = (
-            (seen.widths + seen.resolution)
-            * self.setting.allowance(len(seen.widths))
-            * _GOALS[0][0]
-        )
+        room = (seen.widths + seen.resolution) * self.setting.allowance * _GOALS[0][0]
         floor = sides(seen.reached).astype(self.settled.dtype)
         return floor, floor + np.tile((room - seen.widths).ravel(), 2) / 2
 
@@ -202,7 +200,7 @@ class Narrowing(Branching):
         return min(self.most, max(t for goal, t in _GOALS if goal < worst) * self.setting.share)
 
     def _slower(self, whole: Rows) -> Rows:
-        """The rows from shorter steps, which are kept from now on, or `whole` if they gain little."""
+        """The rows from shorter steps, which are then kept, or `whole` if they gain little."""
         self.pace /= 4
         slow = self._solve(self.whole)
         self.start(self._as_bounds(slow))
@@ -213,13 +211,13 @@ class Narrowing(Branching):
         return whole
 
     def _is_rough(self) -> bool:
-        """Shorter steps help with inputs that vary and with kinks, and hardly with anything else."""
+        """Shorter steps help with inputs that vary and with kinks, and with little else."""
         return not self.problem.discrete and (
-            varying_input(self.problem) or not is_smooth(self.problem)
+            bool(varying_input(self.problem)) or not is_smooth(self.problem)
         )
 
     def _may_gain(self, cost: float) -> bool:
-        """Whether the smallest pieces that can be afforded would do better. Long work asks first."""
+        """Whether the smallest pieces that can be afforded would do better. Long work tries one."""
         count, allowed = variable_count(self.problem), self._allowed()
         wide = (self.whole.lower < self.whole.upper) & (np.arange(len(self.whole)) < count)
         if not wide.any() or 3 * cost > allowed:

@@ -9,9 +9,11 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..batch.kernel import Boxes, Rows, as_boxes, solve_rows
 from ..batch.source import Source
@@ -19,6 +21,7 @@ from ..boxes.conserved import conservation_laws, cut_by_laws
 from ..checks import is_traced
 from ..interval import Interval, between
 from ..jax_internals import is_staging
+from ..limits import require_room_for_boxes
 from ..methods.base import AbstractMethod
 from ..methods.combinations import allowed_gap
 from ..methods.stiff_taylor_model import StiffTaylorModel
@@ -34,7 +37,7 @@ from ..program.custom import UnsupportedOperationError
 from ..progress import Notice
 from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
 from ..sets.polynomial import PolynomialSet
-from ..sizes import require_few_steps
+from ..sizes import Size, require_few_steps
 from ..stepping.rough import Lost
 from .narrowing import Narrowing, Setting
 
@@ -44,11 +47,13 @@ _GOOD_ENOUGH, _USELESS = 1.04, 2.0
 is looked for. That one is taken if it is narrower by the same factor."""
 _BEFORE_HIGHER_ORDER = 0.5
 """The estimated seconds for pieces, while a higher order is still to be tried."""
+_LONGEST_FALLBACK = 3.0
+"""The estimated seconds for any method without a proof but the first."""
 _UNSUITED = (NotApplicableError, UnsupportedOperationError)
 
 
 def is_tuned(source: Source, method: AbstractMethod | None) -> bool:
-    """Whether the default may look at values, and has few enough boxes to give each its own work."""
+    """Whether the default can look at values, and has so few boxes that each gets its own work."""
     hidden = is_traced(source.problem) or is_staging()
     return method is None and 0 < source.count <= MOST_BOXES and not hidden
 
@@ -58,7 +63,7 @@ class _Answer:
     """The best that is known of one box, at each of its problem's times."""
 
     boxes: Interval
-    status: np.ndarray
+    status: Any
     names: list[str] = field(default_factory=list)
     guarantee: Guarantee = Guarantee.VALIDATED
     assumptions: tuple[str, ...] = ()
@@ -77,7 +82,7 @@ class _Answer:
         """Whether a simulation did."""
         return self.lost is not None and self.lost.broke
 
-    def include(self, name: str, boxes: Interval, status: np.ndarray) -> None:
+    def include(self, name: str, boxes: Interval, status: Array) -> None:
         """Meet the boxes with another method's. A failure that names a cause replaces another."""
         lower, upper = (
             np.fmax(self.boxes.lower, boxes.lower),
@@ -87,17 +92,20 @@ class _Answer:
             self.names.append(name)
         self.boxes = between(np.minimum(lower, upper), np.maximum(lower, upper))
         vague = np.isin(self.status, [Status.DIVERGED, Status.NOT_APPLICABLE])
-        status = np.where(vague & (status != Status.NOT_APPLICABLE), status, self.status)
-        self.status = np.where(np.isfinite(upper - lower).all(1), Status.OK, status).astype(np.int8)
+        failure = np.where(vague & (status != Status.NOT_APPLICABLE), status, self.status)
+        self.status = np.where(np.isfinite(upper - lower).all(1), Status.OK, failure).astype(
+            np.int8
+        )
 
 
 def tuned(source: Source, check: bool, throw: bool) -> Result:
+    require_room_for_boxes(source.count, source.bytes_each)
     require_few_steps(source.representative())
     with Notice("simulating") as notice, np.errstate(invalid="ignore", over="ignore"):
         problems = [jax.device_get(source.one(k)) for k in range(source.count)]
         widths = np.array([np.subtract(x.x0.upper, x.x0.lower) != 0 for x in problems]).any(0)
         wide = tuple(np.flatnonzero(widths).tolist()) or (0,)
-        whole = len(wide) == len(widths) or source.problem.initial is not None
+        whole = len(wide) == widths.size or source.problem.initial is not None
 
         def report(doing: str) -> None:
             notice.doing = doing
@@ -156,7 +164,7 @@ def _prove(answer: _Answer, setting: Setting, report: Callable[[str], None]) -> 
     while methods:
         method = methods.pop(0)
         wraps = setting.seen and not isinstance(method, TaylorModel) and setting.seen.wrapping
-        if answer.ok and (wraps or 0) > setting.looseness(answer.boxes).max():
+        if setting.looseness(answer.boxes).max() < min(wraps or 0, _USELESS):
             continue
         report(f"compiling {method.name}")
         try:
@@ -205,7 +213,7 @@ def _or_unproved(
 ) -> _Answer:
     """The proved answer, or if they do far better that of methods without a proof."""
     answer = replace(proved, names=list(proved.names), guarantee=Guarantee.NUMERICAL)
-    before, ran = setting.looseness(proved.boxes).max(), False
+    before, size, ran = setting.looseness(proved.boxes).max(), Size.of(source.problem), False
     # These are of first order at best, so where a proof holds, only the first two may beat it.
     for method in unproved(source.problem)[: 2 if proved.ok or proved.escapes else None]:
         if proved.ok and any(name.endswith(method.name) for name in proved.names):
@@ -213,6 +221,8 @@ def _or_unproved(
         report(f"compiling {method.name}")
         try:
             plan = make_plan(source, method, in_memory=True).guaranteed()
+            if ran and plan.method.estimate_cost(source.problem, size).seconds > _LONGEST_FALLBACK:
+                continue
             assumptions = plan.assumptions(check)
             rows = jax.device_get(solve_rows(plan.method, source.problem))
         except _UNSUITED:
@@ -273,7 +283,7 @@ def _result(source: Source, answers: list[_Answer]) -> Result:
             end if answer.ok and answer.guarantee is Guarantee.VALIDATED else answer.proved_until
         )
         until = max(until, float(problem.t0) + problem.origin)
-        details = {"proved_until": np.asarray(until, problem.t0.dtype)}
+        details: dict[str, Any] = {"proved_until": np.asarray(until, problem.t0.dtype)}
         found = as_boxes(problem, Rows(boxes, answer.status, details, states, None))
         return found._replace(set=None) if source.shape else found, np.asarray(
             answer.looseness, dtype
@@ -284,9 +294,10 @@ def _result(source: Source, answers: list[_Answer]) -> Result:
 
     found, looseness = jax.device_put(jax.tree.map(stacked, *map(arrays, answers)))
     names = list(dict.fromkeys(name for answer in answers for name in answer.names))
+    name = f"Intersection({', '.join(names)})" if len(names) > 1 else [*names, "The default"][0]
     return Result(
         layout.unpack(found.box), layout.unpack(found.boxes), found.status,
-        f"Intersection({', '.join(names)})" if len(names) > 1 else names[0] if names else "The default",
+        name,
         max((answer.guarantee for answer in answers), key=list(Guarantee).index),
         tuple(dict.fromkeys(stated for answer in answers for stated in answer.assumptions)),
         found.details, found.set, layout, looseness,

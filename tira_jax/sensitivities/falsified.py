@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,12 +14,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..checks import checked_key, is_traced
+from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
 from ..layout import Layouts
 from ..limits import Cost, require
 from ..posing import pose
 from ..problem import Problem
+from ..progress import Notice
 from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
 from ..sizes import Size, require_few_steps
 from ..systems.jacobian import side_by_side
@@ -82,15 +85,15 @@ class FalsifiedSensitivity(AbstractSensitivity):
 
         def round_(state: PyTree) -> PyTree:
             old, status, _, count = state
-            drawing, attacking = jax.random.split(jax.random.fold_in(self.key, count))
-            seen = search.sample(problem, drawing)
-            sampled = _widened(old, seen)
-            pushed = search.attack(problem, seen, sampled, attacking)
-            both = jnp.concatenate([seen.slopes, pushed.slopes])
+            found = search.round(
+                problem, partial(_widened, old), jax.random.fold_in(self.key, count)
+            )
             # The first round has nothing to escape from, so it never ends the search.
-            settled = (search.escape(problem, both, old).max() <= search.tolerance) & (count > 0)
-            status = first_failure(status, jnp.append(seen.status, pushed.status).max())
-            return _widened(sampled, pushed), status, settled, count + 1
+            settled = (search.escape(problem, found.slopes, old).max() <= search.tolerance) & (
+                count > 0
+            )
+            status = first_failure(status, found.status.max())
+            return _widened(old, found), status, settled, count + 1
 
         def going(state: PyTree) -> Array:
             _, status, settled, count = state
@@ -173,14 +176,15 @@ def falsify(
     # If the bounds hold, every round runs.
     cost = source.search.cost(Size.of(problem)).repeated(source.search.rounds)
     require(cost, "falsify", "Pass fewer samples, starts, steps or rounds")
-    result, status = _falsify(source, problem, slopes)
+    with Notice("compiling and running the search"):
+        result, status = _falsify(source, problem, slopes)
     if not is_traced(status) and not result.found and (worst := Status(int(status))):
         raise ReachError(f"Some sensitivities could not be computed: {worst.name}. {ADVICE[worst]}")
     x0, p = layouts.x.unpack(result.x0), layouts.p.unpack(result.p)
     return replace(result, x0=x0, p=p, layouts=layouts)
 
 
-@eqx.filter_jit
+@Quick
 def _falsify(
     source: FalsifiedSensitivity, problem: Problem, bounds: Interval
 ) -> tuple[Falsification, Array]:
@@ -189,10 +193,7 @@ def _falsify(
 
     def round_(state: PyTree) -> PyTree:
         best, most, status, count = state
-        drawing, attacking = jax.random.split(jax.random.fold_in(source.key, count))
-        seen = search.sample(problem, drawing)
-        pushed = search.attack(problem, seen, bounds, attacking)
-        found = jax.tree.map(lambda *rows: jnp.concatenate(rows), seen, pushed)
+        found = search.round(problem, lambda _: bounds, jax.random.fold_in(source.key, count))
         escape = search.escape(problem, found.slopes, bounds)
         k, _, row, column = jnp.unravel_index(escape.argmax(), escape.shape)
         new = (found.fractions[k], found.slopes[k], jnp.stack([row, column]).astype("int32"))

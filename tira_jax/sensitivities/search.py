@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,10 +16,12 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..checks import positive_integer
+from ..compiling import differentiating
 from ..integrator import Integrator
 from ..interval import Interval
 from ..limits import Cost, number
 from ..problem import Problem
+from ..program.analysis.features import is_curved
 from ..sets.sampling import just_inside, scattered
 from ..sizes import Size
 from .optimisers import on_unit_cube
@@ -99,11 +104,44 @@ class Search(eqx.Module):
         beyond = jnp.stack([slopes - bounds.upper, bounds.lower - slopes], -3) * widths / scale
         return jnp.where(jnp.isnan(beyond), -jnp.inf, beyond)
 
-    def sample(self, problem: Problem, key: Array) -> Findings:
-        fractions = scattered(key, self.samples, len(problem.box), problem.x0.dtype)
-        return _evaluate(problem, fractions)
+    def round(
+        self, problem: Problem, bounds: Callable[[Findings], Interval], key: Array
+    ) -> Findings:
+        """The samples, and then the ends of the ascents against the `bounds` that those give.
 
-    def attack(self, problem: Problem, seen: Findings, bounds: Interval, key: Array) -> Findings:
+        They are two turns of a loop, so that the solver for all the slopes is compiled once.
+        """
+        (drawing, attacking), size, count = jax.random.split(key), len(problem.box), self.samples
+        fractions = jnp.pad(
+            scattered(drawing, count, size, problem.x0.dtype), ((0, self.starts), (0, 0))
+        )
+        slopes = jnp.zeros((len(fractions), len(problem.x0), size), fractions.dtype)
+        width = math.gcd(count, self.starts)
+        width = max(
+            k
+            for k in range(1, width + 1)
+            if width % k == 0 and (k == 1 or k * size**2 <= _ENTRIES_AT_ONCE)
+        )
+
+        def with_ascents(found: Findings) -> Findings:
+            seen = jax.tree.map(lambda rows: rows[:count], found)
+            ends = self._attack(problem, seen, bounds(seen), attacking)
+            return found._replace(fractions=found.fractions.at[count:].set(ends))
+
+        def evaluate(found: Findings, first: Array) -> tuple[Findings, None]:
+            found = lax.cond(first == count, with_ascents, lambda found: found, found)
+            some = lax.dynamic_slice_in_dim(found.fractions, first, width)
+            rows = Findings(
+                some, *jax.vmap(partial(variation, problem))(point_at(problem.box, some))
+            )
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), found, rows
+            ), None
+
+        blank = Findings(fractions, slopes, jnp.zeros(len(fractions), jnp.int8))
+        return lax.scan(evaluate, blank, jnp.arange(0, len(fractions), width))[0]
+
+    def _attack(self, problem: Problem, seen: Findings, bounds: Interval, key: Array) -> Array:
         """Push outward the entries that the samples bring nearest to their bounds."""
         escape = self.escape(problem, seen.slopes, bounds).reshape(len(seen.slopes), -1)
         choice, walk = jax.random.split(key)
@@ -117,15 +155,16 @@ class Search(eqx.Module):
         ranking = jnp.argsort(-escape[:, targets], 0)
         origins = seen.fractions[ranking[jnp.minimum(turn // count, len(escape) - 1), turn]]
         keys = jax.random.split(walk, self.starts)
-        ends = jax.vmap(lambda *start: self._ascend(problem, *start))(origins, targets, keys)
-        return _evaluate(problem, ends)
+        return jax.vmap(partial(self._ascend, problem))(origins, targets, keys)
 
     def _ascend(self, problem: Problem, origin: Array, target: Array, key: Array) -> Array:
         """The best point found for one side of one entry."""
         box = problem.box
         side, row, column = jnp.unravel_index(target, (2, len(problem.x0), len(box)))
         direction = (jnp.arange(len(box)) == column).astype(box.dtype)[:, None]
-        optimiser = on_unit_cube(self.optimiser, origin)
+        optimiser, program = on_unit_cube(self.optimiser, origin), problem.dynamics.program
+        # The slopes of a piecewise affine system change only by jumps, so they have no gradient.
+        curved = is_curved(program, frozenset(program.inputs[1:3]))
 
         def loss(fractions: Array) -> Array:
             # The slope is taken as that of the fractions, so that an ascent can leave a face.
@@ -135,15 +174,21 @@ class Search(eqx.Module):
 
         def step(carry: PyTree, key: Array) -> tuple[PyTree, None]:
             point, state, best, least = carry
-            value, gradient = jax.value_and_grad(loss)(point)
+            with differentiating(curved):
+                value, gradient = (
+                    jax.value_and_grad(loss)(point) if curved else (loss(point), 0 * point)
+                )
             best, least = jnp.where(value < least, point, best), jnp.fmin(value, least)
             gradient = jnp.nan_to_num(gradient, nan=0, posinf=0, neginf=0)
             # Scaled, so that the optimiser's step sizes are parts of the box.
             steepest = jnp.abs(gradient).max()
             scale = 1 / jnp.where(steepest > 0, steepest, 1)
-            moved, state = optimiser.step(
-                point, state, value * scale, gradient * scale, lambda z: loss(z) * scale
-            )
+            moved = point
+            if curved:
+                with differentiating(True):
+                    moved, state = optimiser.step(
+                        point, state, value * scale, gradient * scale, lambda z: loss(z) * scale
+                    )
             # Where the slope is flat or points out of the box, or the sensitivity jumped the
             # wrong way, redraw some coordinates of the best point instead.
             where, which = jax.random.split(key)
@@ -159,11 +204,3 @@ class Search(eqx.Module):
 
 def point_at(box: Interval, fractions: Array) -> Array:
     return just_inside(box, box.lower + fractions * box.width)
-
-
-def _evaluate(problem: Problem, fractions: Array) -> Findings:
-    width = max(1, min(len(fractions), _ENTRIES_AT_ONCE // fractions.shape[1] ** 2))
-    while len(fractions) % width:
-        width -= 1
-    points = point_at(problem.box, fractions)
-    return Findings(fractions, *lax.map(lambda z: variation(problem, z), points, batch_size=width))

@@ -126,7 +126,7 @@ class _Solver:
             self.steps_left -= 1
             z, self.length = solver.y.reshape(z.shape), solver.h_abs
             self.runs.path.append((solver.t, z[0]))
-            due = slice(*np.searchsorted(self.times, [solver.t_old, solver.t], "right"))
+            due = slice(*np.searchsorted(self.times, [self.runs.path[-2][0], solver.t], "right"))
             if due.start < due.stop:
                 found = solver.dense_output()(self.times[due])
                 self.runs.states[due] = found.T.reshape(-1, lanes, size)[..., :n]

@@ -1,4 +1,4 @@
-"""Refuse a derivative by the time at which `f` jumps. Autodiff would silently leave the jump out."""
+"""Refuse a derivative by the time at which `f` jumps. Autodiff would leave the jump out."""
 
 from __future__ import annotations
 
@@ -50,10 +50,10 @@ def _unmoved(x: Array) -> Array:
 
 def _refuse(*_: PyTree) -> NoReturn:
     raise TypeError(
-        "f jumps at a time that depends on a value being differentiated, as where(t < T, a, b) does "
-        "on T, and the derivative would leave out the moving of that jump. Make two calls, with "
-        "t1=T and then t0=T, or use an ImpulsiveSystem with times=[T]. To hold the time fixed, "
-        "wrap it in jax.lax.stop_gradient before you pass it."
+        "f jumps at a time that depends on a value being differentiated, as where(t < T, a, b) "
+        "does on T, and the derivative would leave out the moving of that jump. Make two calls, "
+        "with t1=T and then t0=T, or use an ImpulsiveSystem with times=[T]. To hold the time "
+        "fixed, wrap it in jax.lax.stop_gradient."
     )
 
 

@@ -64,7 +64,7 @@ def enclosing(node: Node, *args: Value) -> Any:
     if node.op in logic.BOOLEAN and node.dtype != bool:
         raise custom.unsupported(node, "has no interval rule for integers")
     if (signs := _scaling_signs(node, args)) is not None:
-        return algebra.scale(ELEMENTWISE[node.op], *args, signs)
+        return algebra.scale(ELEMENTWISE[node.op], args[0], args[1], signs)
     if guarded and node.op == "mul":
         return algebra.multiply(*args)
     rule = _rule(_ELEMENTWISE, node)

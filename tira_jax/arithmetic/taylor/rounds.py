@@ -33,10 +33,12 @@ class _Matrix(NamedTuple):
 
     def after(self, left: Array) -> _Matrix:
         """The weights of `left @ sums`."""
-        rounding = summing_error(sum(self.center.shape), left.dtype) * jnp.abs(self.center)
+        slack = summing_error(sum(self.center.shape), left.dtype)
+        rounding = slack * jnp.abs(self.center)
         radius = dot(jnp.abs(left), jnp.where(self.present, self.radius + rounding, 0))
         present = np.broadcast_to(self.present.any(0), (len(left), self.present.shape[1]))
-        return _Matrix(dot(left, self.center), 2 * radius + tiny(left), present)
+        radius = radius * (1 + slack) + len(self.center) * tiny(left)
+        return _Matrix(dot(left, self.center), radius, present)
 
     def of(self, atoms: TaylorArray) -> TaylorArray:
         # An atom that has overflowed makes the error infinite, but only of the sums that use it.
@@ -115,7 +117,7 @@ class InRounds:
             for copy, total in zip(copies, sums, strict=True)
         ]
         radius += np.array(rounding, self.dtype).reshape(-1, 1) * jnp.abs(center)
-        return _Matrix(signs.astype(self.dtype) * center, radius, signs != 0)
+        return _Matrix(center * signs.astype(self.dtype), radius, signs != 0)
 
     def _planned(self, atoms: list[Atom]) -> tuple[list[list[Atom]], _Matrix]:
         """The atoms by kind, and their operands' sums in that order. They get the next columns."""

@@ -108,7 +108,9 @@ def _numbers(nodes: Sequence[Node], dtype: DTypeLike, strict: bool) -> dict[_Use
                 # XLA would multiply by the reciprocal of a constant, and `_rebuilt` does so too.
                 values = np.asarray(1 / values) if divisor and not strict else values
                 unit = (np.abs(values) == 1) & (node.op == "mul" or node.op in BILINEAR)
-                found[node, position] = _Number(values, np.int8(np.sign(values) * (2 - unit)))
+                found[node, position] = _Number(
+                    values, np.asarray(np.sign(values) * (2 - unit), np.int8)
+                )
     return found
 
 

@@ -213,7 +213,7 @@ def _unguarded(root: Node) -> Node:
     return Program(inputs, (root,)).evaluate(plain, inputs)[0]
 
 
-def _at_turn(sides: tuple[Node, Node], cases: Sequence[Node]) -> list[Node]:
+def _at_turn(sides: Sequence[Node], cases: Sequence[Node]) -> list[Node]:
     """The cases where the two sides of their comparison are equal."""
     moving, level = sides if sides[0].op not in ("constant", "numbers") else sides[::-1]
     return [substitute(case, {moving: level}) for case in cases]
@@ -224,7 +224,8 @@ def _agree(a: Node, b: Node) -> bool:
     u, v = value_of(a), value_of(b)
     if u is None or v is None:
         return False
-    return bool(np.allclose(u, v, rtol=4 * float(jnp.finfo(a.dtype).eps), atol=0))
+    rounding = 4 * float(jnp.finfo(a.dtype).eps) if is_float(a) else 0
+    return bool(np.allclose(u, v, rtol=rounding, atol=0))
 
 
 def _direction(node: Node, dx: Tangent, d_norm: Tangent) -> Tangent:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def _is_portable(node: Node) -> bool:
     return node.op in _PORTABLE and not is_other_float
 
 
-def _wider(value: object) -> object:
+def _wider(value: Any) -> Any:
     return _WIDE if isinstance(value, np.dtype) and value == _NARROW else value
 
 
