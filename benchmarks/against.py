@@ -32,7 +32,8 @@ ROWS = [
     *(f"{method} van-der-pol" for method in ("TaylorModel", "tube", "refine", "verify")),
     *(f"{method} laub-loomis" for method in ("TaylorModel", "Zonotope", "refine", "verify")),
     *(f"{method} traffic 99" for method in ("MixedMonotone", "GrowthBound", "SampledData")),
-    *("Embedding traffic 10001", "falsification traffic", "gradient van-der-pol", "abstract dcdc"),
+    *("Embedding traffic 10001", "falsification traffic", "falsification traffic 99",
+    "refine coupled-van-der-pol", "gradient van-der-pol", "abstract dcdc"),
 ]  # fmt: skip
 LOOPS = [f"{job} {name}" for job in ("loop", "proof") for name in ("pendulum", "acc", "tora")]
 MARGINS = {"van-der-pol": lambda t, x: 2.75 - x[1], "laub-loomis": lambda t, x: 4.5 - x[3]}

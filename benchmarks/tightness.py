@@ -1,4 +1,4 @@
-"""Looseness and time of `TaylorModel`, the default method, `refine` and `verify`."""
+"""Looseness and time of `TaylorModel`, `refine` and `verify`."""
 
 import numpy as np
 
@@ -64,8 +64,8 @@ def _verify(case, claim):
 
 def run():
     unsplit, times = [case for case in HULLS if "coupled" not in case], ["warm", "first call"]
-    for title, method in (("TaylorModel()", tira.TaylorModel()), ("No method named", None)):
-        table(title, ["system", "looseness", *times], (fresh(_reach, c, method) for c in unsplit))
+    rows = (fresh(_reach, case, tira.TaylorModel()) for case in unsplit)
+    table("TaylorModel()", ["system", "looseness", *times], rows)
     head = ["system", "stopped", "pieces", "gap", *times]
     table("refine(rtol=0.05)", head, (fresh(_refine, case) for case in list(HULLS)[1:]))
     head = ["system", "property", "verdict", "pieces", *times]

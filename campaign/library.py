@@ -80,6 +80,11 @@ METHODS = {
     "Embedding": Entry(lambda _: tira.Embedding()),
     "Zonotope": Entry(_zonotope),
     "TaylorModel": Entry(_taylor_model, _turns(6, 0, 4)),
+    "ValidatedEmbedding": Entry(lambda _: tira.ValidatedEmbedding(), _turns(3, 0, 2)),
+    "StiffTaylorModel": Entry(
+        lambda s: tira.StiffTaylorModel(1 + s.turn // 2 % 2, max_steps=_MAX_PROVED_STEPS),
+        lambda s: s.family == "stiff" or (_is_small_and_constant(s) and s.turn % 6 == 3),
+    ),
     "MixedMonotone": Entry(lambda _: tira.MixedMonotone(), _turns(3, 0, 1)),
     "Monotone": Entry(lambda _: tira.Monotone(), lambda s: not s.constant_input),
     "GrowthBound": Entry(lambda _: tira.GrowthBound(), lambda s: not s.constant_input),

@@ -17,10 +17,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     options = parser().parse_args(argv)
     try:
-        from . import cache, commands  # Only now, so that --help does not wait for JAX.
+        # Only now, so that --help does not wait for JAX.
+        from ..compiling import use_store
+        from . import cache, commands, executables
 
-        if argv is None:
-            cache.configure(wanted=not options.no_cache)
+        if argv is None and (folder := cache.configure(wanted=not options.no_cache)):
+            use_store(executables.Executables(folder))
         return commands.run(options)
     except KeyboardInterrupt:
         return 130

@@ -12,31 +12,28 @@ from typing import Any
 
 import jax
 
-from .. import compiling
-from .executables import Executables
-
 _MOST_BYTES = 256 * 2**20
 _ENTRIES = "jit_*-cache"
 
 
-def configure(*, wanted: bool) -> None:
-    """Have JAX keep what it compiles. Without a folder that is fit for it, nothing is kept."""
+def configure(*, wanted: bool) -> Path | None:
+    """Have JAX keep what it compiles, and return the folder if it is ours and is fit for that."""
     setting = os.environ.get("TIRA_JAX_CACHE", "")
     if not wanted or setting.lower() in ("off", "0", "false", "no"):
         jax.config.update("jax_enable_compilation_cache", False)
-        return
+        return None
     if not setting and jax.config.values["jax_compilation_cache_dir"]:
-        return  # The user manages JAX's cache already.
+        return None  # The user manages JAX's cache already.
     try:
         folder = Path(setting).expanduser().absolute() if setting else _default_folder()
         _prepare(folder)
     except (OSError, RuntimeError):
-        return
+        return None
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # A run compiles dozens of small programs, which add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _drop_damaged_entries(folder)
-    compiling.use_store(Executables(folder))
+    return folder
 
 
 def _default_folder() -> Path:

@@ -37,9 +37,6 @@ class StiffTaylorModel(TaylorModel):
     gains little; the default runs it in float64.
 
     Guarantee: `VALIDATED`.
-
-    Reference: Neumaier, "Global, rigorous and realistic bounds for the solution of dissipative
-    differential equations", Computing 1994.
     """
 
     shortest = 2.0**-60
