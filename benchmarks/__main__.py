@@ -9,6 +9,7 @@ import jax
 from . import (
     batches,
     controllers,
+    default,
     gradients,
     loops,
     paper,
@@ -17,6 +18,7 @@ from . import (
     scale,
     sweeps,
     synthesis,
+    textbook,
     tightness,
 )
 
@@ -27,6 +29,8 @@ BENCHMARKS = {
     "paper": paper.run,
     "scale": scale.run,
     "sweep": sweeps.run,
+    "default": default.run,
+    "textbook": textbook.run,
     "tightness": tightness.run,
     "synthesis": synthesis.run,
     "controllers": controllers.run,

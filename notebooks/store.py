@@ -22,6 +22,10 @@ def store(path):
         coalesce_streams=True,
         resources={"metadata": {"path": FOLDER}},
     ).execute()
+    for cell in notebook.cells:
+        # Notices and progress bars redraw one line, and say nothing once the work is done.
+        if "outputs" in cell:
+            cell.outputs = [out for out in cell.outputs if not out.get("text", "").startswith("\r")]
     notebook.metadata = nbformat.from_dict(METADATA)
     nbformat.write(notebook, path)
     print(f"stored {path}")

@@ -77,11 +77,28 @@ class Trajectory(_Gauge):
 
     Args:
         per_unit: for each row, what turns the units of a state into its own; 0 if that is unknown.
+        widths: for each derivative, the width of its variable, if its error need only be small
+            beside what all the variables add to the width of the state.
+        watched: whether steps must not jump over a feature of `f`.
     """
 
-    def __init__(self, dynamics: Dynamics, p: Array, per_unit: Array | float = 1.0) -> None:
-        self.view, self.per_unit = View(dynamics, p), per_unit
-        super().__init__(dynamics, p, [self.view])
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        p: Array,
+        per_unit: Array | float = 1.0,
+        widths: Array | None = None,
+        *,
+        watched: bool = True,
+    ) -> None:
+        self.view, self.per_unit, self.widths = View(dynamics, p), per_unit, widths
+        super().__init__(dynamics, p, [self.view] * watched)
+
+    def sizes(self, magnitudes: Array) -> Array:
+        if self.widths is None:
+            return magnitudes
+        widths = self.widths[:, None]
+        return jnp.vstack([magnitudes[:1], (widths * magnitudes[1:]).sum(0) / widths])
 
     def noise(self, t: Array, y: Array) -> Array:
         own = rounding_at(self.dynamics, t, y[0], self.view.p, False)  # pyright: ignore[reportArgumentType]

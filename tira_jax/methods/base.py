@@ -122,6 +122,7 @@ class AbstractSolvingMethod(AbstractMethod):
     """A method that reports statuses of its own, so it writes `solve`."""
 
     guarantee = trait(Guarantee.NUMERICAL)
+    differentiates = trait(False)
 
     def propagate(self, problem: Problem) -> Interval:
         boxes, status, *_ = self.solve(problem)

@@ -35,7 +35,7 @@ _EQUAL_STEPS = 1e-2
 class AbstractCombination(AbstractSolvingMethod):
     methods: tuple[AbstractMethod, ...]
 
-    takes_sets, differentiates = True, False
+    takes_sets = True
 
     def __init__(self, methods: Iterable[AbstractMethod]) -> None:
         self.methods = tuple(methods) if isinstance(methods, Iterable) else ()

@@ -29,7 +29,7 @@ class Embedding(AbstractSolvingMethod):
     Automatica 2013.
     """
 
-    takes_lanes, differentiates = True, False
+    takes_lanes = True
 
     def check(self, problem: Problem) -> None:
         problem.dynamics.require_rules()

@@ -57,6 +57,10 @@ class Stagewise(AbstractSteppingMethod):
         return Guarantee.NUMERICAL if proved else Guarantee.EMPIRICAL
 
     @property
+    def differentiates(self) -> bool:
+        return self.method.differentiates
+
+    @property
     def cost_advice(self) -> str | None:
         return self.method.cost_advice
 

@@ -59,6 +59,7 @@ class AbstractSteppingMethod(AbstractSolvingMethod):
 
     guarantee = trait(Guarantee.EMPIRICAL)
     follows_switches = True
+    differentiates = trait(True)
     parts = trait(64)
     """With None, each step goes to the next output time or switch, in discrete time too."""
     most_steps = trait(16384)

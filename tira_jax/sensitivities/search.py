@@ -97,8 +97,7 @@ class Search(eqx.Module):
         It is weighed by the width of its variable, as a part of what all the variables
         contribute to its state's width, so it does not depend on units.
         """
-        box = problem.box
-        widths = jnp.where(box.width > 0, box.width, jnp.maximum(jnp.abs(box.lower), 1) * 1e-3)
+        box, widths = problem.box, _widths(problem.box)
         sizes = jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0).max(0)
         scale = jnp.maximum(sizes @ widths, jnp.finfo(box.dtype).tiny ** 0.5)[:, None]
         beyond = jnp.stack([slopes - bounds.upper, bounds.lower - slopes], -3) * widths / scale
@@ -132,7 +131,10 @@ class Search(eqx.Module):
             found = lax.cond(first == count, with_ascents, lambda found: found, found)
             some = lax.dynamic_slice_in_dim(found.fractions, first, width)
             rows = Findings(
-                some, *jax.vmap(partial(variation, problem))(point_at(problem.box, some))
+                some,
+                *jax.vmap(partial(variation, problem, widths=_widths(problem.box)))(
+                    point_at(problem.box, some)
+                ),
             )
             return jax.tree.map(
                 lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), found, rows
@@ -170,7 +172,9 @@ class Search(eqx.Module):
             # The slope is taken as that of the fractions, so that an ascent can leave a face.
             point = box.lower + fractions * box.width
             point += lax.stop_gradient(point_at(box, fractions) - point)
-            return jnp.where(side == 0, -1, 1) * variation(problem, point, direction)[0][row, 0]
+            # This only guides the ascent, whose end is solved for again with every check.
+            slopes, _ = variation(problem, point, direction, watched=False)
+            return jnp.where(side == 0, -1, 1) * slopes[row, 0]
 
         def step(carry: PyTree, key: Array) -> tuple[PyTree, None]:
             point, state, best, least = carry
@@ -200,6 +204,10 @@ class Search(eqx.Module):
 
         start = (origin, optimiser.start, origin, jnp.array(jnp.inf, box.dtype))
         return lax.scan(step, start, jax.random.split(key, self.steps))[0][2]
+
+
+def _widths(box: Interval) -> Array:
+    return jnp.where(box.width > 0, box.width, jnp.maximum(jnp.abs(box.lower), 1) * 1e-3)
 
 
 def point_at(box: Interval, fractions: Array) -> Array:

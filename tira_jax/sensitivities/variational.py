@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,14 +32,18 @@ Field = Callable[[Array, Array, Array], Array]
 
 
 def variation(
-    problem: Problem, point: Array, directions: Array | None = None, f: Field | None = None
+    problem: Problem,
+    point: Array,
+    directions: Array | None = None,
+    f: Field | None = None,
+    **control: Any,
 ) -> tuple[Array, Array]:
     """`[Sx Sp] @ directions` at `t1` from a point of states and inputs, and a status.
 
     It solves the variational equation in the library's own loop, which suits many points at
-    once. `f` may stand in for `problem.f`.
+    once. `f` may stand in for `problem.f`, and `control` has options of `Trajectory`.
     """
-    equation = _variational_equation(problem, point, directions, f)
+    equation = _variational_equation(problem, point, directions, f, **control)
     y, _, _, status = solve(problem.at_times(problem.times[-1:]), *equation, with_error=False)
     return jnp.where(status[0] == int(Status.OK), y[0, 1:].T, jnp.nan), status[0]
 
@@ -64,7 +69,11 @@ def _differentiated(problem: Problem, point: Array) -> tuple[Array, Array]:
 
 
 def _variational_equation(
-    problem: Problem, point: Array, directions: Array | None = None, f: Field | None = None
+    problem: Problem,
+    point: Array,
+    directions: Array | None = None,
+    f: Field | None = None,
+    **control: Any,
 ) -> Watched:
     """Row 0 is the state, and each further row its derivative in one of the directions."""
     n, f = len(problem.x0), f or problem.f
@@ -76,7 +85,7 @@ def _variational_equation(
 
     start = jnp.vstack([point[:n], directions[:n].T])
     per_unit = jnp.append(1, jnp.abs(directions).T @ inverse_sizes(lift(point)))[:, None]
-    gauge = Trajectory(*lax.stop_gradient((problem.dynamics, point[n:], per_unit)))
+    gauge = Trajectory(*lax.stop_gradient((problem.dynamics, point[n:], per_unit)), **control)
     return Watched(rate, start, gauge)
 
 
