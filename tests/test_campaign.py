@@ -91,6 +91,7 @@ class Narrowed(tira.Embedding):
         return outcome._replace(boxes=tira.Interval(center - radius, center + radius))
 
 
+@pytest.mark.slow
 def test_boxes_that_are_one_percent_too_small_are_caught(monkeypatch, capsys):
     monkeypatch.setitem(METHODS, "Embedding", Entry(lambda _: Narrowed()))
     arguments = "--seed 0 --families trigonometric --structures 1 --systems 6 --methods Embedding"

@@ -250,3 +250,21 @@ def test_long_work_says_what_it_is_doing_where_somebody_watches(kind, monkeypatc
                 time.sleep(0.01)
     assert ("tira_jax: compiling TaylorModel [" in stream.getvalue()) == (kind != "file")
     assert not stream.getvalue().split("\r")[-2:][0].strip()
+
+
+@slow
+def test_the_looseness_is_true_even_if_a_simulation_steps_over_a_pulse():
+    def f(t, x, p):
+        return 1000 * jnp.maximum(1 - 1000 * jnp.abs(t - 0.7), 0) * (2 - x)
+
+    result = tira.reach(ContinuousSystem(f), Interval([0], [1]), t1=1.0)
+    hull = 2 - np.array([[2], [1]]) / np.e
+    assert_proved(result, hull, 1.02, 0)
+    assert looseness(result.box, hull) <= result.looseness + 1e-3 < 1.03
+
+
+def test_a_map_that_uses_its_state_twice_is_cut_at_every_step():
+    system = tira.DiscreteSystem(lambda t, x, p: p * x * (1 - x))
+    box = tira.reach(system, Interval([0.25], [0.5]), Interval([2], [2.5]), t1=30).box
+    assert_contains(box, ([0.48], [0.625]), 0)
+    assert box.width < 0.2

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -15,6 +16,7 @@ def coupled(a, b, numpy):
     return [da, db]
 
 
+@pytest.mark.slow
 def test_a_far_origin_of_one_state_does_not_blur_another():
     # A step across a kink errs badly only where it happens to fool the estimate, so try many.
     starts = np.column_stack([np.zeros(4000), np.linspace(0.01, 0.2, 4000)])

@@ -36,6 +36,7 @@ def test_equal_steps_are_those_of_diffrax(solver):
         Integrator(diffrax.ReversibleHeun(), steps=4000),
     ],
 )
+@pytest.mark.slow
 def test_solvers_at_output_times_on_a_batch(integrator):
     ts, x0 = np.array([0, 0.01, 0.02, 1.7, 1.7, 3]), np.array([[0.2], [0.6]])
     boxes = embed(LOGISTIC, x0, ts=ts, integrator=integrator).boxes

@@ -95,6 +95,7 @@ def test_the_set_keeps_the_names():
     assert_same(second.box, tira.reach(PLAIN, same, INPUT, output=[0, 1], method=Zonotope()).box)
 
 
+@pytest.mark.slow
 def test_a_set_with_names():
     center, options = Pair(0.25, 1.5), dict(p=P, method=Zonotope())
     square = tira.sets.Zonotope(center, np.diag([0.25, 0.5]))
@@ -110,6 +111,7 @@ def test_a_set_with_names():
         tira.sets.Polytope(rows[:3], [1, 1, 1], names=center)
 
 
+@pytest.mark.slow
 def test_grids_vmap_and_grad():
     grid = tira.Grid(X0, Pair(theta=2, omega=3))
     cells = tira.reach(NAMED, grid, P, **OPTIONS)
@@ -151,6 +153,7 @@ def test_refine_and_verify():
     assert proof.counterexample.x.theta > 1.4 and "x0 = {theta: 0.5, omega: 2.0}" in repr(proof)
 
 
+@pytest.mark.slow
 def test_compare_sensitivity_and_falsify():
     assert "theta=[0.5, 1.5]" in repr(tira.compare(NAMED, X0, P, methods=[Embedding()]))
     sx, sp = tira.sensitivity(NAMED, Pair(0.5, 1), {"gain": 2})
@@ -201,6 +204,7 @@ def test_plots():
         plot.boxes(result, states=("theta", "speed"))
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     (tmp_path / "m.py").write_text(
         "import tira_jax as tira\n"

@@ -10,9 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
-each_notebook = pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
-)
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 pyplot.switch_backend("agg")
 
@@ -47,7 +45,13 @@ def new_kernel(monkeypatch):
     pyplot.close("all")
 
 
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "training"), id=p.stem)
+        for p in NOTEBOOKS
+    ],
+)
 def test_it_runs_and_draws_labelled_pictures(path, new_kernel):
     figures = []
     for number, cell in enumerate(code_cells(path), 1):
@@ -58,7 +62,7 @@ def test_it_runs_and_draws_labelled_pictures(path, new_kernel):
         assert any(ax.get_ylabel() for ax in figure.axes)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_it_is_stored_small_and_clean_after_one_run(path):
     cells, text = code_cells(path), path.read_text(encoding="utf-8")
     outputs = [output for cell in cells for output in cell["outputs"]]

@@ -51,6 +51,7 @@ def test_a_function_of_time_and_state(method):
         *(pytest.param(name, None, 1.01, marks=slow) for name in MAKERS),
     ],
 )
+@pytest.mark.slow
 def test_a_tube_of_an_output_from_a_set(name, method, most):
     ts, row = np.linspace(0, 1.5, 4), np.array([1.0, -1.0])
     result = tira.tube(ROTATION, MAKERS[name](), ts=ts, output=row, method=method)

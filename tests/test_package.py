@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import json
+import math
 import os
 import subprocess
 import sys
@@ -135,3 +137,37 @@ def test_a_second_run_compiles_nothing_and_damage_heals(tmp_path):
     damaged = run()
     assert (damaged.stdout, damaged.stderr) == (cached.stdout, "")
     assert min(path.stat().st_size for path in tmp_path.iterdir()) > 100
+
+
+COUNTING = """
+import sys, jax.monitoring
+from tira_jax.cli import main
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events.append(str(k)))
+status = main()
+print(status, "bound_piece" in "".join(events))
+"""
+
+
+@pytest.mark.slow
+def test_the_second_run_of_the_command_traces_no_method_and_sees_an_edit(tmp_path):
+    def run(rate):
+        source = f"def f(t, x, p):\n    return [{rate}e6 * (x[1] - x[0]), -{rate} * x[1] + p[0]]\n"
+        (tmp_path / "mine.py").write_text(source)
+        line = "reach mine.py:f --x0 1:2,1:2 --p 0:0 --t1 1 --json".split()
+        variables = {
+            **os.environ,
+            "TIRA_JAX_CACHE": str(tmp_path / "cache"),
+            "PYTHONDONTWRITEBYTECODE": "1",
+        }
+        printed = subprocess.check_output(
+            [sys.executable, "-c", COUNTING, *line], cwd=tmp_path, env=variables, text=True
+        )
+        result, traced = printed.splitlines()
+        assert json.loads(result)["upper"][1] == pytest.approx(2 * math.exp(-rate), rel=1e-3)
+        return traced
+
+    assert [run(0.5), run(0.7)] == ["0 True", "0 False"]
+    for entry in (tmp_path / "cache").glob("jit_tira-*"):
+        entry.write_bytes(entry.read_bytes()[:1000])
+    assert run(0.7) == "0 True"

@@ -111,6 +111,7 @@ def test_a_failure_marks_the_later_times(f, integrator, failure):
     ("mode", "integrator"),
     [(jax.jacfwd, ADAPTIVE), (jax.jacrev, ADAPTIVE), (jax.jacfwd, Integrator(steps=60))],
 )
+@pytest.mark.slow
 def test_derivatives_by_state_input_and_times(mode, integrator):
     problem = posed(decay, [1.0], [1.0], [1.0, 2.0], integrator)
 
@@ -124,6 +125,7 @@ def test_derivatives_by_state_input_and_times(mode, integrator):
     assert_allclose(jax.jit(mode(solved))(z), jax.jacfwd(exact)(z), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_member_of_a_batch_spoils_no_gradient():
     problem = posed(lambda t, x, p: p * x**2, [1.0], [1.0], [1.0])
 
@@ -171,6 +173,7 @@ def test_sensitivity_of_a_map():
     assert_allclose(sx, A @ A @ A)
 
 
+@pytest.mark.slow
 def test_sensitivity_has_a_gradient():
     def slope(z):
         system = tira.ContinuousSystem(lambda t, x, p, rate: -rate * x**2)

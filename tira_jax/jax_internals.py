@@ -27,6 +27,7 @@ QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 2,
     # Arrays are small, so a library call or a second thread costs more than it saves.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 """Options of XLA that halve the time to compile a small program, and do not slow it down."""

@@ -28,6 +28,7 @@ def test_every_cell_of_a_large_grid_gets_its_own_box():
 
 
 @pytest.mark.parametrize("steps", [None, 10])
+@pytest.mark.slow
 def test_a_grid_a_batch_jit_and_vmap_agree(steps):
     model = models.vehicle()
     grid = Grid(model.x0, (5, 7, 59))
@@ -56,6 +57,7 @@ def test_an_empty_batch():
     assert result.box.shape == (0, 2) and result.status.shape == (0,)
 
 
+@pytest.mark.slow
 def test_slow_and_escaping_boxes_are_solved_apart_and_correctly():
     system = tira.ContinuousSystem(lambda t, x, p: p[0] * (jnp.cos(t) - x) + p[1] * x**2)
     p = np.tile([1.0, 0.0], (6000, 1))

@@ -29,6 +29,7 @@ WIND = Interval([-0.02], [0.02])
         pytest.param(jnp.tanh, 0.25, tira.TaylorModel(2), marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_network_that_stabilises_gives_boxes_that_shrink(activation, period, method):
     controller = Stabiliser(activation)
     loop = tira.ClosedLoop(pendulum, controller, period=period)
@@ -243,6 +244,7 @@ def test_an_index_beyond_the_control_is_refused(period):
     ],
     ids=lambda method: method.name,
 )
+@pytest.mark.slow
 def test_a_domain_does_not_hold_a_state_under_the_control_of_another(method):
     # From [0, 1], x[0] goes to 1 along a line. Under the control for 0, it would go from 1 to 2.
     loop = tira.ClosedLoop(

@@ -142,6 +142,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 def test_a_batch_with_failures():
     check(objective(tira.Embedding()), variables())
 
@@ -239,6 +240,7 @@ def test_reverse_mode_of_a_forward_derivative():
     "integrator",
     [lambda k: Integrator(steps=k), pytest.param(lambda k: Integrator(max_steps=k), marks=slow)],
 )
+@pytest.mark.slow
 def test_memory_grows_with_the_logarithm_of_the_steps(integrator):
     def memory(steps):
         gradient = jax.jit(jax.grad(lambda rate: decay(rate, integrator(steps), n=30)))

@@ -30,6 +30,7 @@ def given(jacobian_bounds):
 
 
 @pytest.mark.parametrize("method", [MixedMonotone(), Monotone()], ids=lambda m: m.name)
+@pytest.mark.slow
 def test_signs_alone_give_the_hull_with_a_reversed_axis_and_input(method):
     model = given(SIGNS)
     assert_same(model.reach(method=method).box, simulated_hull(model))

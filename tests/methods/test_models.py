@@ -135,6 +135,7 @@ def test_traffic_by_sampled_data_is_no_wider_than_tira():
 
 
 @pytest.mark.parametrize("method", ["growth", "mixed", "sampled"])
+@pytest.mark.slow
 def test_computed_bounds_are_no_wider_than_global_ones(method):
     result = outcome("traffic", method)
     assert not result.assumptions

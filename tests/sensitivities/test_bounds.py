@@ -95,6 +95,7 @@ def test_second_order_bounds_are_samples_padded_by_the_curvature():
     np.testing.assert_allclose(slopes[:, 1, 0], [least, 16])
 
 
+@pytest.mark.slow
 def test_second_order_bounds_refuse_a_kink_only_if_it_is_in_the_tube():
     system = tira.ContinuousSystem(lambda t, x, p: -jnp.abs(x))
     method = SampledData(tira.SecondOrderSensitivity(2))
@@ -144,6 +145,7 @@ def test_given_bounds_are_used_named_and_checked():
     assert given(np.abs(SLOPES), check=False).ok
 
 
+@pytest.mark.slow
 def test_signs_alone_give_the_hull_even_with_a_kink_on_a_face():
     system = tira.ContinuousSystem(lambda t, x, p: jnp.maximum(x, 0))
     method = SampledData(GivenSensitivity(Interval([[2.7]], [[np.inf]])))

@@ -68,6 +68,7 @@ def ends(name):
 
 
 @pytest.mark.parametrize(("name", "method"), crossing(("ellipsoid", "zonotope")))
+@pytest.mark.slow
 def test_a_nonlinear_flow_in_two_calls(name, method):
     system, states = models.van_der_pol().system, MAKERS[name]()
     method = Zonotope(pieces=4) if method == "zonotope" else METHODS[method]
@@ -123,6 +124,7 @@ def test_a_set_that_touches_the_domain():
     assert_same(tira.reach(system, wedge, method=Zonotope()).box, [[0, 0], [0.375, 0.375]])
 
 
+@pytest.mark.slow
 def test_the_gradient_through_two_calls():
     def top(radius):
         states = sets.Ellipsoid(jnp.zeros(2), radius**2 * jnp.diag(jnp.array([4.0, 1.0])))
@@ -152,6 +154,7 @@ def test_a_batch_of_sets_is_used_inside_vmap():
         *(pytest.param(name, None, marks=slow) for name in MAKERS),
     ],
 )
+@pytest.mark.slow
 def test_refine_and_verify_keep_to_the_set(name, method):
     shape, options = MAKERS[name](), dict(t1=2, method=method, progress=False)
     exact = exact_box(name, turn(0.6))
@@ -177,6 +180,7 @@ def test_a_margin_that_is_zero_on_the_boundary_is_not_refuted():
     assert found.verdict is Verdict.UNKNOWN
 
 
+@pytest.mark.slow
 def test_no_counterexample_lies_beyond_the_tip_of_a_wedge():
     a, still = 2.0**-13, tira.DiscreteSystem(lambda t, x, p: x)
     rows = [[a / 2 - 1, a / 2 + 1], [a / 2 + 1, a / 2 - 1], [-1, -1]]
@@ -186,6 +190,7 @@ def test_no_counterexample_lies_beyond_the_tip_of_a_wedge():
     assert found.verdict is not Verdict.UNSAFE and 0 <= found.margin[1] < 0.1
 
 
+@pytest.mark.slow
 def test_a_set_that_is_all_an_earlier_input_is_followed_and_searched():
     system = tira.DiscreteSystem(lambda t, x, p: x * (1 - x) + p, constant_input=True)
     options = dict(t1=1, method=TaylorModel(2))

@@ -33,6 +33,7 @@ def rates(x, p, u):
     return jnp.array([0.3 * x[1] + p[0], u[0] - 0.7 * x[1] + 0.1 * x[2], -x[2] + 0.31])
 
 
+@pytest.mark.slow
 def test_translates_and_interpolation_change_nothing():
     grid = Grid(Interval([0, -1, 0], [2, 1, 1]), (11, 13, 7))
     problem = dict(grid=grid, inputs=[-1.1, 0.9], p=Interval([-0.1], [0.05]), period=0.4)

@@ -115,6 +115,7 @@ def test_coloured_faces_are_the_faces_one_by_one():
     assert_allclose(np.append(box.lower[0], box.upper[0]), ends, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_scales_and_a_dense_step_does_not_stop_it():
     n = 30_000
     system = tira.ContinuousSystem(lambda t, x, p: jnp.cumsum(x) / n - x)

@@ -14,7 +14,7 @@ from ..propagation.stiff import StiffStep, stiff_step
 from ..result import Status, status_where
 from ..sizes import MULTIPLY_ADD, Size
 from .stepping import Step
-from .taylor_model import TaylorModel, TaylorState, counted
+from .taylor_model import TaylorModel, TaylorState, with_blame
 
 _DEFECT = 1e-4
 """The most that a step's polynomial may miss by, as a part of the set's size."""
@@ -44,8 +44,8 @@ class StiffTaylorModel(TaylorModel):
     def __init__(self, order: int | None = None, *, max_steps: int = 16384) -> None:
         super().__init__(order, max_steps=max_steps)
 
-    def step_seconds(self, problem: Problem) -> float:
-        return 3 * super().step_seconds(problem) + (7 * problem.dynamics.n) ** 3 * MULTIPLY_ADD
+    def round_seconds(self, problem: Problem) -> float:
+        return 1.5 * super().round_seconds(problem) + (7 * problem.dynamics.n) ** 3 * MULTIPLY_ADD
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         explicit, unknowns = super().estimate_cost(problem, size), 7 * size.n
@@ -60,13 +60,15 @@ class StiffTaylorModel(TaylorModel):
         previous = Previous(
             state.previous.terms.at[:, :count].set(terms), state.previous.padding, h
         )
+        state = state._replace(rounds=state.rounds + found.rounds)
         after = state._replace(set=found.after, previous=previous, last_error=found.errors.rest)
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
-            counted(problem, after, found.errors.total),
+            with_blame(problem, after, found.errors.total),
             bound(found.states),
             status_where(~found.proved, Status.DIVERGED),
             _longer_by(*lax.stop_gradient((found, state.last_error, pace))),
+            state,
         )
 
 

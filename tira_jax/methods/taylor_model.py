@@ -29,7 +29,7 @@ from ..propagation.modelled import Slots, clock, followed_inputs
 from ..propagation.outcome import Outcome, common_part, whole_where_failed
 from ..propagation.picard import POWERS_OF_TIME, Previous, mapped, picard_step
 from ..propagation.probes import leaves_domain
-from ..propagation.taylor_costs import monomial_count, step_seconds, taylor_cost
+from ..propagation.taylor_costs import monomial_count, round_seconds, taylor_cost
 from ..propagation.taylor_lengths import longer_by
 from ..result import Guarantee, NotApplicableError, Status, status_where
 from ..sets.images import ModelledStates
@@ -55,7 +55,8 @@ class TaylorState(NamedTuple):
     previous: Previous
     last_error: Array
     """What the last step added to each state."""
-    steps: Array
+    rounds: Array
+    """How often `f` has been evaluated, in refused steps too."""
 
 
 class TaylorModel(AbstractSteppingMethod):
@@ -124,9 +125,9 @@ class TaylorModel(AbstractSteppingMethod):
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         return taylor_cost(problem, size, self.orders(problem)[0])
 
-    def step_seconds(self, problem: Problem) -> float:
-        """About how long a step takes."""
-        return step_seconds(problem, self.orders(problem)[0])
+    def round_seconds(self, problem: Problem) -> float:
+        """About how long one of the few rounds of a step takes."""
+        return round_seconds(problem, self.orders(problem)[0])
 
     def for_pieces(self, problem: Problem) -> TaylorModel:
         return self._of_order(self.orders(problem)[-1])
@@ -144,7 +145,8 @@ class TaylorModel(AbstractSteppingMethod):
     def step(self, problem: Problem, state: TaylorState, t0: Array, t1: Array) -> Step:
         space, h = _space(problem, state.set, instant=False), t1 - t0
         start = state.set.as_model(space)
-        models, proved, padding = picard_step(problem, start, t0, h, state.previous)
+        models, proved, padding, rounds = picard_step(problem, start, t0, h, state.previous)
+        state = state._replace(rounds=state.rounds + rounds)
         after = _after(problem, state, models)
         after = after._replace(
             previous=Previous(models.terms, padding, h), last_error=models.radius
@@ -159,13 +161,14 @@ class TaylorModel(AbstractSteppingMethod):
             ModelledStates(state.set, clock(t0, h, space), models),
             status_where(~proved, Status.DIVERGED),
             longer_by(models, pace, h / (problem.t1 - problem.t0), usual),
+            state,
         )
 
     def apply(self, problem: Problem, state: TaylorState, t: Array) -> Step:
         start = state.set.as_model(_space(problem, state.set, instant=True))
         image, bounded = mapped(problem, start, t)
         forgotten = state.previous._replace(length=jnp.zeros((), start.dtype))
-        after = _after(problem, state, image)._replace(previous=forgotten)
+        after = _after(problem, state, image)._replace(previous=forgotten, rounds=state.rounds + 1)
         return Step(after, status=status_where(~bounded, Status.DIVERGED))
 
     def as_set(self, problem: Problem, state: TaylorState) -> PolynomialSet:
@@ -179,13 +182,13 @@ class TaylorModel(AbstractSteppingMethod):
 
         def run(order: int) -> tuple[Outcome, Array, Array]:
             """The outcome, the time that it reached, and whether it is loose."""
-            outcome, (last, influence, *_, steps), until = carry(self._of_order(order), problem)
+            outcome, (last, influence, *_, rounds), until = carry(self._of_order(order), problem)
             last, status = last[:n], outcome.status[-1]
             if outcome.set is not None:
                 outcome = outcome._replace(set=last.in_space(last.space.variables, orders[-1]))
             if problem.query.with_hints:
                 outcome = outcome._replace(
-                    hints=_hints(last, influence, steps, status == int(Status.OK))
+                    hints=_hints(last, influence, rounds, status == int(Status.OK))
                 )
             loose = _is_loose(last) | (status == int(Status.DIVERGED))
             return whole_where_failed(outcome), until, loose
@@ -231,11 +234,11 @@ def _after(problem: Problem, state: TaylorState, models: TaylorArray) -> TaylorS
         states = replace(state.set, polynomial=polynomial, generators=generators, limits=None)
     else:
         states = state.set.moved(polynomial, generators, fresh, rounding=space)
-    return counted(problem, state._replace(set=states), fresh)
+    return with_blame(problem, state._replace(set=states), fresh)
 
 
-def counted(problem: Problem, state: TaylorState, fresh: Array) -> TaylorState:
-    """The state with one more step in its records, which added these errors."""
+def with_blame(problem: Problem, state: TaylorState, fresh: Array) -> TaylorState:
+    """The state with the errors of one more step in its `influence`."""
     influence = state.influence
     if problem.query.with_hints:
         states, fresh = lax.stop_gradient((state.set, fresh))
@@ -247,7 +250,7 @@ def counted(problem: Problem, state: TaylorState, fresh: Array) -> TaylorState:
         harm = fresh / (sizes.sum(1) + states.error)
         shares = dot(sizes / (sizes.sum(1, keepdims=True) + tiny(sizes)), powers)
         influence += jnp.nan_to_num(dot(harm, shares))
-    return state._replace(influence=influence, steps=state.steps + 1)
+    return state._replace(influence=influence)
 
 
 def _is_loose(states: PolynomialSet) -> Array:
@@ -272,6 +275,6 @@ def _both(first: Outcome, second: Outcome) -> Outcome:
     )
 
 
-def _hints(states: PolynomialSet, influence: Array, steps: Array, proved: Array) -> Hints:
+def _hints(states: PolynomialSet, influence: Array, rounds: Array, proved: Array) -> Hints:
     box = choose(proved, replace(states, region=None).box, WHOLE)
-    return Hints(influence, replace(states, generators=states.error[:, None]), box, steps)
+    return Hints(influence, replace(states, generators=states.error[:, None]), box, rounds)

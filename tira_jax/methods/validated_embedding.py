@@ -12,17 +12,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..arithmetic.enclosure import enclose_program
+from ..arithmetic.interval.bounds import clipped, magnitude
 from ..arithmetic.interval.gradients import finite_or_zero
-from ..arithmetic.rounded.outward import normal
+from ..arithmetic.rounded.outward import normal, widened
 from ..boxes.costs import embedding_cost
 from ..boxes.rates import stacked
 from ..fields.proved_faces import face_speeds
 from ..interval import Interval, between, lift
 from ..limits import Cost
-from ..problem import Problem
+from ..problem import Problem, joined
 from ..propagation.carrying import carry
 from ..propagation.outcome import Outcome
 from ..result import Guarantee, Status, status_where
+from ..sets.sampling import cells
 from ..sizes import Size
 from .stepping import AbstractSteppingMethod, Step
 
@@ -33,6 +36,7 @@ _THIN = 1e-3
 _FEWEST_STEPS, _USUAL_STEPS, _FINEST_STEPS = 256, 2048, 2**15
 """Over the horizon. Only where a step would lose much, as at a jump, may it be shorter than the
 finest; and there are as many of those at most, for a face that slides along the jump."""
+_CELLS, _MOST_CUT = 1024, 3
 _OUTWARD = np.array([[-1], [1]], np.int8)
 
 
@@ -65,14 +69,15 @@ class ValidatedEmbedding(AbstractSteppingMethod):
     guarantee = Guarantee.VALIDATED
     picks_steps = proves_spans = True
     differentiates = False
-    most_steps = 8 * _FINEST_STEPS
+    most_steps = 32 * _FINEST_STEPS
 
     def check(self, problem: Problem) -> None:
         problem.require_rules()
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         steps = size.steps if problem.discrete else _USUAL_STEPS
-        return embedding_cost(problem, replace(size, steps=steps, stages=2, implicit=False))
+        stages = _CELLS // 8 if problem.discrete and size.variables <= _MOST_CUT else 2
+        return embedding_cost(problem, replace(size, steps=steps, stages=stages, implicit=False))
 
     def init(self, problem: Problem, box: Interval) -> _State:
         still = jnp.zeros((2, len(box)), box.dtype)
@@ -88,8 +93,23 @@ class ValidatedEmbedding(AbstractSteppingMethod):
         return state.box
 
     def apply(self, problem: Problem, state: _State, t: Array) -> Step:
-        after = super().apply(problem, state, t).state
-        return Step(after, status=_failure(problem, stacked(after.box), True))
+        """A map of few variables is enclosed on many cells, since it may use each of them twice."""
+        f, whole = problem.dynamics, joined(state.box, normal(problem.p))
+        count = int(_CELLS ** (1 / len(whole))) if len(whole) <= _MOST_CUT else 1
+        parts = whole[None]
+        if count > 1:
+            # Neighbours overlap by more than the rounding of their common edge.
+            overlap = 4 * jnp.finfo(whole.dtype).eps * lax.stop_gradient(magnitude(whole))
+            parts = widened(cells(whole, [count] * len(whole)), 1, overlap, overlap)
+            parts = clipped(parts, whole.lower, whole.upper)
+
+        def image(cell: Interval) -> Interval:
+            inputs = [t, cell[: f.n], cell[f.n :], *f.enclosed_parameters()]
+            return enclose_program(f.program.strict, True, inputs)[0]
+
+        images = jax.vmap(image)(parts)
+        box = between(images.lower.min(0), images.upper.max(0))
+        return Step(self.init(problem, box), status=_failure(problem, stacked(box), True))
 
     def step(self, problem: Problem, state: _State, t0: Array, t1: Array) -> Step:
         start, h, limits = stacked(state.box), t1 - t0, jnp.finfo(t0.dtype)

@@ -34,9 +34,9 @@ _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 """Up to here a Taylor model compiles and runs in seconds. Work counts the products in `f`."""
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 """The most states and inputs for `Zonotope` in a large batch, and neurons for a Taylor model."""
-LONGEST_EMBEDDING, LONGEST_STEP = 0.3, 0.05
+LONGEST_EMBEDDING, LONGEST_ROUND = 0.3, 0.03
 """In estimated seconds: the most for a validated embedding, which takes some ten times its
-estimate, and for one step of a Taylor model."""
+estimate, and for one round of a Taylor model."""
 SLOW_SECONDS = 600
 """Nobody asked for a member of the default, so one that is estimated to take longer is left out."""
 _QUICK_TAYLOR_MODEL = TaylorModel(max_steps=2048)
@@ -121,7 +121,7 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
     order = TaylorModel().orders(problem)[0]
     model = GuardedTaylorModel(order if is_smooth(problem) else min(order, 2), max_steps=16384)
     linked = problem.schedule or problem.initial or problem.query.output or problem.discrete
-    if n <= _MOST_STATES and model.step_seconds(problem) * boxes <= LONGEST_STEP:
+    if n <= _MOST_STATES and model.round_seconds(problem) * boxes <= LONGEST_ROUND:
         if linked or _may_turn(problem):
             return model
     elif linked and n + len(problem.p) <= _MOST_LINKED:

@@ -16,7 +16,7 @@ from ..methods.zonotope import Zonotope
 from ..problem import Problem
 from ..requirements.conditions import varying_input
 from ..sizes import Size
-from .default import LONGEST_EMBEDDING, LONGEST_STEP, is_smooth, needs_linear_bounds, neurons
+from .default import LONGEST_EMBEDDING, LONGEST_ROUND, is_smooth, needs_linear_bounds, neurons
 from .scouting import Scouting
 
 _LITTLE_WRAPPING, _WRAPPING_AT_KINKS = 1.1, 2
@@ -56,8 +56,8 @@ def _taylor_models(problem: Problem, stiff: bool, is_point: bool) -> Iterator[Ta
         orders = [min(orders[0], 2)]
     kind = StiffTaylorModel if stiff else TaylorModel
     for order in orders:
-        if (seconds := kind(order).step_seconds(problem)) <= LONGEST_STEP:
-            yield kind(order, max_steps=2 ** int(_LONGEST_RUN / seconds).bit_length())
+        if (seconds := kind(order).round_seconds(problem)) <= LONGEST_ROUND:
+            yield kind(order, max_steps=2 ** int(_LONGEST_RUN / seconds / 2).bit_length())
 
 
 def unproved(problem: Problem) -> list[AbstractMethod]:

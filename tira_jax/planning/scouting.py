@@ -16,6 +16,8 @@ from ..stepping.rough import Lost, Runs, simulate
 _USUAL_RUNS, _FEW_RUNS, _MOST_ENTRIES = 48, 16, 2**24
 _MOST_VARIABLES = 256
 """With more, they are not moved one by one."""
+_FEWEST_STEPS = 16, 2048
+"""At first, and `carefully`, once a proof has shown that the runs stepped over something."""
 _SAMPLES_IN_TUBE = 256
 _MOST_LINEARISED, _LINEARISATIONS = 128, 12
 """The most states for which Jacobians are taken, and at how many times."""
@@ -44,12 +46,22 @@ class Scouting(NamedTuple):
             ratios = np.subtract(boxes.upper, boxes.lower) / (self.widths + self.resolution)
         return np.maximum(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf), 1)
 
+    def lies_in(self, boxes: Interval) -> bool:
+        """Whether the runs keep to some sound boxes, but for the error that such runs have."""
+        slack = 0.01 * self.widths + 1e3 * self.resolution
+        return bool(
+            np.all(
+                (self.reached.lower + slack >= boxes.lower)
+                & (self.reached.upper - slack <= boxes.upper)
+            )
+        )
+
     @property
     def widths(self) -> np.ndarray:
         return np.subtract(self.reached.upper, self.reached.lower)
 
 
-def scout(problem: Problem, resolution: float) -> Scouting:
+def scout(problem: Problem, resolution: float, carefully: bool) -> Scouting:
     """Raises `Lost` if the runs fail or take too long. `resolution` is a part of a state's size.
 
     A first round moves each variable alone, and an input that varies on each part of the time
@@ -79,7 +91,7 @@ def scout(problem: Problem, resolution: float) -> Scouting:
                 starts_at(problem, points[:, : len(whole)].astype(whole.dtype))[0], float
             )
         inputs = points[:, count:].reshape(lanes, len(edges), m).swapaxes(0, 1)
-        runs = simulate(problem, x0, inputs, edges, times)
+        runs = simulate(problem, x0, inputs, edges, times, _FEWEST_STEPS[carefully])
         seen = np.stack(list(map(observe, times, runs.states))) if observe else runs.states
         if not np.isfinite(seen).all():
             raise Lost(float(problem.t1), broke=False)

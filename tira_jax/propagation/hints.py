@@ -19,13 +19,13 @@ class Hints(NamedTuple):
         last: the set at `t1`, with one column that bounds its errors in place of the generators.
         box: the bounds of that set, were its variables to range over their whole cube. They are
             infinite if the run failed.
-        steps: how many were taken, from which the cost of a piece is judged.
+        rounds: how often `f` was evaluated, from which the cost of a piece is judged.
     """
 
     influence: Float[Array, " variables"]
     last: PolynomialSet
     box: Interval
-    steps: Array
+    rounds: Array
 
     @property
     def weights(self) -> np.ndarray:

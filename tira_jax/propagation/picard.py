@@ -35,6 +35,7 @@ class PicardStep(NamedTuple):
     """If the step is proved, every solution stays in this throughout."""
     proved: Array
     padding: Array
+    rounds: Array
 
 
 class Previous(NamedTuple):
@@ -71,8 +72,10 @@ def picard_step(
         f = modelled(problem, space, clock(t, h, space), slots.inputs if m else None)
         return _iterated(f, start, h, slots, *_guess(start, h, slots, previous))
 
-    states, proved, padding = isolated(attempt)
-    return PicardStep(model.where(proved, states, start), proved, jnp.where(proved, padding, 0))
+    states, proved, padding, rounds = isolated(attempt)
+    return PicardStep(
+        model.where(proved, states, start), proved, jnp.where(proved, padding, 0), rounds
+    )
 
 
 def continued(previous: Previous, h: Array) -> tuple[Array, Array]:
@@ -119,8 +122,8 @@ def _iterated(
     # Every term that can move has a factor `s`, but for a swing, which is at most `4 s`.
     opens = (1 + 3 * _within(slots.swings, space.size)).astype(h.dtype)
 
-    def iterate(state: tuple[PicardStep, Array]) -> tuple[PicardStep, Array]:
-        (old, _, padding), count = state
+    def iterate(last: PicardStep) -> PicardStep:
+        old, _, padding, count = last
         trial = jnp.where(opening, padding[:, None, None], old.terms)
         terms, error, rate = _integral(
             model.scale(f(TaylorArray(trial, thickness, space)), h), slots
@@ -131,12 +134,12 @@ def _iterated(
         # While the polynomial still moves, a padding that covered it would only inflate the error.
         moved = jnp.where(count < space.times - 1, jnp.minimum(moved, rate / 4), 2 * moved)
         padding = upward(_INFLATION * rate + moved, space)
-        return PicardStep(TaylorArray(terms, error, space), proved, padding), count + 1
+        return PicardStep(TaylorArray(terms, error, space), proved, padding, count + 1)
 
-    first = PicardStep(TaylorArray(guess, start.radius, space), jnp.array(False), padding)
-    return bounded_loop(
-        lambda state: ~state[0].proved, iterate, (first, jnp.int32(0)), _MOST_ROUNDS
-    )[0]
+    first = PicardStep(
+        TaylorArray(guess, start.radius, space), jnp.array(False), padding, jnp.int32(0)
+    )
+    return bounded_loop(lambda last: ~last.proved, iterate, first, _MOST_ROUNDS)
 
 
 def _integral(change: TaylorArray, slots: Slots) -> tuple[Array, Array, Array]:

@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 from numpy.polynomial import legendre
 
@@ -61,6 +60,7 @@ class StiffStep(NamedTuple):
     errors: Errors
     noise: Array
     """The defect that rounding alone may cause."""
+    rounds: Array
 
 
 class _Round(NamedTuple):
@@ -71,6 +71,7 @@ class _Round(NamedTuple):
     forcing: Errors
     proved: Array
     settled: Array
+    count: Array
 
 
 def stiff_step(
@@ -107,12 +108,18 @@ def _attempt(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: 
         settled = (stalled | (forcing.defect < forcing.drift + forcing.rest)).all()
         update = jnp.tensordot(right, newton(change.terms[:, :count]), 1, precision="highest")
         return _Round(
-            last.polynomial + update, _INFLATION * needed, trial, forcing, proved, settled
+            last.polynomial + update,
+            _INFLATION * needed,
+            trial,
+            forcing,
+            proved,
+            settled,
+            last.count + 1,
         )
 
     box, no = upward(_INFLATION * dot(flow.peak, initial), space), jnp.array(False)
     unknown = Errors(*[jnp.full(n, jnp.inf, h.dtype)] * 3)
-    first = _Round(guess, box, _trial(guess, box, basis, space)[0], unknown, no, no)
+    first = _Round(guess, box, _trial(guess, box, basis, space)[0], unknown, no, no, jnp.int32(0))
     last = bounded_loop(lambda now: ~(now.proved & now.settled), iterate, first, _MOST_ROUNDS)
 
     after = _at_end(start, last, right, flow, moved, blur, initial)
@@ -120,7 +127,7 @@ def _attempt(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: 
     noise = eps(h) * dot(spread, dot(jnp.abs(left), level + dot(jnp.abs(jacobian), level)))
     errors = Errors(*(dot(spread, part) for part in last.forcing))
     after = jax.tree.map(lambda a, b: jnp.where(last.proved, a, b), after, start)
-    return StiffStep(after, last.trial, last.proved, errors, noise)
+    return StiffStep(after, last.trial, last.proved, errors, noise, last.count)
 
 
 def _jacobian(problem: Problem, t: Array, h: Array, guess: Array) -> Array:
@@ -144,13 +151,12 @@ def _newton(rates: Array, powers: int) -> Callable[[Array], Array]:
     """From the defect's terms, the change of the polynomial that cancels it at those points."""
     values, slopes = (table.astype(rates.dtype) for table in _collocation(powers))
     n = len(rates)
-    factors = lu_factor(
-        np.kron(np.eye(n, dtype=rates.dtype), slopes[:, 1:]) - jnp.kron(rates, values[:, 1:])
-    )
+    eye = np.eye(n, dtype=rates.dtype)
+    inverse = jnp.linalg.inv(np.kron(eye, slopes[:, 1:]) - jnp.kron(rates, values[:, 1:]))
 
     def solve(defect: Array) -> Array:
         at_points = dot(values, defect.mT).reshape(n * (powers - 1), -1)
-        change = lu_solve(factors, at_points).reshape(n, powers - 1, -1).mT
+        change = dot(inverse, at_points).reshape(n, powers - 1, -1).mT
         return jnp.pad(change, ((0, 0), (0, 0), (1, 0)))
 
     return solve

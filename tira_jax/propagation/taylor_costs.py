@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 from ..arithmetic.taylor.elementwise import NONSMOOTH
+from ..arithmetic.taylor.series import LAST
 from ..arithmetic.taylor.space import term_count
 from ..limits import Cost, number
 from ..pieces import start_count, variable_count
@@ -43,30 +44,31 @@ def taylor_cost(problem: Problem, size: Size, order: int) -> Cost:
     return Cost(seconds, memory, steps, preparation=entries * (2e-6 + 1e-7 * order))
 
 
-def step_seconds(problem: Problem, order: int) -> float:
-    """Unlike `taylor_cost`, which errs low, this is about what one step takes on a recent CPU."""
+def round_seconds(problem: Problem, order: int) -> float:
+    """Unlike `taylor_cost`, which errs low, this is about what one evaluation of `f` on the models
+    takes on a recent CPU, with its share of the rest of a step."""
     size, variables, n = Size.of(problem), variable_count(problem), problem.dynamics.n
-    errors = 2 * n + 3 * followed_inputs(problem)
+    errors, powers = 2 * n + 3 * followed_inputs(problem), 1 if problem.discrete else 8
     terms, pairs = (monomial_count(k * variables, order) + k * errors for k in (1, 2))
-    products = _products(problem.dynamics.program, variables > start_count(problem))
-    rounds, powers = (1, 1) if problem.discrete else (3, 8)
+    products = _products(problem.dynamics.program, variables > start_count(problem), LAST)
     each = terms * powers * (size.f + 16 * n * OPERATION) + products * pairs * powers**2 * OPERATION
-    return 3e-5 + rounds * each + min(48 * n, max(512, 2 * n)) * n * (2e-8 + 4 * n * MULTIPLY_ADD)
+    return 3e-5 + each + min(48 * n, max(512, 2 * n)) * n * (1e-8 + 2 * n * MULTIPLY_ADD)
 
 
 @lru_cache(maxsize=256)
-def _products(program: Program, with_input: bool) -> int:
+def _products(program: Program, with_input: bool, in_series: int = 1) -> int:
     """At least how many times one evaluation multiplies two Taylor models.
 
-    The time and the state are models, and `with_input` says whether the input is one too.
+    The time and the state are models, and `with_input` says whether the input is one too. An
+    elementary function counts as `in_series` products.
     """
     varying, count = program.downstream(program.inputs[: 2 + with_input]), 0
     for node in filter(varying.__contains__, program.nodes):
         if node.op in ("mul", "square"):
             count += node.size * varying.issuperset(node.args)
         elif node.op == "div":
-            count += node.size * (node.args[1] in varying)
+            count += node.size * (node.args[1] in varying) * in_series
         elif not any(node.op in ops for ops in (POLYNOMIAL, BILINEAR, NONSMOOTH)):
-            count += node.size * (node.dtype is not None and is_float(node))
+            count += node.size * is_float(node) * (1 if node.op == "integer_pow" else in_series)
     # The neurons of a network are bounded by lines instead.
     return min(count, 1) if hidden_layers(program, program.inputs[1:3]) else count

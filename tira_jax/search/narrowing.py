@@ -1,4 +1,4 @@
-"""Run a Taylor model on one box, and narrow its bounds by shorter steps and by pieces.
+"""Run a validated method on one box, and narrow its bounds by shorter steps and by pieces.
 
 Nothing here compiles twice. Work is counted in estimated seconds, and not by the clock, so the same
 call always gives the same box.
@@ -20,7 +20,7 @@ from ..compiling import Quick
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod
 from ..methods.taylor_model import TaylorModel
-from ..pieces import middle, on_piece, start_count, variable_count
+from ..pieces import middle, on_piece, start_count, variable_count, whole_piece
 from ..planning.default import is_smooth
 from ..planning.scouting import Scouting
 from ..problem import Problem
@@ -30,7 +30,7 @@ from ..sets.polynomial import PolynomialSet
 from .branching import Bounds, Branching, on_sides, sides
 from .budget import Budget
 
-_GOALS = ((1.02, 0.8), (1.1, 4.0), (1.4, 30.0))
+_GOALS = ((1.02, 0.8), (1.1, 4.0), (1.35, 30.0))
 """A looseness, and the estimated seconds that may be spent while the box is looser than that."""
 _FOR_A_GOOD_BOX = 0.06
 """The seconds for pieces if the whole set meets the second goal at once."""
@@ -38,6 +38,8 @@ _EARLIER, _UNAIMED = 1.25, 10
 """The simulations aim at the last time, if at all. Other boxes may seem looser by these factors."""
 _PROGRESS, _FIRST_CHECK = 0.85, 6
 """Three or four times the work must cut the excess width to this part, from so many pieces on."""
+_SLOWEST = 1 / 16
+"""The shortest steps that are tried, beside the usual ones."""
 _MOST_BOUNDS = 2**16
 _OVERHEAD = 1e-3
 """The seconds that a piece takes besides its steps."""
@@ -108,6 +110,29 @@ class Setting(NamedTuple):
         return np.where(aimed, 1, _EARLIER) * (1 if self.seen and self.seen.thorough else _UNAIMED)
 
 
+def narrowed_embedding(setting: Setting, method: AbstractMethod, seconds: float) -> Rows:
+    """The rows of an embedding that takes so many `seconds`, with shorter steps while they gain."""
+    whole, pace = whole_piece(setting.problem), 1.0
+    best = setting.solve(method, whole)
+    before = setting.looseness(best.boxes).max()
+    # Its own error is of first order, and shows only on a box that is thin and does not wrap.
+    promising = setting.seen is not None and setting.seen.wrapping < _GOALS[1][0]
+    while (
+        promising
+        and _GOALS[0][0] < before < np.inf
+        and pace > _SLOWEST
+        and not setting.problem.discrete
+    ):
+        pace /= 4
+        if seconds / pace > _GOALS[1][1] * setting.share:
+            break
+        rows = setting.solve(method, whole, pace)
+        after = setting.looseness(rows.boxes).max()
+        best = rows if after < before else best
+        promising, before = after - 1 < (before - 1) / 2, after
+    return best
+
+
 class Narrowing(Branching):
     """Its objectives are the sides of the boxes at all the times.
 
@@ -125,10 +150,16 @@ class Narrowing(Branching):
     ) -> None:
         super().__init__(setting.problem, sides(known), Budget(2**30, None, progress=False))
         self.setting, self.method, self.report, self.shape = setting, method, report, known.shape
-        self.step_seconds, self.most, self.pace = method.step_seconds(setting.reduced), np.inf, 1.0
-        self.steps: list[int] = []
+        self.round_seconds, self.most, self.pace = (
+            method.round_seconds(setting.reduced),
+            np.inf,
+            1.0,
+        )
+        self.rounds: list[int] = []
         """For each run so far."""
         self.attained: list[np.ndarray] = []
+        self.is_stuck = False
+        """Whether even a small piece has failed, about when the whole set did."""
 
     @property
     def boxes(self) -> Interval:
@@ -137,7 +168,7 @@ class Narrowing(Branching):
 
     @property
     def spent(self) -> float:
-        return sum(self.steps) * self.step_seconds + len(self.steps) * _OVERHEAD
+        return sum(self.rounds) * self.round_seconds + len(self.rounds) * _OVERHEAD
 
     def run(self, most: float) -> Rows:
         """Narrow the boxes in at most `most` seconds. Returns the rows for the whole set."""
@@ -148,12 +179,17 @@ class Narrowing(Branching):
         hopeless = np.isin(whole.status, [Status.INVALID_INPUT, Status.MAX_STEPS]).any()
         if hopeless or self.setting.seen is None or len(self.settled) > _MOST_BOUNDS:
             return whole
-        while self.unmet().any() and self._is_rough() and 5 * cost / self.pace < self._allowed():
+        while (
+            self.unmet().any()
+            and self._is_rough()
+            and 5 * cost / self.pace < self._allowed()
+            and self.pace > _SLOWEST
+        ):
             slower = self._slower(whole)
             if slower is whole:
                 break
             whole = slower
-        if self.unmet().any() and self._may_gain(cost / self.pace):
+        if self.unmet().any() and self._may_gain(whole, cost / self.pace):
             self._in_pieces()
         return whole
 
@@ -216,13 +252,15 @@ class Narrowing(Branching):
             bool(varying_input(self.problem)) or not is_smooth(self.problem)
         )
 
-    def _may_gain(self, cost: float) -> bool:
+    def _may_gain(self, whole: Rows, cost: float) -> bool:
         """Whether the smallest pieces that can be afforded would do better. Long work tries one."""
         count, allowed = variable_count(self.problem), self._allowed()
         wide = (self.whole.lower < self.whole.upper) & (np.arange(len(self.whole)) < count)
-        if not wide.any() or 3 * cost > allowed:
+        affordable = 3 * cost <= allowed
+        if not wide.any() or not (affordable or whole.status.any()):
             return False
-        if allowed <= _GOALS[0][1] or (allowed < _GOALS[-1][1] and not self._is_rough()):
+        brief = allowed <= _GOALS[0][1] or (allowed < _GOALS[-1][1] and not self._is_rough())
+        if brief and not whole.status.any():
             return True
         parts = max(8, (allowed / cost) ** (1 / min(np.count_nonzero(wide), 2)))
         ends = (
@@ -230,13 +268,18 @@ class Narrowing(Branching):
             for end in (self.whole.lower, self.whole.upper)
         )
         small = self._solve(between(*(end.astype(self.whole.dtype) for end in ends)))
+        reached = (
+            rows.details["proved_until"] - self.problem.origin - self.problem.t0
+            for rows in (small, whole)
+        )
+        self.is_stuck = bool(small.status.any() and next(reached) < 1.5 * next(reached))
         now, then = (self.setting.looseness(boxes).max() for boxes in (self.boxes, small.boxes))
-        return bool(then < max(0.9 * now, 1.001) and then < np.inf)
+        return affordable and bool(then < max(0.9 * now, 1.001) and then < np.inf)
 
     def _solve(self, piece: Interval) -> Rows:
         rows = self.setting.solve(self.method, piece, self.pace)
         assert rows.hints is not None
-        self.steps.append(int(rows.hints.steps))
+        self.rounds.append(int(rows.hints.rounds))
         self.attained += [rows.hints.attained] * (self.problem.query.output is None)
         return rows
 

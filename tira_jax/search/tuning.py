@@ -27,7 +27,6 @@ from ..methods.combinations import allowed_gap
 from ..methods.stiff_taylor_model import StiffTaylorModel
 from ..methods.taylor_model import TaylorModel
 from ..methods.validated_embedding import ValidatedEmbedding
-from ..pieces import whole_piece
 from ..planning.ladder import proving, unproved
 from ..planning.plan import Plan, make_plan
 from ..planning.precision import narrowed, narrowed_set, widened
@@ -39,7 +38,7 @@ from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_fai
 from ..sets.polynomial import PolynomialSet
 from ..sizes import Size, require_few_steps
 from ..stepping.rough import Lost
-from .narrowing import Narrowing, Setting
+from .narrowing import Narrowing, Setting, narrowed_embedding
 
 MOST_BOXES = 16
 _GOOD_ENOUGH, _USELESS = 1.04, 2.0
@@ -134,14 +133,10 @@ def _answer(
     unknown = between(*(np.full(shape, end, own.x0.dtype) for end in (-np.inf, np.inf)))
     answer = _Answer(unknown, np.full(shape[0], Status.NOT_APPLICABLE, np.int8))
     with jax.enable_x64(True) if wider else contextlib.nullcontext():
-        seen = None
-        try:
-            seen = scout(own, 1e-6 if dtype.itemsize > 4 else 1e-5 if wider else 1e-3)
-        except Lost as lost:
-            answer.lost = lost
         laws = conservation_laws(own) if output is None else np.zeros((0, shape[1]))
-        setting = Setting(own.asking(with_hints=True), wide, laws, seen, 1 / source.count)
-        why = _prove(answer, setting, report)
+        setting = Setting(own.asking(with_hints=True), wide, laws, None, 1 / source.count)
+        setting = setting._replace(seen=_scouted(answer, own, dtype, carefully=False))
+        setting, why = _prove(answer, setting, dtype, report)
     answer.boxes = narrowed(answer.boxes, dtype)
     answer.set = None if answer.set is None else narrowed_set(answer.set, dtype)
     alone = replace(source, problem=problem, shape=(), grid=None)
@@ -152,15 +147,31 @@ def _answer(
         answer = _or_unproved(answer, alone, setting, check, report)
     if answer.guarantee is not Guarantee.VALIDATED:
         answer.note = f"not validated, because {why}"
-    if seen is not None and answer.ok:
-        answer.looseness = _looseness_of_box(seen, answer.boxes, problem)
+    if setting.seen and answer.ok and setting.seen.lies_in(answer.boxes):
+        answer.looseness = _looseness_of_box(setting.seen, answer.boxes, problem)
     return answer
 
 
-def _prove(answer: _Answer, setting: Setting, report: Callable[[str], None]) -> str:
-    """Climb the ladder of validated methods. Returns why that may not have been enough."""
+def _scouted(
+    answer: _Answer, problem: Problem, dtype: np.dtype, carefully: bool
+) -> Scouting | None:
+    # A map has no error of integration. Otherwise the runs are no better than the dtype of `f`.
+    in_float32 = problem.x0.dtype.itemsize == 4 and not problem.discrete
+    try:
+        return scout(
+            problem, 1e-3 if in_float32 else 1e-6 if dtype.itemsize > 4 else 1e-5, carefully
+        )
+    except Lost as lost:
+        answer.lost = lost
+        return None
+
+
+def _prove(
+    answer: _Answer, setting: Setting, dtype: np.dtype, report: Callable[[str], None]
+) -> tuple[Setting, str]:
+    """Climb the ladder of validated methods, and say why that may not have been enough."""
     problem, why = setting.problem, "a proof for so large a system would take too long"
-    methods = proving(problem, setting.reduced, setting.seen)
+    methods, careful = proving(problem, setting.reduced, setting.seen), False
     while methods:
         method = methods.pop(0)
         wraps = setting.seen and not isinstance(method, TaylorModel) and setting.seen.wrapping
@@ -168,44 +179,49 @@ def _prove(answer: _Answer, setting: Setting, report: Callable[[str], None]) -> 
             continue
         report(f"compiling {method.name}")
         try:
-            rows, boxes = _run(method, methods, answer.boxes, setting, report)
+            rows, boxes, methods = _run(method, methods, answer, setting, report)
         except _UNSUITED as error:
             why = str(error).partition(". ")[0].replace("The ", "the ", 1)
             continue
         answer.include(method.name, boxes, rows.status)
-        answer.proved_until = max(
-            answer.proved_until, float(rows.details.get("proved_until", -np.inf))
-        )
+        answer.proved_until = max(answer.proved_until, float(rows.details["proved_until"]))
         answer.set = _set_of(rows) or answer.set
         why = f"the proofs that were tried {'were far looser' if answer.ok else 'failed'}"
+        if setting.seen and not setting.seen.lies_in(rows.boxes):
+            # The simulations have stepped over something, and may have ended the work too soon.
+            setting = setting._replace(
+                seen=None if careful else _scouted(answer, problem, dtype, True)
+            )
+            methods, careful = [method] * (not careful) + methods, True
+            if setting.seen and not setting.seen.lies_in(rows.boxes):
+                setting = setting._replace(seen=None)
         invalid = (answer.status == Status.INVALID_INPUT).any()
         if invalid or setting.looseness(answer.boxes).max() <= _GOOD_ENOUGH:
             break
-        if answer.escapes:
-            # No order follows a solution that escapes.
-            methods = [later for later in methods if not isinstance(later, TaylorModel)]
-        elif type(method) is TaylorModel and (rows.status == Status.MAX_STEPS).any():
-            methods = [later for later in methods if not isinstance(later, TaylorModel)]
-            methods += [StiffTaylorModel(method.order, max_steps=method.max_steps // 4)] * (
-                not problem.discrete
-            )
-    return why
+    return setting, why
 
 
 def _run(
     method: AbstractMethod,
     later: list[AbstractMethod],
-    known: Interval,
+    answer: _Answer,
     setting: Setting,
     report: Callable[[str], None],
-) -> tuple[Rows, Interval]:
-    """The method's rows for the whole set, and the narrowest boxes that it gives."""
+) -> tuple[Rows, Interval, list[AbstractMethod]]:
+    """The rows for the whole set, the narrowest boxes, and the methods still worth trying."""
+    problem, others = setting.problem, [m for m in later if not isinstance(m, TaylorModel)]
     if not isinstance(method, TaylorModel):
-        rows = setting.solve(method, whole_piece(setting.problem))
-        return rows, rows.boxes
-    narrowing = Narrowing(setting, method, known, report)
-    higher = any(isinstance(other, TaylorModel) for other in later)
-    return narrowing.run(_BEFORE_HIGHER_ORDER if higher else np.inf), narrowing.boxes
+        seconds = 10 * method.estimate_cost(problem, Size.of(problem)).seconds
+        rows = narrowed_embedding(setting, method, seconds)
+        return rows, rows.boxes, later
+    narrowing = Narrowing(setting, method, answer.boxes, report)
+    rows = narrowing.run(_BEFORE_HIGHER_ORDER if len(others) < len(later) else np.inf)
+    too_long = (rows.status == Status.MAX_STEPS).any()
+    if too_long and type(method) is TaylorModel and not problem.discrete:
+        later = [*others, StiffTaylorModel(method.order, max_steps=method.max_steps // 4)]
+    elif too_long or answer.escapes or narrowing.is_stuck:
+        later = others  # No order gets past a solution that escapes, or a pole of `f`.
+    return rows, narrowing.boxes, later
 
 
 def _or_unproved(

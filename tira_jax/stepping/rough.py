@@ -56,7 +56,12 @@ def switch_times(problem: Problem) -> np.ndarray:
 
 
 def simulate(
-    problem: Problem, x0: np.ndarray, inputs: np.ndarray, edges: np.ndarray, times: np.ndarray
+    problem: Problem,
+    x0: np.ndarray,
+    inputs: np.ndarray,
+    edges: np.ndarray,
+    times: np.ndarray,
+    fewest_steps: int,
 ) -> Runs:
     """Runs from the rows of `x0`. `inputs[k]` has a row for each, and holds from `edges[k]` on."""
     f, jump, switches = (
@@ -69,7 +74,9 @@ def simulate(
         raise Lost(t, broke=False)
     stops = np.arange(t, t1 + 1) if problem.discrete else np.unique([t, t1, *edges, *switches])
     z = np.pad(x0, ((0, 0), (0, problem.dynamics.n - n)))
-    solver = _Solver(problem, Runs(np.full((len(times), lanes, n), np.nan), [(t, z[0])]), times)
+    solver = _Solver(
+        problem, Runs(np.full((len(times), lanes, n), np.nan), [(t, z[0])]), times, fewest_steps
+    )
     with np.errstate(all="ignore"):
         for start, end in zip(stops, [*stops[1:], None], strict=True):
             p = inputs[np.searchsorted(edges, start, "right") - 1]
@@ -91,10 +98,11 @@ def simulate(
 class _Solver:
     """Goes from stop to stop, and remembers how."""
 
-    def __init__(self, problem: Problem, runs: Runs, times: np.ndarray) -> None:
+    def __init__(self, problem: Problem, runs: Runs, times: np.ndarray, fewest_steps: int) -> None:
         self.runs, self.times, self.horizon = runs, times, float(problem.t1 - problem.t0)
         self.rtol = 1e-6 if problem.x0.dtype.itemsize > 4 else 1e-4
-        self.stiff, self.steps_left, self.length = False, _MOST_STEPS, None
+        self.stiff, self.steps_left, self.length = False, _MOST_STEPS + fewest_steps, None
+        self.longest = self.horizon / fewest_steps
         self.largest = np.zeros(problem.dynamics.n)
 
     def follow(self, rate: Lanes, z: np.ndarray, t: float, end: float) -> np.ndarray:
@@ -107,6 +115,7 @@ class _Solver:
             raise Lost(t, broke=True)
         reach = np.where(reach > 0, reach, 1e-12 * reach[reach > 0].min(initial=1))
         options = {"rtol": self.rtol, "atol": np.tile(1e-6 * self.rtol * reach, lanes)}
+        options["max_step"] = self.longest
         first = min(self.length or 1e-4 * self.horizon, end - t)
         if self.stiff:
             pattern = sparse.block_diag([np.ones((size, size))] * lanes, "csc")
