@@ -5,6 +5,7 @@ import re
 import sys
 import time
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -268,3 +269,95 @@ def test_a_map_that_uses_its_state_twice_is_cut_at_every_step():
     box = tira.reach(system, Interval([0.25], [0.5]), Interval([2], [2.5]), t1=30).box
     assert_contains(box, ([0.48], [0.625]), 0)
     assert box.width < 0.2
+
+
+def _halving(x):
+    return jax.lax.while_loop(lambda c: c[0] < 60, lambda c: (c[0] + 1, c[1] / 2 + x), (0, x))[1]
+
+
+@pytest.mark.parametrize(
+    ("f", "args", "rate"),
+    [
+        (lambda t, x, p: -_halving(x), (), 2),
+        (lambda t, x, p, key: -x * (jax.random.uniform(key) < 2), (jax.random.key(0),), 1),
+    ],
+)
+def test_loops_and_random_keys(f, args, rate):
+    result = tira.reach(ContinuousSystem(f), Interval([1], [2]), t1=1.0, args=args)
+    assert_proved(result, np.exp(-rate) * np.array([[1], [2]]), 1.01, 1e-15)
+
+
+def test_in_float32_a_state_at_zero_stays_proved_and_in_its_domain():
+    with jax.enable_x64(False):
+        system = ContinuousSystem(lambda t, x, p: -x, domain=Interval(0, np.inf))
+        first = tira.reach(system, Interval([0, 0], [1, 0]), t1=1.0)
+        second = tira.reach(system, first.box, t1=1.0)
+    assert_proved(second, ([0, 0], [np.exp(-2), 0]), 1.01)
+    assert first.guarantee is Guarantee.VALIDATED and (first.box.lower == 0).all()
+
+
+def test_the_looseness_of_a_thin_state_is_not_hidden_by_its_size():
+    system = tira.DiscreteSystem(lambda t, x, p: 2.0**13 + jnp.abs(x) - jnp.abs(1.001 * x))
+    result = tira.reach(system, Interval([-0.1] * 4, [0.1] * 4))
+    assert result.looseness >= 0.999 * result.box.width.max() / 1e-4 > 1
+
+
+@slow
+def test_a_run_that_leaves_the_domain_of_f_is_noted():
+    system = ContinuousSystem(lambda t, x, p: jnp.array([-1, jnp.sqrt(x[0])]))
+    result = tira.reach(system, Interval([0.5, 0], [2, 0]), t1=1.0, throw=False)
+    assert result.status == Status.OUT_OF_DOMAIN or "where f is defined" in result.notes[0]
+
+
+@slow
+def test_under_jit_an_implicit_solver_and_an_unbounded_box_are_served():
+    stiff, integrator = (
+        ContinuousSystem(lambda t, x, p: 1e6 * (1 - x)),
+        tira.Integrator(diffrax.Kvaerno5()),
+    )
+    found = jax.jit(lambda x0: tira.reach(stiff, x0, t1=10.0, integrator=integrator))(
+        Interval([1], [2])
+    )
+    assert_allclose(bounds(found.box), 1, rtol=1e-6)
+    squash = tira.DiscreteSystem(lambda t, x, p: jnp.tanh(x))
+    found = jax.jit(lambda x0: tira.reach(squash, x0))(Interval([-np.inf], [np.inf]))
+    assert_proved(found, ([-1], [1]), 1.001)
+
+
+@slow
+def test_a_huge_power_takes_few_products():
+    system = tira.DiscreteSystem(lambda t, x, p: (1 + x / 2**12) ** 4097)
+    box = tira.reach(system, Interval([0.1], [0.2]), method=tira.TaylorModel(2)).box
+    assert_contains(box, (1 + np.array([[0.1], [0.2]]) / 2**12) ** 4097, 1e-12)
+
+
+@slow
+def test_a_time_among_other_numbers_spoils_only_its_own_derivative():
+    system = ContinuousSystem(lambda t, x, p, a: jnp.where(t < a[0], a[1], 0) - x)
+
+    def end(a):
+        return tira.reach(system, [0.0], t1=1.0, args=(a,), method=tira.Embedding()).box.upper[0]
+
+    a, slope = jnp.array([0.5, 0.6]), np.exp(-0.5) - np.exp(-1)
+    assert_allclose(jax.grad(end)(a), [np.nan, slope], rtol=1e-4)
+    assert_allclose(jax.jacfwd(end)(a)[1], slope, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "index", [lambda t, at: jnp.searchsorted(at[None], t), lambda t, at: (t / at).astype(int)]
+)
+def test_the_gradient_by_the_time_of_a_look_up_is_refused(index):
+    def end(at):
+        system = ContinuousSystem(lambda t, x, p: jnp.array([1.0, 0.0])[index(t, at), None])
+        return tira.reach(system, [0.0], t1=1.0, method=tira.Embedding()).box.upper[0]
+
+    with pytest.raises(TypeError, match="jumps at a time"):
+        jax.grad(end)(jnp.array(0.6))
+
+
+@slow
+def test_a_stiff_tube_of_an_output():
+    system, ts = ContinuousSystem(lambda t, x, p: jnp.array([1e6 * (x[1] - x[0]), -x[1]])), [0.5, 1]
+    found = tira.tube(system, Interval([1, 1], [2, 2]), ts=ts, output=np.array([[1.0, -0.5]]))
+    assert found.method == "StiffTaylorModel"
+    assert_proved(found, 0.500001 * np.array([[np.exp(-1)], [2 * np.exp(-0.5)]]), 1.05, 1e-9)

@@ -145,7 +145,7 @@ from tira_jax.cli import main
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events.append(str(k)))
 status = main()
-print(status, "bound_piece" in "".join(events))
+print(status, "flat" in "".join(events))
 """
 
 

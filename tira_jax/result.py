@@ -108,7 +108,7 @@ class Result(eqx.Module):
         looseness: with no method named, for up to 16 boxes: at most how many times as wide as the
             exact box `box` is, in its worst state, judged by simulations. NaN if those failed.
             Otherwise None.
-        notes: why the default gave a weaker guarantee than `VALIDATED`.
+        notes: what else the default has to say, such as why it could prove nothing.
     """
 
     box: PyTree[Interval]

@@ -19,10 +19,11 @@ _LARGEST_RATIO = 10**100
 def conservation_laws(problem: Problem) -> np.ndarray:
     """A row of weights for each. They are rounded to the nearest float."""
     f, n = problem.dynamics, len(problem.x0)
-    scalar, kinds = scalar_programs.strict_values(f.program), {x.dtype.kind for x in f.parameters}
+    scalar = scalar_programs.strict_values(f.program)
     # A sample changes only the control, but any other jump may change the sum.
     jumps = problem.jump is not None and not problem.closed_loop
-    small = sum(x.size for x in f.parameters) <= _MOST_PARAMETERS and kinds <= set("fiub")
+    small = sum(x.size for x in f.parameters) <= _MOST_PARAMETERS
+    small &= all(isinstance(x.dtype, np.dtype) for x in f.parameters)  # A random key is not.
     if scalar is None or jumps or not small:
         return np.zeros((0, n))
     values = tuple((x.dtype, x.shape, np.asarray(x).tobytes()) for x in f.parameters)

@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -62,7 +63,9 @@ def _setting() -> list[Any]:
     features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
     options = sorted(
-        (name, repr(value)) for name, value in jax.config.values.items() if name != _THRESHOLD
+        (name, repr(value))
+        for name, value in jax.config.values.items()
+        if not re.search("cache|_log", name)
     )
     return [
         files,
@@ -82,7 +85,8 @@ def _read(path: Path) -> Any:
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
         load_lapack()
-        return serialize_executable.deserialize_and_load(*pickle.loads(content[32:]))
+        code, inputs, outputs = pickle.loads(content[32:])
+        return serialize_executable.deserialize_and_load(code, inputs, jax.tree.structure(outputs))
     except Exception:
         return None
 
@@ -96,6 +100,8 @@ def _made(path: Path, make: Callable[[], Any]) -> Any:
     finally:
         jax.config.update(_THRESHOLD, threshold)
     with contextlib.suppress(Exception):  # Code that calls back into Python cannot be stored.
-        content = pickle.dumps(serialize_executable.serialize(compiled))
+        code, inputs, outputs = serialize_executable.serialize(compiled)
+        # The structure of an Equinox module does not survive pickling, but a module does.
+        content = pickle.dumps((code, inputs, outputs.unflatten(range(outputs.num_leaves))))
         path.write_bytes(hashlib.sha256(content).digest() + content)
     return compiled

@@ -36,15 +36,15 @@ def face_speeds(f: Dynamics, t: Interval, x: Interval, p: Interval, faces: Inter
     states = choose(own, jax.tree.map(jnp.ravel, faces)[None], x[:, None])
     inputs = [t, *(states[k] for k in range(n)), *(p[k] for k in range(len(p))), *parameters]
     one, moving = (
-        jnp.where(t.lower <= t.upper, 1, np.nan).astype(x.dtype),
+        jnp.where(t.lower <= t.upper, 1, np.nan),
         scalar.downstream(scalar.inputs[1 : 1 + n]),
     )
 
     def held(node: Node, *args: Any) -> Any:
         """XLA copies cheap operations into every kernel that uses them, but never a division."""
         y = in_lanes(rounded)(node, *args)
-        if node in moving and node.dtype == x.dtype and node.op not in ("add", "sub", "neg"):
-            return between(*(jnp.stack([lift(y).lower, lift(y).upper]) / one))
+        if node in moving and build.is_float(node) and node.op not in ("add", "sub", "neg"):
+            return between(*(jnp.stack([lift(y).lower, lift(y).upper]) / one.astype(node.dtype)))
         return y
 
     found = map(lift, scalar.evaluate(held, inputs))

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..arithmetic.taylor.model import bound, eps, tiny
+from ..arithmetic.taylor.model import TaylorArray, eps, tiny, upward
 from ..limits import Cost
 from ..problem import Problem
+from ..propagation.modelled import clock
 from ..propagation.picard import Previous, continued
 from ..propagation.stiff import StiffStep, stiff_step
 from ..result import Status, status_where
+from ..sets.images import ModelledStates
 from ..sizes import MULTIPLY_ADD, Size
 from .stepping import Step
 from .taylor_model import TaylorModel, TaylorState, with_blame
@@ -65,11 +67,19 @@ class StiffTaylorModel(TaylorModel):
         pace = 1.0 if problem.query.pace is None else problem.query.pace
         return Step(
             with_blame(problem, after, found.errors.total),
-            bound(found.states),
+            ModelledStates(state.set, clock(t0, h, found.states.space), _with_radius(found.states)),
             status_where(~found.proved, Status.DIVERGED),
             _longer_by(*lax.stop_gradient((found, state.last_error, pace))),
             state,
         )
+
+
+def _with_radius(states: TaylorArray) -> TaylorArray:
+    """The variables `w` of a stiff step are not the set's own, so they join the radius."""
+    count = len(states.space.monomials)
+    errors = jnp.abs(states.terms[:, count:]).sum((1, 2))
+    terms = states.terms.at[:, count:].set(0)
+    return TaylorArray(terms, upward(states.radius + errors, states.space), states.space)
 
 
 def _longer_by(step: StiffStep, usual: Array, pace: Array | float) -> Array:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.enclosure import enclose_program
-from ..arithmetic.interval.bounds import clipped, magnitude
+from ..arithmetic.interval.bounds import choose, clipped, magnitude
 from ..arithmetic.interval.gradients import finite_or_zero
 from ..arithmetic.rounded.outward import normal, widened
 from ..boxes.costs import embedding_cost
@@ -101,7 +101,9 @@ class ValidatedEmbedding(AbstractSteppingMethod):
             # Neighbours overlap by more than the rounding of their common edge.
             overlap = 4 * jnp.finfo(whole.dtype).eps * lax.stop_gradient(magnitude(whole))
             parts = widened(cells(whole, [count] * len(whole)), 1, overlap, overlap)
-            parts = clipped(parts, whole.lower, whole.upper)
+            parts = choose(
+                jnp.isfinite(whole.width), clipped(parts, whole.lower, whole.upper), whole
+            )
 
         def image(cell: Interval) -> Interval:
             inputs = [t, cell[: f.n], cell[f.n :], *f.enclosed_parameters()]

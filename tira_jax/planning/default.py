@@ -110,7 +110,8 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
     with linear bounds.
     """
     n, size = problem.dynamics.n, Size.of(problem)
-    if boxes > _MOST_BOXES or not _can_be_proved(problem):
+    # A user who names an implicit solver knows of a stiffness that cannot be seen here.
+    if boxes > _MOST_BOXES or size.implicit or not _can_be_proved(problem):
         return default_method(problem, _MOST_BOXES + 1)
     if neurons(problem):
         return (

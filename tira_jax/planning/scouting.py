@@ -11,7 +11,7 @@ from ..interval import Interval, between
 from ..pieces import start_count, starts_at, whole_piece
 from ..problem import Problem
 from ..requirements.conditions import varying_input
-from ..stepping.rough import Lost, Runs, simulate
+from ..stepping.rough import Lost, Runs, simulate, switch_times
 
 _USUAL_RUNS, _FEW_RUNS, _MOST_ENTRIES = 48, 16, 2**24
 _MOST_VARIABLES = 256
@@ -41,10 +41,18 @@ class Scouting(NamedTuple):
     thorough: bool
 
     def looseness(self, boxes: Interval) -> np.ndarray:
-        """For each bound, at most how many times as wide as the exact box it is."""
+        """For each bound, about how many times too wide it is. The resolution is thrown in."""
         with np.errstate(invalid="ignore"):
             ratios = np.subtract(boxes.upper, boxes.lower) / (self.widths + self.resolution)
         return np.maximum(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf), 1)
+
+    def most_looseness(self, boxes: Interval) -> np.ndarray:
+        """The same with nothing thrown in, unless the bound or the runs have next to no width."""
+        widths = np.subtract(boxes.upper, boxes.lower)
+        wide = (widths > self.resolution) & (self.widths > self.resolution / 1e3)
+        return np.maximum(
+            self.looseness(boxes), np.where(wide, widths, 0) / np.where(wide, self.widths, 1)
+        )
 
     def lies_in(self, boxes: Interval) -> bool:
         """Whether the runs keep to some sound boxes, but for the error that such runs have."""
@@ -61,8 +69,8 @@ class Scouting(NamedTuple):
         return np.subtract(self.reached.upper, self.reached.lower)
 
 
-def scout(problem: Problem, resolution: float, carefully: bool) -> Scouting:
-    """Raises `Lost` if the runs fail or take too long. `resolution` is a part of a state's size.
+def scout(problem: Problem, dtype: np.dtype, carefully: bool) -> Scouting:
+    """Raises `Lost` if the runs fail or take too long. `dtype` is that of the answer.
 
     A first round moves each variable alone, and an input that varies on each part of the time
     alone. A second goes to the corners that those changes point to.
@@ -110,16 +118,19 @@ def scout(problem: Problem, resolution: float, carefully: bool) -> Scouting:
         fractions[: len(corners)] = corners
         seen = np.concatenate([seen, run(fractions)[1]], 1)
     reached, sizes = _by_row(problem, times, seen)
+    # A proof in float32 gathers far more rounding along a flow than one in float64 does.
+    narrow = whole.dtype.itemsize == 4 and not problem.discrete
+    resolution = 1e-3 if narrow else 1e-6 if dtype.itemsize > 4 else 1e-5
+    floor = max(float(np.finfo(whole.dtype).tiny) ** 0.4, 2**10 * float(np.finfo(dtype).tiny))
     linear = _linearised(problem, runs) if n + m <= _MOST_LINEARISED else (1.0, 0.0)
-    return Scouting(
-        reached, resolution * sizes + np.finfo(whole.dtype).tiny ** 0.4, *linear, thorough
-    )
+    return Scouting(reached, resolution * sizes + floor, *linear, thorough)
 
 
 def _times(problem: Problem) -> np.ndarray:
     """The problem's, and others that show the sizes of the states and what a tube holds."""
     t0, t1, own = float(problem.t0), float(problem.t1), np.asarray(problem.times, float)
     more = np.linspace(t0, t1, _SAMPLES_IN_TUBE if problem.query.throughout else 2)
+    more = np.append(more, switch_times(problem) if problem.query.throughout else [])
     more = np.append(more, t1 - (t1 - t0) * np.array([0.5, 0.05]))
     return np.unique(np.append(own, more.round() if problem.discrete else more))
 

@@ -61,7 +61,8 @@ def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, Py
     start = _Carry(
         method.init(problem, problem.with_held(problem.x0)), t0, _FIRST_STEP * horizon, None
     )
-    valid = (horizon >= 0) & jnp.isfinite(problem.x0.radius).all() if method.picks_steps else True
+    bounded = problem.discrete or jnp.isfinite(problem.x0.radius).all()
+    valid = (horizon >= 0) & bounded if method.picks_steps else True
     last, seen, status = drive(
         stepper, stepper.watching(start), status_where(valid, Status.OK, Status.DIVERGED),
         t0, problem.times, problem.schedule,

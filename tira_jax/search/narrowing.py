@@ -280,7 +280,9 @@ class Narrowing(Branching):
         rows = self.setting.solve(self.method, piece, self.pace)
         assert rows.hints is not None
         self.rounds.append(int(rows.hints.rounds))
-        self.attained += [rows.hints.attained] * (self.problem.query.output is None)
+        # A corner of a set's variables may have been cut off.
+        if self.problem.query.output is None and self.problem.initial is None:
+            self.attained.append(rows.hints.attained)
         return rows
 
     def _as_bounds(self, rows: Rows) -> Bounds:

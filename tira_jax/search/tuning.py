@@ -138,6 +138,11 @@ def _answer(
         setting = setting._replace(seen=_scouted(answer, own, dtype, carefully=False))
         setting, why = _prove(answer, setting, dtype, report)
     answer.boxes = narrowed(answer.boxes, dtype)
+    if problem.domain is not None and output is None:
+        ends = problem.domain.lower, problem.domain.upper
+        answer.boxes = jax.tree.map(
+            lambda x: np.where(np.isfinite(x), np.clip(x, *ends), x), answer.boxes
+        )
     answer.set = None if answer.set is None else narrowed_set(answer.set, dtype)
     alone = replace(source, problem=problem, shape=(), grid=None)
     if answer.ok and problem.domain is not None:
@@ -147,6 +152,10 @@ def _answer(
         answer = _or_unproved(answer, alone, setting, check, report)
     if answer.guarantee is not Guarantee.VALIDATED:
         answer.note = f"not validated, because {why}"
+    elif answer.escapes:
+        answer.note = (
+            "a simulation broke off; the box holds only the runs that stay where f is defined"
+        )
     if setting.seen and answer.ok and setting.seen.lies_in(answer.boxes):
         answer.looseness = _looseness_of_box(setting.seen, answer.boxes, problem)
     return answer
@@ -155,12 +164,8 @@ def _answer(
 def _scouted(
     answer: _Answer, problem: Problem, dtype: np.dtype, carefully: bool
 ) -> Scouting | None:
-    # A map has no error of integration. Otherwise the runs are no better than the dtype of `f`.
-    in_float32 = problem.x0.dtype.itemsize == 4 and not problem.discrete
     try:
-        return scout(
-            problem, 1e-3 if in_float32 else 1e-6 if dtype.itemsize > 4 else 1e-5, carefully
-        )
+        return scout(problem, dtype, carefully)
     except Lost as lost:
         answer.lost = lost
         return None
@@ -276,12 +281,14 @@ def _are_apart(a: Interval, b: Interval, problem: Problem) -> bool:
 def _looseness_of_box(seen: Scouting, boxes: Interval, problem: Problem) -> float:
     """That of the last box, or for a tube that of the hull."""
     if not problem.query.throughout:
-        return float(seen.looseness(boxes)[-1].max())
+        return float(seen.most_looseness(boxes)[-1].max())
     reached, boxes = (
         between(x.lower[1:].min(0), x.upper[1:].max(0)) for x in (seen.reached, boxes)
     )
     return float(
-        seen._replace(reached=reached, resolution=seen.resolution.max(0)).looseness(boxes).max()
+        seen._replace(reached=reached, resolution=seen.resolution.max(0))
+        .most_looseness(boxes)
+        .max()
     )
 
 

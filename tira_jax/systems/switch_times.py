@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NoReturn
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..autodiff.adjoints import Arrays, linear_map
 from ..checks import is_traced
 from ..fields.dynamics import Dynamics
 from ..interval import Interval
 from ..program import build
+from ..program.analysis.dependency import dependence
 from ..program.analysis.slopes import is_continuous
 from ..program.graph import Node, Program, ancestors
 from ..program.operations import COMPARISONS
@@ -26,21 +30,39 @@ def guarding_switch_times(f: Dynamics, p: Interval) -> tuple[Dynamics, Interval]
         return f, p
     timing = _timing(f.program)
     pairs = zip(f.program.inputs[2:], [p, *f.parameters], strict=True)
-    p, *parameters = (jax.tree.map(_fixed, x) if node in timing else x for node, x in pairs)
+    p, *parameters = (
+        jax.tree.map(partial(_fixed, timing[node]), x) if node in timing else x for node, x in pairs
+    )
     return replace(f, parameters=parameters), p
 
 
 @lru_cache(maxsize=256)
-def _timing(program: Program) -> frozenset[Node]:
-    """The inputs that decide when a jump comes, if the state does not."""
+def _timing(program: Program) -> dict[Node, np.ndarray]:
+    """The entries of the inputs that decide when a jump comes, if the state does not."""
     timed = program.downstream(program.inputs[:1]) - program.downstream(program.inputs[1:2])
-    jumps = [node for node in timed if node.op in _JUMPS and build.is_float(node.args[0])]
 
-    def shows(jump: Node) -> bool:
-        users = [node for node in program.nodes if jump in node.args]
-        return not users or not all(node.op == "select_n" and is_continuous(node) for node in users)
+    def users(node: Node) -> list[Node]:
+        return [user for user in program.nodes if node in user.args]
 
-    return frozenset(ancestors(filter(shows, jumps))).intersection(program.inputs)
+    def is_jump(node: Node) -> bool:
+        if not node.args or not build.is_float(node.args[0]):
+            return False
+        if node.op == "searchsorted":
+            # Knots that are read again are those of an interpolation, which is continuous.
+            return users(node.args[0]) == [node]
+        hidden = users(node) and all(x.op == "select_n" and is_continuous(x) for x in users(node))
+        counts = node.op == "convert_element_type" and not build.is_float(node)
+        return (counts or node.op in _JUMPS) and not hidden
+
+    found: dict[Node, np.ndarray] = {}
+    for operand in {arg for jump in filter(is_jump, timed) for arg in jump.args}:
+        for x in set(program.inputs[2:]).intersection(ancestors([operand])):
+            reads = dependence(Program(program.inputs, (operand,)), [x])
+            read = (
+                True if reads is None or reads.shared else reads.pattern.sum(0).reshape(x.shape) > 0
+            )
+            found[x] = found.get(x, np.zeros(x.shape, bool)) | read
+    return found
 
 
 @jax.custom_jvp
@@ -60,5 +82,22 @@ def _refuse(*_: PyTree) -> NoReturn:
 _unmoved.defjvp(_refuse, symbolic_zeros=True)
 
 
-def _fixed(x: Array) -> Array:
-    return _unmoved(x) if is_traced(x) else x
+def _fixed(timing: np.ndarray, x: Array) -> Array:
+    """An array that holds other values too keeps their derivatives, and gets NaN for the times."""
+    if not is_traced(x) or not timing.any():
+        return x
+    if timing.all():
+        return _unmoved(x)
+
+    def spoilt(_: Arrays, vector: Arrays) -> Arrays:
+        return [jnp.where(timing & (vector[0] != 0), jnp.nan, vector[0])]
+
+    def unknown(_: Arrays, vector: Arrays) -> Arrays:
+        return [jnp.where(timing, jnp.nan, vector[0])]
+
+    def derivative(values: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+        return values[0], linear_map(spoilt, unknown, [], tangents, values)[0]
+
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(derivative)
+    return same(x)

@@ -115,9 +115,11 @@ def _numbers(nodes: Sequence[Node], dtype: DTypeLike, strict: bool) -> dict[_Use
 
 
 def _is_ordinary(values: np.ndarray, zeros: bool) -> bool:
-    """Whether the numbers and their reciprocals are finite, and not subnormal."""
+    """Whether they and their reciprocals are finite, and not subnormal. A zero is not -0.0."""
     sizes, tiny = np.abs(values), np.finfo(values.dtype).tiny
-    return bool(((sizes >= tiny) & (sizes <= 1 / tiny) | (sizes == 0) & zeros).all())
+    return bool(
+        ((sizes >= tiny) & (sizes <= 1 / tiny) | (sizes == 0) & ~np.signbit(values) & zeros).all()
+    )
 
 
 def _read_by_analyses(nodes: Sequence[Node]) -> set[Node]:

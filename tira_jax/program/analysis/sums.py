@@ -122,7 +122,8 @@ class _Reader:
     def _power(self, base: Sum, y: int) -> Sum:
         if y == 1:
             return base
-        return self._product(self._power(base, y // 2), self._power(base, y - y // 2))
+        half = self._power(base, y // 2)
+        return self._product(half, self._product(half, base) if y % 2 else half)
 
     def _product(self, a: Sum, b: Sum) -> Sum:
         for fixed, other in ((a, b), (b, a)):
