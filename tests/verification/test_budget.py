@@ -2,7 +2,6 @@
 
 import threading
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import pytest
 import tira_jax as tira
 from tests.compiles import nothing_compiled
 from tira_jax import Interval
+from tira_jax.compiling import Quick
 from tira_jax.search import budget
 from tira_jax.search.budget import Budget, OutOfTime
 
@@ -67,7 +67,7 @@ def test_verify_stops_in_time_with_a_sound_margin(ticking, seconds):
 
 
 def test_a_round_ends_between_two_pieces(ticking):
-    budget, double = Budget(1000, 10, False), eqx.filter_jit(lambda x: 2 * x)
+    budget, double = Budget(1000, 10, False), Quick(lambda x: 2 * x)
     assert budget.call(double, np.ones(1)) == 2
     with nothing_compiled():
         found = budget.spend(lambda x: budget.call(double, x), [np.ones(1)] * 64)
@@ -83,6 +83,6 @@ def test_a_run_that_outlasts_the_budget_is_not_waited_for(clock):
         ended.set()
 
     with pytest.raises(OutOfTime):
-        Budget(1, 10, False).call(eqx.filter_jit(lambda: jax.debug.callback(stall)))
+        Budget(1, 10, False).call(Quick(lambda: jax.debug.callback(stall)))
     assert not ended.is_set()
     released.set()

@@ -123,7 +123,7 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
     model = GuardedTaylorModel(order if is_smooth(problem) else min(order, 2), max_steps=16384)
     linked = problem.schedule or problem.initial or problem.query.output or problem.discrete
     if n <= _MOST_STATES and model.round_seconds(problem) * boxes <= LONGEST_ROUND:
-        if linked or _may_turn(problem):
+        if linked or may_turn(problem):
             return model
     elif linked and n + len(problem.p) <= _MOST_LINKED:
         return Zonotope()
@@ -142,7 +142,7 @@ def _can_be_proved(problem: Problem) -> bool:
     return True
 
 
-def _may_turn(problem: Problem) -> bool:
+def may_turn(problem: Problem) -> bool:
     """Whether a loop of feedback between states may be negative, so that a box would wrap.
 
     Where `f` has kinks, few of its couplings act at once, so only loops of two states count.

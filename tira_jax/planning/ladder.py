@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from ..methods.base import AbstractMethod
@@ -16,7 +17,14 @@ from ..methods.zonotope import Zonotope
 from ..problem import Problem
 from ..requirements.conditions import varying_input
 from ..sizes import Size
-from .default import LONGEST_EMBEDDING, LONGEST_ROUND, is_smooth, needs_linear_bounds, neurons
+from .default import (
+    LONGEST_EMBEDDING,
+    LONGEST_ROUND,
+    is_smooth,
+    may_turn,
+    needs_linear_bounds,
+    neurons,
+)
 from .scouting import Scouting
 
 _LITTLE_WRAPPING, _WRAPPING_AT_KINKS = 1.1, 2
@@ -30,24 +38,23 @@ _LONGEST_RUN = 10.0
 def proving(problem: Problem, reduced: Problem, seen: Scouting | None) -> list[AbstractMethod]:
     """The validated methods that can be afforded. Taylor models get the problem as `reduced`."""
     size, embedding = Size.of(problem), ValidatedEmbedding()
-    boxes = (
-        [embedding] if embedding.estimate_cost(problem, size).seconds <= LONGEST_EMBEDDING else []
-    )
+    affordable = embedding.estimate_cost(problem, size).seconds <= LONGEST_EMBEDDING
+    boxes = [embedding] if affordable else []
     # A box keeps no link: not to a held control, nor through a network, a set or an output.
     linked = problem.schedule or neurons(problem) or problem.initial or problem.query.output
     is_point = not (
         (problem.x0.lower < problem.x0.upper).any() or (problem.p.lower < problem.p.upper).any()
     )
-    wrapping = seen.wrapping if seen else 1
+    wrapping = seen.wrapping if seen else math.inf if may_turn(problem) else 1
     limit = _LITTLE_WRAPPING if is_smooth(problem) else _WRAPPING_AT_KINKS
     stiffness = seen.stiffness if seen else 0
     stiff = stiffness > (_STIFF_WITH_INPUTS if varying_input(problem) else _STIFF)
     models = list(_taylor_models(reduced, stiff, is_point))
     if wrapping <= limit and not (linked or is_point or stiff):
         return [*boxes, *models]
-    return (
-        [*models[:1], *boxes, *models[1:]] if wrapping <= _WRAPPING_AT_KINKS else [*models, *boxes]
-    )
+    if wrapping <= _WRAPPING_AT_KINKS:
+        return [*models[:1], *boxes, *models[1:]]
+    return [*models, *boxes]
 
 
 def _taylor_models(problem: Problem, stiff: bool, is_point: bool) -> Iterator[TaylorModel]:

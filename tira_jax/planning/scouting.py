@@ -141,14 +141,9 @@ def _edges(problem: Problem) -> np.ndarray:
     if not varying_input(problem) or t1 == t0:
         return np.array([t0])
     count = int(np.clip(96 // len(problem.p), 2, 32))
-    left = np.append(
-        np.linspace(1, 0, count // 2, endpoint=False), np.geomspace(1 / count, 1e-4, count // 2)
-    )
-    edges = t1 - (t1 - t0) * left
-    return np.unique(
-        np.maximum(np.floor(edges) if problem.discrete else edges, t0).clip(max=t1) * (left < 1)
-        + t0 * (left == 1)
-    )
+    even = np.linspace(1, 0, count // 2, endpoint=False)[1:]
+    edges = t1 - (t1 - t0) * np.append(even, np.geomspace(1 / count, 1e-4, count // 2))
+    return np.unique(np.append(t0, np.floor(edges) if problem.discrete else edges).clip(t0, t1))
 
 
 def _on_surface(random: np.random.Generator, count: int, size: int) -> np.ndarray:
@@ -156,9 +151,8 @@ def _on_surface(random: np.random.Generator, count: int, size: int) -> np.ndarra
     fractions = random.integers(2, size=(count, size)).astype(float)
     if size:
         rows = np.arange(0, count, 2) if size > 2 else np.flatnonzero(np.arange(count) % 3)
-        fractions[rows, random.integers(size, size=len(rows))] = random.permutation(
-            len(rows)
-        ) / len(rows)
+        along = random.permutation(len(rows)) / len(rows)
+        fractions[rows, random.integers(size, size=len(rows))] = along
     fractions[-2:] = np.array([[0], [1]])[-count:]
     return fractions
 
@@ -167,9 +161,8 @@ def _by_row(problem: Problem, times: np.ndarray, seen: np.ndarray) -> tuple[Inte
     """For each of the problem's times, or the span before it: the hull, and the size nearby."""
     lower, upper, sizes = seen.min(1), seen.max(1), np.abs(seen).max(1)
     rows = np.searchsorted(times, np.asarray(problem.times, float))
-    nearby = np.maximum(sizes[rows], sizes[np.maximum(rows - 1, 0)]) + 1e-3 * sizes[
-        len(sizes) // 2 :
-    ].max(0)
+    late = sizes[len(sizes) // 2 :].max(0)
+    nearby = np.maximum(sizes[rows], sizes[np.maximum(rows - 1, 0)]) + 1e-3 * late
     if not problem.query.throughout:
         return between(lower[rows], upper[rows]), nearby
     spans = [slice(a, b + 1) for a, b in zip([0, *rows[:-1]], rows, strict=True)]

@@ -71,7 +71,7 @@ class _Round(NamedTuple):
     forcing: Errors
     proved: Array
     settled: Array
-    count: Array
+    number: Array
 
 
 def stiff_step(
@@ -114,7 +114,7 @@ def _attempt(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: 
             forcing,
             proved,
             settled,
-            last.count + 1,
+            last.number + 1,
         )
 
     box, no = upward(_INFLATION * dot(flow.peak, initial), space), jnp.array(False)
@@ -127,7 +127,7 @@ def _attempt(problem: Problem, start: PolynomialSet, t: Array, h: Array, guess: 
     noise = eps(h) * dot(spread, dot(jnp.abs(left), level + dot(jnp.abs(jacobian), level)))
     errors = Errors(*(dot(spread, part) for part in last.forcing))
     after = jax.tree.map(lambda a, b: jnp.where(last.proved, a, b), after, start)
-    return StiffStep(after, last.trial, last.proved, errors, noise, last.count)
+    return StiffStep(after, last.trial, last.proved, errors, noise, last.number)
 
 
 def _jacobian(problem: Problem, t: Array, h: Array, guess: Array) -> Array:

@@ -116,13 +116,10 @@ def narrowed_embedding(setting: Setting, method: AbstractMethod, seconds: float)
     best = setting.solve(method, whole)
     before = setting.looseness(best.boxes).max()
     # Its own error is of first order, and shows only on a box that is thin and does not wrap.
-    promising = setting.seen is not None and setting.seen.wrapping < _GOALS[1][0]
-    while (
-        promising
-        and _GOALS[0][0] < before < np.inf
-        and pace > _SLOWEST
-        and not setting.problem.discrete
-    ):
+    promising = (
+        setting.seen and setting.seen.wrapping < _GOALS[1][0] and not setting.problem.discrete
+    )
+    while promising and _GOALS[0][0] < before < np.inf and pace > _SLOWEST:
         pace /= 4
         if seconds / pace > _GOALS[1][1] * setting.share:
             break
@@ -150,11 +147,8 @@ class Narrowing(Branching):
     ) -> None:
         super().__init__(setting.problem, sides(known), Budget(2**30, None, progress=False))
         self.setting, self.method, self.report, self.shape = setting, method, report, known.shape
-        self.round_seconds, self.most, self.pace = (
-            method.round_seconds(setting.reduced),
-            np.inf,
-            1.0,
-        )
+        self.round_seconds = method.round_seconds(setting.reduced)
+        self.most, self.pace = np.inf, 1.0
         self.rounds: list[int] = []
         """For each run so far."""
         self.attained: list[np.ndarray] = []
@@ -179,12 +173,9 @@ class Narrowing(Branching):
         hopeless = np.isin(whole.status, [Status.INVALID_INPUT, Status.MAX_STEPS]).any()
         if hopeless or self.setting.seen is None or len(self.settled) > _MOST_BOUNDS:
             return whole
-        while (
-            self.unmet().any()
-            and self._is_rough()
-            and 5 * cost / self.pace < self._allowed()
-            and self.pace > _SLOWEST
-        ):
+        while self._is_rough() and self.pace > _SLOWEST and self.unmet().any():
+            if 5 * cost / self.pace > self._allowed():
+                break
             slower = self._slower(whole)
             if slower is whole:
                 break
@@ -248,9 +239,8 @@ class Narrowing(Branching):
 
     def _is_rough(self) -> bool:
         """Shorter steps help with inputs that vary and with kinks, and with little else."""
-        return not self.problem.discrete and (
-            bool(varying_input(self.problem)) or not is_smooth(self.problem)
-        )
+        rough = bool(varying_input(self.problem)) or not is_smooth(self.problem)
+        return rough and not self.problem.discrete
 
     def _may_gain(self, whole: Rows, cost: float) -> bool:
         """Whether the smallest pieces that can be afforded would do better. Long work tries one."""
@@ -268,11 +258,9 @@ class Narrowing(Branching):
             for end in (self.whole.lower, self.whole.upper)
         )
         small = self._solve(between(*(end.astype(self.whole.dtype) for end in ends)))
-        reached = (
-            rows.details["proved_until"] - self.problem.origin - self.problem.t0
-            for rows in (small, whole)
-        )
-        self.is_stuck = bool(small.status.any() and next(reached) < 1.5 * next(reached))
+        start = self.problem.origin + self.problem.t0
+        far, near = (rows.details["proved_until"] - start for rows in (small, whole))
+        self.is_stuck = bool(small.status.any() and far < 1.5 * near)
         now, then = (self.setting.looseness(boxes).max() for boxes in (self.boxes, small.boxes))
         return affordable and bool(then < max(0.9 * now, 1.001) and then < np.inf)
 

@@ -64,19 +64,15 @@ def simulate(
     fewest_steps: int,
 ) -> Runs:
     """Runs from the rows of `x0`. `inputs[k]` has a row for each, and holds from `edges[k]` on."""
-    f, jump, switches = (
-        on_lanes(problem.dynamics),
-        problem.jump and on_lanes(problem.jump),
-        switch_times(problem),
-    )
+    f, jump = on_lanes(problem.dynamics), problem.jump and on_lanes(problem.jump)
+    switches = switch_times(problem)
     t, t1, (lanes, n) = float(problem.t0), float(problem.t1), x0.shape
     if problem.discrete and t1 - t > MOST_STOPS:
         raise Lost(t, broke=False)
     stops = np.arange(t, t1 + 1) if problem.discrete else np.unique([t, t1, *edges, *switches])
     z = np.pad(x0, ((0, 0), (0, problem.dynamics.n - n)))
-    solver = _Solver(
-        problem, Runs(np.full((len(times), lanes, n), np.nan), [(t, z[0])]), times, fewest_steps
-    )
+    runs = Runs(np.full((len(times), lanes, n), np.nan), [(t, z[0])])
+    solver = _Solver(problem, runs, times, fewest_steps)
     with np.errstate(all="ignore"):
         for start, end in zip(stops, [*stops[1:], None], strict=True):
             p = inputs[np.searchsorted(edges, start, "right") - 1]
@@ -84,15 +80,15 @@ def simulate(
                 z = jump(start, z, p)  # pyright: ignore[reportOptionalCall]
             if not np.isfinite(z).all():
                 raise Lost(start, broke=True)
-            solver.runs.states[times == start] = z[:, :n]
+            runs.states[times == start] = z[:, :n]
             if end is not None and problem.discrete:
                 z = f(start, z, p)
-                solver.runs.path.append((end, z[0]))
+                runs.path.append((end, z[0]))
             elif end is not None:
                 z = solver.follow(
                     lambda t, y, p=p: f(t, y.reshape(lanes, -1), p).ravel(), z, start, end
                 )
-    return solver.runs
+    return runs
 
 
 class _Solver:
@@ -125,10 +121,8 @@ class _Solver:
         for count in range(self.steps_left):
             try:
                 solver.step()
-            except (
-                RuntimeError,
-                ValueError,
-            ):  # The implicit solver met a matrix that is not finite.
+            except (RuntimeError, ValueError):
+                # The implicit solver met a matrix that is not finite.
                 raise Lost(solver.t, broke=True) from None
             if solver.status == "failed":
                 raise Lost(solver.t, broke=True)
@@ -142,12 +136,8 @@ class _Solver:
             if solver.status == "finished":
                 return z
             slow = (count + 1) * (end - t) > _EXPLICIT_STEPS * (solver.t - t) * 4
-            if (
-                not self.stiff
-                and count >= _EXPLICIT_STEPS // 2
-                and slow
-                and z.size <= _MOST_IMPLICIT
-            ):
+            may_change = not self.stiff and z.size <= _MOST_IMPLICIT
+            if may_change and slow and count >= _EXPLICIT_STEPS // 2:
                 self.stiff = True
                 return self.follow(rate, z, solver.t, end)
         raise Lost(solver.t, broke=False)
