@@ -26,6 +26,7 @@ class Answer:
     Attributes:
         names: of the methods that narrowed it.
         lost: why the simulations could not be finished, if they could not.
+        is_stuck: whether a proof on a small piece failed about where that on the whole set did.
     """
 
     boxes: Interval
@@ -37,6 +38,7 @@ class Answer:
     proved_until: float = -np.inf
     looseness: float = np.nan
     lost: Lost | None = None
+    is_stuck: bool = False
     note: str | None = None
 
     @staticmethod

@@ -158,10 +158,11 @@ def _run(
         return narrowed_embedding(setting, method, seconds), later
     narrowing = Narrowing(setting, method, answer.boxes, report)
     rows = narrowing.run(_BEFORE_HIGHER_ORDER if len(others) < len(later) else np.inf)
+    answer.is_stuck = narrowing.is_stuck
     too_long = (rows.status == Status.MAX_STEPS).any()
     if too_long and type(method) is TaylorModel and not problem.discrete:
         later = [*others, StiffTaylorModel(method.order, max_steps=method.max_steps // 4)]
-    elif too_long or answer.escapes or narrowing.is_stuck:
+    elif too_long or answer.escapes or answer.is_stuck:
         later = others  # No order gets past a solution that escapes, or a pole of `f`.
     return rows._replace(boxes=narrowing.boxes), later
 
@@ -173,7 +174,9 @@ def _or_unproved(
     answer = replace(proved, guarantee=Guarantee.NUMERICAL)
     before, size, ran = setting.looseness(proved.boxes).max(), Size.of(source.problem), False
     # These are of first order at best, so where a proof holds, only the first two may beat it.
-    for method in unproved(source.problem)[: 2 if proved.ok or proved.escapes else None]:
+    # The others bound the slopes of `f`, and so get no further where it has a pole.
+    at_pole = proved.is_stuck and source.problem.given_jacobian is None
+    for method in unproved(source.problem)[: 2 if proved.ok or proved.escapes or at_pole else None]:
         if proved.ok and any(name.endswith(method.name) for name in proved.names):
             continue
         report(f"compiling {method.name}")
