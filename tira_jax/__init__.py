@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .methods.base import AbstractMethod
     from .methods.combinations import FirstApplicable, Intersection
     from .methods.embedding import Embedding
+    from .methods.expansion import Expansion
     from .methods.growth_bound import GrowthBound
     from .methods.mixed_monotone import MixedMonotone
     from .methods.monotone import Monotone
@@ -60,6 +61,7 @@ __all__ = [
     "Controller",
     "DiscreteSystem",
     "Embedding",
+    "Expansion",
     "FalsifiedSensitivity",
     "FirstApplicable",
     "GivenSensitivity",
@@ -123,6 +125,7 @@ _HOMES = {
     ".methods.base": ["AbstractMethod"],
     ".methods.combinations": ["FirstApplicable", "Intersection"],
     ".methods.embedding": ["Embedding"],
+    ".methods.expansion": ["Expansion"],
     ".methods.growth_bound": ["GrowthBound"],
     ".methods.mixed_monotone": ["MixedMonotone"],
     ".methods.monotone": ["Monotone"],

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..arithmetic.affine.arithmetic import LinearBounds, linear_bounds, part
-from ..arithmetic.affine.form import AffineArray
+from ..arithmetic.affine.arithmetic import LinearBounds, expanded, part, runs_in_lanes
+from ..arithmetic.affine.form import AffineArray, Frame
 from ..arithmetic.interval import enclosing
 from ..arithmetic.interval.sine import with_fast_sine
 from ..arithmetic.rounded import rounded
@@ -120,11 +120,31 @@ class Dynamics:
 
     def linear(self, t: Time, center: Array, generators: Array) -> LinearBounds:
         """Linear bounds over a zonotope of states and then inputs. It takes no lanes."""
+        value, slopes, error = self.expanded(t, center, Frame(generators.T))
+        return LinearBounds(value, slopes.T, error)
 
-        def inputs(z: AffineArray) -> list[Any]:
-            return [t, part(z, slice(self.n)), part(z, slice(self.n, None)), *self.parameters]
+    def expanded(self, t: Time, center: Array, frame: Frame) -> tuple[Array, Array, Array]:
+        """The parts of an `AffineArray` for `f` over a frame of states and then inputs."""
+        n, scalar = self.n, scalar_programs.values(self.program)
+        if frame.lanes and scalar and runs_in_lanes(scalar, scalar.inputs[1 : 1 + len(center)]):
 
-        return linear_bounds(self.program, inputs, center, generators)
+            def scalars(z: AffineArray) -> list[Any]:
+                return [t, *(part(z, k) for k in range(len(center))), *self.parameters]
+
+            found = [
+                (y.center, y.slopes, y.radius) for y in expanded(scalar, scalars, center, frame)
+            ]
+            value, slopes, error = zip(*found, strict=True)
+            return jnp.stack(value), jnp.stack(slopes, 1), jnp.stack(error)
+
+        def one(t: Time, center: Array, generators: Array) -> tuple[Array, Array, Array]:
+            def inputs(z: AffineArray) -> list[Any]:
+                return [t, part(z, slice(n)), part(z, slice(n, None)), *self.parameters]
+
+            (y,) = expanded(self.program, inputs, center, Frame(generators, frame.curved))
+            return y.center, y.slopes, y.radius
+
+        return each_lane(one, t, center, frame.generators)
 
     def components(self, t: Time, points: Array) -> Array:
         """`f[i]` at `points[:, i]`, which hold states and then inputs: `(2, n, n + m, *lanes)`."""

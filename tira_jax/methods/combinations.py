@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..program.custom import UnsupportedOperationError
 from ..propagation.outcome import Outcome, common_part, whole_where_failed
 from ..requirements.claims import Claims, SimulatedRun
-from ..result import Guarantee, NotApplicableError, Status, status_where
+from ..result import DEFERRED, Guarantee, NotApplicableError, Status, status_where
 from ..sensitivities.falsified import FalsifiedSensitivity
 from ..sets.polynomial import PolynomialSet
 from ..sizes import Size
@@ -105,6 +105,10 @@ class Intersection(AbstractCombination):
     def name(self) -> str:
         return f"Intersection({', '.join(method.name for method in self.methods)})"
 
+    @property
+    def takes_lanes(self) -> bool:
+        return all(method.takes_lanes for method in self.methods)
+
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
         methods = tuple(map(in_one_run, self.applicable(problem)))
         return (Intersection(methods),) if len(methods) > 1 else methods
@@ -133,6 +137,8 @@ class Intersection(AbstractCombination):
         box = choose(lower > upper, reduce(hull, near), between(lower, upper))
         details = {k: v for x in outcomes for k, v in (x.details or {}).items()}
         status = status_where(apart.any(1) | refuted, Status.INCONSISTENT, status)
+        deferred = reduce(jnp.logical_or, (x.status == DEFERRED for x in outcomes))
+        status = status_where(deferred, DEFERRED, status)
         outputs = [x.outputs for x in outcomes if x.outputs is not None]
         outputs = reduce(common_part, outputs) if outputs else None
         return Outcome(box, status, details, outputs, _tightest([x.set for x in outcomes], box))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..fields.dynamics import Dynamics
 from ..interval import lift
 from ..problem import Problem
 from ..program.operations import PARTIAL
@@ -26,12 +27,16 @@ _AHEAD = 2.0**-10
 """As a part of the horizon."""
 
 
+def may_leave_domain(f: Dynamics) -> bool:
+    return any(node.op in _RESTRICTED and node.partial for node in f.program.nodes)
+
+
 def leaves_domain(problem: Problem, states: PolynomialSet, t: Array, stuck: Array) -> Array:
     """Whether `f` is undefined at points of the set, two for each state.
 
     If the proof is `stuck`, the points are at the edge, and a little further along the flow.
     """
-    if not any(node.op in _RESTRICTED and node.partial for node in problem.dynamics.program.nodes):
+    if not may_leave_domain(problem.dynamics):
         return jnp.array(False)
     problem = problem.stretch(problem.with_held(problem.x0), problem.t0, problem.t1).frozen()
     t, polynomial, generators = lax.stop_gradient((t, states.polynomial, states.generators))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -20,18 +20,28 @@ from ...program import build
 from ...program.analysis.derivative import tangent_program
 from ...program.custom import UnsupportedOperationError
 from ...program.graph import Node, Program
-from ...program.operations import BILINEAR, LINEAR, apply, apply_to_data, data_positions
+from ...program.lanes import in_lanes
+from ...program.operations import (
+    BILINEAR,
+    ELEMENTWISE,
+    LINEAR,
+    apply,
+    apply_to_data,
+    data_positions,
+)
 from ...program.reading.rewrites import comparison
 from ..interval import enclosing
 from ..interval.arrays import has_uncertain_index
 from ..interval.bounds import Value, as_box, magnitude
+from ..interval.sine import with_fast_sine
 from . import form, relaxations
-from .form import AffineArray, AffineValue, bound
+from .form import AffineArray, AffineValue, Frame, bound
 from .relaxations import limited
 
 _MOST_SLOPES = 2**22
 """Limits the memory for slopes (symbols times entries). Further errors stay in the radius."""
 
+_plain = in_lanes(with_fast_sine(enclosing))
 _SMOOTH = """square integer_pow real_pow exp exp2 expm1 log log2 log1p sqrt rsqrt cbrt sin cos tan
     sinh cosh asin acos atan asinh acosh atanh erf erfc erf_inv silu sinc""".split()
 _SIGMOIDS = {"tanh": relaxations.tanh, "logistic": relaxations.logistic}
@@ -64,15 +74,39 @@ def linear_bounds(
 
     `inputs` gives the program's inputs from the form of that vector.
     """
-    count = len(center)
-    z = AffineArray(center, jnp.eye(count, dtype=center.dtype), jnp.zeros_like(center), generators)
-    y = z.like(program.evaluate(_Linearising(count), inputs(z))[0])
-    error = y.radius + jnp.abs(y.slopes[..., count:]).sum(-1)
-    return LinearBounds(y.center, y.slopes[..., :count], error)
+    (y,) = expanded(program, inputs, center, Frame(generators.T))
+    return LinearBounds(y.center, jnp.moveaxis(y.slopes, 0, -1), y.radius)
 
 
-def part(x: AffineArray, entries: slice) -> AffineArray:
-    return AffineArray(x.center[entries], x.slopes[entries], x.radius[entries], x.generators)
+def expanded(
+    program: Program,
+    inputs: Callable[[AffineArray], Sequence[AffineValue]],
+    center: Array,
+    frame: Frame,
+) -> list[AffineArray]:
+    """The outputs, as forms whose symbols are the inputs and the frame's pairs.
+
+    If the frame has lanes, the program must be one that `runs_in_lanes`.
+    """
+    count = frame.inputs + frame.pairs
+    eye = jnp.eye(frame.inputs, dtype=center.dtype)[(..., *[None] * len(frame.lanes))]
+    z = form.shaped(center, eye, jnp.zeros_like(center), frame)
+
+    def closed(y: AffineArray) -> AffineArray:
+        slopes = y.padded(max(count, y.symbols))
+        return AffineArray(y.center, slopes[:count], y.radius + abs(slopes[count:]).sum(0), frame)
+
+    return [closed(z.like(y)) for y in program.evaluate(_Linearising(count), inputs(z))]
+
+
+def runs_in_lanes(program: Program, forms: Sequence[Node]) -> bool:
+    """Whether all that depends on these inputs is elementwise on scalars."""
+    nodes = program.downstream(forms).difference(forms)
+    return all(node.op in ELEMENTWISE and not node.shape for node in nodes)
+
+
+def part(x: AffineArray, entries: slice | int) -> AffineArray:
+    return AffineArray(x.center[entries], x.slopes[:, entries], x.radius[entries], x.frame)
 
 
 def _is_form(x: object) -> bool:
@@ -92,7 +126,7 @@ class _Linearising:
 
     def __call__(self, node: Node, *args: Any) -> AffineValue:
         if not any(map(_is_form, args)):
-            return enclosing(node, *args)
+            return _plain(node, *args)
         if comparison(node) is not None:
             return self._compare(node, *args)
         result = self._rule(node, *args) if build.is_float(node) else _on_ranges(node, *args)
@@ -104,6 +138,11 @@ class _Linearising:
             return _FORM_RULES[op](*args)
         if op in _SIGMOIDS:
             return _SIGMOIDS[op](x, limited(node.args[0], bound(x)))
+        if op in ("square", "integer_pow") and x.frame.curved and node.params.get("y", 2) in (2, 3):
+            return reduce(relaxations.multiply, [x] * node.params.get("y", 2))
+        if op == "share" and _some_form(args).frame.curved:
+            line = _divide(node, x, form.add(*args), guarded=False)
+            return relaxations.or_interval(line, line.radius, _on_ranges(node, *args))
         if op in _SMOOTH:
             return relaxations.smooth(op, node.params, x, limited(node.args[0], bound(x)))
         if op in ("at_least", "at_most"):
@@ -147,17 +186,17 @@ class _Linearising:
 
         if node.size > 1 and (self.symbols + size) * max(size, node.size) <= _MOST_SLOPES:
             x = self._with_error_symbols(x)
-        slopes = jax.vmap(partial(product, weights), -1, -1)(x.slopes)
+        slopes = jax.vmap(partial(product, weights))(x.slopes)
         radius = product(jnp.abs(weights), x.radius)
-        return AffineArray(product(weights, x.center), slopes, radius, x.generators)
+        return AffineArray(product(weights, x.center), slopes, radius, x.frame)
 
     def _with_error_symbols(self, x: AffineArray) -> AffineArray:
         """The form with a new symbol for the error of each entry, where that is finite."""
         finite, size = jnp.isfinite(x.radius), math.prod(x.shape)
-        own = jnp.diag(jnp.where(finite, x.radius, 0).ravel()).reshape(*x.shape, size)
-        slopes = jnp.concatenate([x.padded(self.symbols), own], -1)
+        own = jnp.diag(jnp.where(finite, x.radius, 0).ravel()).reshape(size, *x.shape)
+        slopes = jnp.concatenate([x.padded(self.symbols), own])
         self.symbols += size
-        return AffineArray(x.center, slopes, jnp.where(finite, 0, x.radius), x.generators)
+        return AffineArray(x.center, slopes, jnp.where(finite, 0, x.radius), x.frame)
 
 
 def _on_ranges(node: Node, *args: Any) -> Any:
@@ -165,11 +204,13 @@ def _on_ranges(node: Node, *args: Any) -> Any:
     return enclosing(node, *(limited(v, bound(x)) if _is_form(x) else x for v, x in pairs))
 
 
-def _divide(node: Node, a: AffineValue, b: Any) -> AffineArray:
+def _divide(node: Node, a: AffineValue, b: Any, guarded: bool = True) -> AffineArray:
+    """Unless it is not `guarded`, `b` is the value of the node's second argument."""
     if _is_form(b):
-        inverse = relaxations.smooth("integer_pow", {"y": -1}, b, limited(node.args[1], bound(b)))
+        box = limited(node.args[1], bound(b)) if guarded else bound(b)
+        inverse = relaxations.smooth("integer_pow", {"y": -1}, b, box)
     else:
-        quotient = build.elementwise("div", 1, build.variable(b.shape, b.dtype))
+        quotient = build.elementwise("div", 1, build.variable(node.args[1].shape, b.dtype))
         inverse = enclosing(quotient, jnp.ones((), b.dtype), b)
     return relaxations.multiply(a, inverse)
 
@@ -182,9 +223,9 @@ def _linear(node: Node, *args: AffineValue) -> AffineArray | None:
     # What a gather fills in is a constant, and must not land in the slopes.
     bare = node.with_params(fill_value=0) if node.op == "gather" else node
     move, symbols = partial(apply_to_data, bare, args), max(x.symbols for x in forms)
-    slopes = jax.vmap(move, -1, -1)(*(x.padded(symbols) for x in forms))
+    slopes = jax.vmap(move)(*(x.padded(symbols) for x in forms))
     center = apply_to_data(node, args, *(x.center for x in forms))
-    return AffineArray(center, slopes, move(*(x.radius for x in forms)), some.generators)
+    return AffineArray(center, slopes, move(*(x.radius for x in forms)), some.frame)
 
 
 @lru_cache(maxsize=256)
@@ -210,13 +251,17 @@ def _by_mean_value(node: Node, *args: Any) -> AffineValue:
     ranges = [bound(x) for v, x in zip(node.args, args, strict=True) if v.op != "constant"]
     along, symbols = program.stage(enclosing, ranges), max(x.symbols for x in forms)
 
-    def slope(*directions: Value) -> Interval:
-        return as_box(along(directions)[0])
+    shape = jnp.broadcast_shapes(node.shape, some.frame.lanes)
 
-    middles, doubts = form.split(jax.vmap(slope, -1, -1)(*(x.padded(symbols) for x in forms)))
-    sizes = jnp.abs(some.generators).sum(1)
-    sizes = jnp.pad(sizes, (0, symbols - len(sizes)), constant_values=1).astype(node.dtype)
-    error = jnp.where(sizes > 0, form.radius_product(doubts, sizes), 0).sum(-1)
+    def slope(*directions: Value) -> Interval:
+        found = as_box(along(directions)[0])
+        return jax.tree.map(lambda bound: jnp.broadcast_to(bound, shape), found)
+
+    middles, doubts = form.split(jax.vmap(slope)(*(x.padded(symbols) for x in forms)))
+    sizes = some.frame.total(jnp.abs(some.frame.generators)).astype(node.dtype)
+    sizes = jnp.concatenate([sizes, jnp.ones((symbols - len(sizes), *sizes.shape[1:]), node.dtype)])
+    sizes = jnp.expand_dims(sizes, range(1, 1 + len(node.shape)))
+    error = some.frame.total(jnp.where(sizes > 0, form.radius_product(doubts, sizes), 0))
     center, doubt = form.split(enclosing(node, *(x.center if _is_form(x) else x for x in args)))
     # A form that has overflowed may be anywhere, even if its radius is zero or NaN.
     radii = [jnp.where(jnp.isfinite(bound(x).width), x.radius, jnp.inf) for x in forms]
@@ -224,5 +269,5 @@ def _by_mean_value(node: Node, *args: Any) -> AffineValue:
     if node.op == "convert_element_type":
         # A narrower float may overflow, which its slope of 1 does not show.
         error = jnp.where(jnp.isfinite(plain.width), error, jnp.inf)
-    line = AffineArray(center, middles, error + doubt + carried, some.generators)
+    line = AffineArray(center, middles, error + doubt + carried, some.frame)
     return relaxations.or_interval(line, line.radius, plain)

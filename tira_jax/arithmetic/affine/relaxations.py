@@ -5,7 +5,7 @@ The bounds change continuously with the range, because a solver integrates them.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import Any
@@ -25,19 +25,36 @@ from . import form
 from .form import AffineArray, AffineValue, add, bound, negate, radius_product, scale, subtract
 
 _intervals = with_fast_sine(enclosing)
+Derivative = Callable[[int, Value], Any]
 
 
 def multiply(a: Any, b: Any) -> AffineArray:
-    """Linear in each factor around the other's centre."""
+    """Linear in each factor around the other's centre, plus the products that the frame follows."""
     a, b = (a, b) if isinstance(a, AffineArray) else (b, a)
     other = a.like(b)
     rest_a, rest_b = (replace(x, center=jnp.zeros_like(x.center)) for x in (a, other))
     if isinstance(b, AffineArray):
         linear = add(scale(a, b.center), scale(rest_b, a.center))
+        if a.frame.curved:
+            return add(linear, _curved_product(rest_a, rest_b))
         return form.widen(linear, radius_product(bound(rest_a).upper, bound(rest_b).upper))
     if isinstance(b, Interval):
         return form.widen(scale(a, other.center), radius_product(magnitude(bound(a)), other.radius))
     return form.widen(scale(a, other.center), other.radius)
+
+
+def _curved_product(a: AffineArray, b: AffineArray) -> AffineArray:
+    """Of two forms whose centres are zero."""
+    frame, count = a.frame, a.frame.curved
+    u, v = (replace(x, slopes=x.padded(x.symbols, a, b)).along[:count] for x in (a, b))
+    pairs = [u * v, *(u[:-gap] * v[gap:] + u[gap:] * v[:-gap] for gap in range(1, count))]
+    zeros = jnp.zeros((frame.inputs, *pairs[0].shape[1:]), u.dtype)
+    (main_a, rest_a), (main_b, rest_b) = (
+        (frame.total(jnp.abs(w)), x.reach(count)) for w, x in ((u, a), (v, b))
+    )
+    error = radius_product(main_a + rest_a, rest_b) + radius_product(rest_a, main_b)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    return form.shaped(zeros[0], jnp.concatenate([zeros, *pairs]), error, frame)
 
 
 def _finite(box: Interval) -> tuple[Interval, Array]:
@@ -114,29 +131,49 @@ def logistic(x: AffineArray, box: Interval) -> AffineArray:
 def _derivatives(op: str, params: Any, shape: tuple[int, ...], dtype: DTypeLike) -> list[Program]:
     x, one = build.variable(shape, dtype), build.constant(1, dtype, shape)
     nodes = [build.elementwise(op, x, **dict(params))]
-    for _ in range(2):
+    for _ in range(3):
         nodes.append(tangents(nodes[-1:], {x: one})[0] or build.constant(0, dtype, shape))
     return [Program((x,), (node,)) for node in nodes]
 
 
 def smooth(op: str, params: Mapping[str, Hashable], x: AffineArray, box: Interval) -> AffineArray:
-    """A curve leaves its chord by at most an eighth of its curvature times the width squared."""
-    programs = _derivatives(op, tuple(params.items()), x.shape, x.center.dtype)
+    """A function with derivatives, of a form whose values lie in `box`."""
+    shape = () if x.frame.lanes else x.shape
+    programs = _derivatives(op, tuple(params.items()), shape, x.center.dtype)
 
     def derivative(order: int, at: Value) -> Any:
         return programs[order].evaluate(_intervals, [at])[0]
 
-    plain, (box, bounded) = derivative(0, box), _finite(box)
+    inner, bounded = _finite(box)
+    line, error = (_by_parabola if x.frame.curved else _by_chord)(derivative, x, inner)
+    return or_interval(line, jnp.where(bounded, error, jnp.inf), derivative(0, box))
+
+
+def _by_parabola(
+    derivative: Derivative, x: AffineArray, box: Interval
+) -> tuple[AffineArray, Array]:
+    """Taylor's polynomial of degree 2 at the middle of the box, with Lagrange's remainder."""
+    found = (*(derivative(k, box.center) for k in range(3)), magnitude(lift(derivative(3, box))))
+    usable = reduce(jnp.logical_and, map(jnp.isfinite, found))
+    value, slope, bend, most = (jnp.where(usable, value, 0) for value in found)
+    gap = subtract(x, box.center)
+    square = scale(multiply(gap, gap), bend / 2)
+    error = radius_product(most * box.radius, box.radius) * box.radius / 6
+    line = form.widen(add(add(scale(gap, slope), square), value), error)
+    return line, jnp.where(usable, error + square.radius, jnp.inf)
+
+
+def _by_chord(derivative: Derivative, x: AffineArray, box: Interval) -> tuple[AffineArray, Array]:
+    """A curve leaves its chord by at most an eighth of its curvature times the width squared."""
     bend = lift(derivative(2, box))
     found = (*(derivative(0, end) for end in (box.lower, box.upper)), derivative(1, box.center))
     found = (*found, bend.lower, bend.upper)
-    usable = reduce(jnp.logical_and, map(jnp.isfinite, found), bounded)
+    usable = reduce(jnp.logical_and, map(jnp.isfinite, found))
     first, last, tangent, least, most = (jnp.where(usable, value, 0) for value in found)
     slope, sag = _chord(box, (first, last), tangent), box.width**2 / 8
     ends = span(first - slope * box.lower, last - slope * box.upper)
     gap = between(ends.lower - jnp.maximum(most, 0) * sag, ends.upper - jnp.minimum(least, 0) * sag)
-    line = _line(x, slope, gap)
-    return or_interval(line, jnp.where(usable, gap.radius, jnp.inf), plain)
+    return _line(x, slope, gap), jnp.where(usable, gap.radius, jnp.inf)
 
 
 def or_interval(line: AffineArray, error: Array, plain: Interval) -> AffineArray:
@@ -165,10 +202,10 @@ def either(
     change = subtract(yes.linear_part(), base)
     if side is not None:
         symbols = max(change.symbols, side.symbols)
-        u, v = (replace(x, slopes=x.padded(symbols)).spread for x in (change, side))
-        size = (v * v).sum(-1)
+        u, v = (replace(x, slopes=x.padded(symbols, change, side)).spread for x in (change, side))
+        size, along = (side.frame.total(w * v) for w in (v, u))
         usable = jnp.isfinite(size) & (size > jnp.finfo(size.dtype).tiny ** 0.25)
-        factor = jnp.where(usable, (u * v).sum(-1) / jnp.where(usable, size, 1), 0)
+        factor = jnp.where(usable, along / jnp.where(usable, size, 1), 0)
         base = add(base, scale(_line(side, *_relu_band(bound(side))), factor))
         change = subtract(change, scale(side, factor))
     half = scale(change, 0.5)

@@ -1,0 +1,135 @@
+"""The form in which a tile carries its boxes: a polynomial of degree 1 or 2, plus an error.
+
+The error lies both in an ellipsoid, which turns with the flow and never wraps, and in a box, which
+is tighter where states do not mix. Neither needs sorting or factoring, so all the work is
+elementwise along a last axis of lanes. That axis may be left out.
+
+Reference: Kurzhanski and Varaiya, "Ellipsoidal techniques for reachability analysis", HSCC 2000.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..arithmetic.affine.form import combined, total
+from ..arithmetic.interval.directed import covering_radius, moved
+from ..arithmetic.taylor.model import eps, ratio, tiny
+from ..interval import Interval, lift
+
+_THIN = 1e-4
+"""A state counts as at least this part of its size wide, when errors are weighed."""
+
+
+class Cell(NamedTuple):
+    """A set around a centre that is kept elsewhere. Each row has an entry for each state.
+
+    Attributes:
+        linear: a row for each variable, which ranges over [-1, 1].
+        curved: a row for each product of two, in the order of `pairs`; or no rows.
+        axes: the radii of the box around the ellipsoid.
+        tilt: the ellipsoid's matrix in units of those radii.
+        errors: the radii of the box, which are at most `axes`.
+    """
+
+    linear: Array
+    curved: Array
+    axes: Array
+    tilt: Array
+    errors: Array
+
+    @staticmethod
+    def of_box(box: Interval, variables: int, starts: int, order: int) -> Cell:
+        """Its first `starts` states each have a variable, and the others have no width."""
+        n, none = len(box), jnp.zeros_like(box.lower)
+        own = np.eye(variables, n, dtype=bool) & (np.arange(n) < starts)
+        linear = diagonal(covering_radius(box), own)
+        curved = jnp.zeros((len(pairs(variables)) * (order > 1), *none.shape), none.dtype)
+        return Cell(linear, curved, none, diagonal(none + 1), none)
+
+    def total(self, rows: Array) -> Array:
+        return total(rows, self.errors.ndim > 1)
+
+    @property
+    def radius(self) -> Array:
+        return self.total(jnp.abs(self.linear)) + self.total(jnp.abs(self.curved)) + self.errors
+
+    def box(self, center: Array, spare: Array) -> Interval:
+        """The box around the set, and `spare` more. It is exact where the polynomial is monotone.
+
+        A product of two variables is bounded at the corner that the linear terms point to. Moving
+        a variable away from there gains only if the products can outweigh its linear term.
+        """
+        sizes, count = jnp.abs(self.linear), len(self.linear)
+        reach, spare = self.total(sizes), spare + self.errors
+        if not len(self.curved):
+            return moved(lift(center), -reach - spare, reach + spare)
+        signs, terms = (
+            jnp.where(self.linear < 0, -1, 1),
+            dict(zip(pairs(count), self.curved, strict=True)),
+        )
+        shift = reduce(jnp.add, (signs[j] * signs[k] * row for (j, k), row in terms.items()))
+        pulls = (
+            sum(pair.count(k) * jnp.abs(row) for pair, row in terms.items() if k in pair)
+            for k in range(count)
+        )
+        gain = 2 * sum(jnp.maximum(pull - size, 0) for pull, size in zip(pulls, sizes, strict=True))
+        squares, mixed = self.curved[:count], self.total(jnp.abs(self.curved[count:]))
+        below = jnp.minimum(gain - shift, mixed + self.total(jnp.maximum(-squares, 0)))
+        above = jnp.minimum(gain + shift, mixed + self.total(jnp.maximum(squares, 0)))
+        return moved(lift(center), -(reach + below + spare), reach + above + spare)
+
+    def after(
+        self, center: Array, linear: Array, curved: Array, turned: Array, fresh: Array
+    ) -> Cell:
+        """The set after a step, which has added the box of `fresh` errors.
+
+        `turned` has what each row of `diagonal(axes)` has become under the step's linear part.
+        """
+        n, sizes, small = len(fresh), jnp.abs(turned), tiny(fresh) ** 0.75
+        extent = self.total(jnp.abs(linear))
+        shares = ratio(self.errors, self.axes + small)[:, None]
+        fresh = fresh + 2 * (n + 2) * eps(fresh) * lax.stop_gradient(extent + self.total(sizes))
+        errors = self.total(sizes * shares) + fresh
+
+        # In these units no entry exceeds 1, so squares neither overflow nor vanish.
+        unit = self.total(sizes) + fresh + small
+        turned, added = ratio(turned, unit), ratio(fresh, unit)
+        matrix = combined(jnp.swapaxes(turned, 0, 1), combined(self.tilt, turned))
+        floor = 4 * n * eps(unit)
+        squares = jnp.maximum(_diagonal_of(matrix), 0) + floor
+        # The sum of ellipsoids `Q[k]` lies in `sum(a) * sum(Q[k] / a[k])`, for any positive `a`.
+        # These make it least, as a part of the states' widths. Each fresh error is a flat one.
+        weights = ratio(unit, extent + unit + _THIN * jnp.abs(center)) + eps(unit)
+        old, new = jnp.sqrt(self.total(squares * weights**2)), added * weights
+        whole = old + self.total(new)
+        scale = jnp.sqrt(whole * (squares / old + added / weights))
+        tilt = matrix * (whole / old) / (scale * scale[:, None])
+        tilt = jnp.where(_mask(np.eye(n, dtype=bool), fresh), 1, tilt)
+        axes = unit * scale
+        return Cell(linear, curved, axes, tilt, jnp.minimum(errors, axes))
+
+
+def pairs(variables: int) -> list[tuple[int, int]]:
+    """The squares, then the products of neighbours, and so on."""
+    return [(k, k + gap) for gap in range(variables) for k in range(variables - gap)]
+
+
+def diagonal(entries: Array, places: np.ndarray | None = None) -> Array:
+    """Rows that each have one of the entries, or those at the true `places`."""
+    places = np.eye(len(entries), dtype=bool) if places is None else places
+    return jnp.where(_mask(places, entries), entries, 0)
+
+
+def _mask(places: np.ndarray, entries: Array) -> np.ndarray:
+    return places.reshape(places.shape + (1,) * (entries.ndim - 1))
+
+
+def _diagonal_of(matrix: Array) -> Array:
+    lanes = matrix.ndim > 2
+    return total(jnp.where(_mask(np.eye(len(matrix), dtype=bool), matrix[0]), matrix, 0), lanes)
