@@ -18,7 +18,7 @@ import jax
 from jaxtyping import PyTree
 
 from .checks import is_traced
-from .jax_internals import QUICK_CPU_OPTIONS, is_staging
+from .jax_internals import QUICK_CPU_OPTIONS, TILE_CPU_OPTIONS, is_staging
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -110,8 +110,17 @@ class Quick(Generic[P, T]):
 
 @cache
 def quick_options() -> dict[str, Any]:
+    return _usable(QUICK_CPU_OPTIONS)
+
+
+@cache
+def tile_options() -> dict[str, Any]:
+    return _usable(TILE_CPU_OPTIONS)
+
+
+def _usable(wanted: dict[str, Any]) -> dict[str, Any]:
     """Those that the user has set stay as they are. So do all, if this XLA does not know one."""
-    wanted = QUICK_CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
     try:
         jax.jit(lambda: ()).lower().compile(options)

@@ -34,6 +34,18 @@ QUICK_CPU_OPTIONS: dict[str, Any] = {
 if jax.__version_info__[:2] == (0, 10):
     QUICK_CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
+TILE_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+"""Options for tiles that the library shares out among threads itself."""
+ONE_KERNEL = {"inlineable": "false", "xla_cpu_small_call": "true"}
+"""The attributes of a call that XLA compiles to one function, as it does with its own small loops."""
+HAS_ONE_KERNEL = jax.__version_info__[:2] <= (0, 12)
+"""It is not a public interface, so it is used only up to the last version that was tested."""
+
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {
     "jit": "jaxpr",

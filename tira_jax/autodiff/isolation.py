@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeVar
@@ -18,15 +19,17 @@ from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of,
 T = TypeVar("T")
 
 
-def isolated(function: Callable[[], T]) -> T:
+def isolated(function: Callable[[], T], run: Callable[..., Any] = operator.call) -> T:
     """`function()`, whose result adds nothing to a gradient if it is not used.
 
     Discarding a failed result is not enough: reverse mode multiplies its zero cotangent by the
     infinities met on the way, and the NaN would spoil every gradient that it is added to.
     Under `vmap` this holds for each member of the batch.
+
+    `run` calls the function, and each pass of its derivative.
     """
     if not may_differentiate():
-        return function()
+        return run(function)
     call, inputs = hoisted(function)
 
     def derivative(inputs: Arrays, tangents: Arrays) -> tuple[T, PyTree]:
@@ -36,21 +39,23 @@ def isolated(function: Callable[[], T]) -> T:
             result = call(replaced(inputs, moving, values))
             return [y for y in jax.tree.leaves(result) if is_float(y)], result
 
-        _, linear, result = jax.linearize(floats, *picked(inputs, moving), has_aux=True)
+        _, linear, result = run(
+            lambda: jax.linearize(floats, *picked(inputs, moving), has_aux=True)
+        )
         residuals, tree = jax.tree.flatten(linear)
         avals = map(jax.typeof, picked(inputs, moving))
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
 
         def forward(residuals: Arrays, vector: Arrays) -> Arrays:
-            return jax.tree.unflatten(tree, residuals)(*vector)
+            return run(lambda: jax.tree.unflatten(tree, residuals)(*vector))
 
         def backward(residuals: Arrays, vector: Arrays) -> Arrays:
             transpose = jax.linear_transpose(jax.tree.unflatten(tree, residuals), *shapes)
-            return cleared(vector, transpose(list(vector)))
+            return cleared(vector, run(lambda: transpose(list(vector))))
 
         return result, tangent_of(result, forward, backward, residuals, picked(tangents, moving))
 
-    return with_derivative(call, derivative)(inputs)
+    return with_derivative(lambda inputs: run(lambda: call(inputs)), derivative)(inputs)
 
 
 def cleared(given: Arrays, found: Arrays) -> list[Array]:

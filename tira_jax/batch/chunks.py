@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import DTypeLike, PyTree
 
 from ..checks import is_traced
-from ..compiling import differentiating, stored
+from ..compiling import differentiating, stored, tile_options
 from ..jax_internals import is_staging
 from ..limits import cores, require_memory, shown
 from ..methods.base import AbstractMethod
@@ -25,7 +25,8 @@ from ..result import DEFERRED
 from .kernel import Boxes, solve_many, tile_size
 from .source import Source
 
-_TILES_PER_CHUNK = 32
+_TILES_PER_CHUNK, _BOXES_PER_CHUNK = 32, 2**14
+"""A chunk has at most the larger of these."""
 _NARROW_TILE = 32
 """For the few boxes that take many steps, so that each holds up few others."""
 _LAST_CHANCE, _ENDLESS = 128, 2**31 - 1
@@ -76,7 +77,8 @@ class Runner:
         self.workers = cores() if self.devices == 1 and jax.default_backend() == "cpu" else 2
         self.tile = min(tile_size(method, source.problem), -(-count // self.devices))
         tiles = -(-count // (self.tile * self.devices * 2 * self.workers))
-        self.size = self.devices * self.tile * min(_TILES_PER_CHUNK, tiles)
+        most = max(_TILES_PER_CHUNK, _BOXES_PER_CHUNK // self.tile)
+        self.size = self.devices * self.tile * min(most, tiles)
         self.shapes = self._kernel(self.size).out_info
 
     def run(self, start: int, stop: int) -> Boxes:
@@ -186,7 +188,7 @@ def _compiled(leaves: tuple[Any, ...], tree: PyTree) -> Any:
 
     with jax.set_mesh(None), differentiating(False):
         identity = "tiles", jax.tree.unflatten(tree, leaves)
-        return stored(identity, lambda: jax.jit(kernel).lower(shapes).compile())
+        return stored(identity, lambda: jax.jit(kernel).lower(shapes).compile(tile_options()))
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -14,8 +14,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import WHOLE, choose, clipped, magnitude
+from ..autodiff.isolation import isolated
 from ..compiling import Quick
+from ..fields import scalar_programs
+from ..fusion import in_one_kernel
 from ..interval import Interval, between
+from ..jax_internals import HAS_ONE_KERNEL
 from ..methods.base import AbstractMethod, attempt
 from ..problem import Problem
 from ..program.products import highest_precision
@@ -29,6 +33,8 @@ from ..stepping.solving import allows_lanes
 _TILE_BYTES = 2**16
 """The bounds of one tile on a CPU. With a solver's stages they then stay in a core's own cache."""
 _WIDEST_TILE = 1024
+_NARROW_BYTES = 512
+"""One row of a tile whose loops cost nothing to start. LLVM does not vectorise much shorter ones."""
 _ACCELERATOR_FACTOR = 256
 """An accelerator needs far more lanes to be busy."""
 
@@ -61,10 +67,22 @@ class Rows(NamedTuple):
 def tile_size(method: AbstractMethod, problem: Problem) -> int:
     """How many boxes advance together."""
     n = problem.dynamics.n
+    if _fits_one_kernel(method, problem):
+        return _NARROW_BYTES // problem.x0.dtype.itemsize
     entries = n if _in_lanes(method, problem) and problem.dynamics.is_small else n * max(n // 4, 1)
     fitting = _TILE_BYTES // (2 * entries * problem.x0.dtype.itemsize)
     size = min(_WIDEST_TILE, 2 ** max(fitting.bit_length() - 1, 0))
     return size if jax.default_backend() == "cpu" else size * _ACCELERATOR_FACTOR
+
+
+def _fits_one_kernel(method: AbstractMethod, problem: Problem) -> bool:
+    """Whether XLA can be expected to compile all the work on a tile to one function."""
+    on_cpu = HAS_ONE_KERNEL and jax.default_backend() == "cpu"
+    if not (on_cpu and _in_lanes(method, problem) and allows_lanes(problem)):
+        return False
+    functions = [f.program for f in (problem.dynamics, problem.jump) if f is not None]
+    plain = problem.dynamics.is_small and all(map(scalar_programs.is_elementwise, functions))
+    return plain and problem.query.output is None
 
 
 def _in_lanes(method: AbstractMethod, problem: Problem) -> bool:
@@ -107,7 +125,8 @@ def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
         return jax.vmap(partial(as_boxes, problem))(rows)
 
     own_inputs = problem.p if problem.p.ndim > 1 else None
-    results = lax.map(solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
+    work = partial(lax.map, solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
+    results = isolated(work, in_one_kernel) if _fits_one_kernel(method, problem) else work()
     return jax.tree.map(lambda y: y.reshape(tiles * width, *y.shape[2:])[:count], results)
 
 

@@ -49,7 +49,10 @@ def face_rates(problem: Problem) -> Callable[[Array, Array], Array]:
     def rate(t: Array, bounds: Array) -> Array:
         pins = confined(problem, bounds)
         # Within a step the bounds of a thin box can cross, and rules need them in order.
-        return on_faces(t, span(*rows(pins)), pins)
+        lower, upper = rows(pins)
+        return on_faces(
+            t, choose(lower > upper, between(upper, lower), between(lower, upper)), pins
+        )
 
     return rate
 

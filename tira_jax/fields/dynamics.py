@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..arithmetic.affine.arithmetic import LinearBounds, expanded, part, runs_in_lanes
+from ..arithmetic.affine.arithmetic import LinearBounds, expanded, part
 from ..arithmetic.affine.form import AffineArray, Frame
 from ..arithmetic.interval import enclosing
 from ..arithmetic.interval.sine import with_fast_sine
 from ..arithmetic.rounded import rounded
 from ..arithmetic.rounded.outward import as_typed, normal
 from ..autodiff.rows import rows
+from ..fusion import stacked_once
 from ..interval import Interval, between, lift
 from ..program.analysis.derivative import tangent_program
 from ..program.build import variable
@@ -126,7 +127,7 @@ class Dynamics:
     def expanded(self, t: Time, center: Array, frame: Frame) -> tuple[Array, Array, Array]:
         """The parts of an `AffineArray` for `f` over a frame of states and then inputs."""
         n, scalar = self.n, scalar_programs.values(self.program)
-        if frame.lanes and scalar and runs_in_lanes(scalar, scalar.inputs[1 : 1 + len(center)]):
+        if frame.lanes and scalar and scalar_programs.is_elementwise(self.program):
 
             def scalars(z: AffineArray) -> list[Any]:
                 return [t, *(part(z, k) for k in range(len(center))), *self.parameters]
@@ -135,16 +136,21 @@ class Dynamics:
                 (y.center, y.slopes, y.radius) for y in expanded(scalar, scalars, center, frame)
             ]
             value, slopes, error = zip(*found, strict=True)
-            return jnp.stack(value), jnp.stack(slopes, 1), jnp.stack(error)
+            return stacked_once(value), stacked_once(slopes, 1), stacked_once(error)
 
-        def one(t: Time, center: Array, generators: Array) -> tuple[Array, Array, Array]:
+        def one(
+            t: Time, center: Array, blur: Array | None, generators: Array
+        ) -> tuple[Array, Array, Array]:
             def inputs(z: AffineArray) -> list[Any]:
                 return [t, part(z, slice(n)), part(z, slice(n, None)), *self.parameters]
 
-            (y,) = expanded(self.program, inputs, center, Frame(generators, frame.curved))
+            (y,) = expanded(self.program, inputs, center, Frame(generators, blur, frame.curved))
             return y.center, y.slopes, y.radius
 
-        return each_lane(one, t, center, frame.generators)
+        parts = t, center, frame.blur, frame.generators
+        if not frame.lanes:
+            return one(*parts)
+        return jax.vmap(one, (0 if jax.tree.leaves(t)[0].ndim else None, -1, -1, -1), -1)(*parts)
 
     def components(self, t: Time, points: Array) -> Array:
         """`f[i]` at `points[:, i]`, which hold states and then inputs: `(2, n, n + m, *lanes)`."""

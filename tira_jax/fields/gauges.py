@@ -62,8 +62,9 @@ def lost_on(dynamics: Dynamics, t: Array, x: Interval, p: Interval) -> Array:
     return _Gauge(dynamics, p, ())._at_corners(True, t, corners).max(0)
 
 
-def _first_row(row: Array, like: Array) -> Array:
-    return jnp.zeros_like(like).at[0].set(row)
+def in_row(k: int, row: Array, like: Array) -> Array:
+    """Zeros, but for one row."""
+    return jnp.where((np.arange(len(like)) == k).reshape(-1, *[1] * (like.ndim - 1)), row, 0)
 
 
 def _beyond(ranges: Interval | None, slope: Array) -> Array:
@@ -109,7 +110,7 @@ class Trajectory(_Gauge):
 
     def strays(self, times: Array, path: Array, slope: Array) -> tuple[Array, Array]:
         ranges = self.view.ranges(swept(times), swept(path[:, 0]), None)
-        bound = _first_row(_beyond(ranges, slope[0]), slope)
+        bound = in_row(0, _beyond(ranges, slope[0]), slope)
         return bound, bound
 
     def absorb(
@@ -241,7 +242,7 @@ class Ball(_Gauge):
 
     def strays(self, times: Array, path: Array, slope: Array) -> tuple[Array, Array]:
         ranges = self.view.ranges(swept(times), swept(jax.vmap(self.box)(path)), None)
-        bound = _first_row(_beyond(ranges, slope[0]), slope)
+        bound = in_row(0, _beyond(ranges, slope[0]), slope)
         return bound, bound
 
     def absorb(
@@ -249,9 +250,9 @@ class Ball(_Gauge):
     ) -> tuple[Array, Array]:
         thin = (y[1] == 0) & (after[1] == 0) & self.keeps_points
         total = self.measure(jnp.where(thin, 0, (errors * self.weights).sum(0)))
-        return jnp.zeros_like(y).at[1].set(total), _first_row(jnp.where(thin, errors[0], 0), y)
+        return in_row(1, total, y), in_row(0, jnp.where(thin, errors[0], 0), y)
 
     def lost(self, t: Array, y: Array, after: Array) -> Array:
         box = self.box(y)
         own = self._at_corners(True, t, jnp.stack([box.lower, box.upper])).max(0)
-        return _first_row(own + CANCELLATION * jnp.finfo(y.dtype).eps * after[1], y)
+        return in_row(0, own + CANCELLATION * jnp.finfo(y.dtype).eps * after[1], y)

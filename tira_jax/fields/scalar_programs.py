@@ -11,8 +11,9 @@ from functools import lru_cache
 from ..program import build
 from ..program.analysis import scalars
 from ..program.analysis.derivative import tangents
+from ..program.analysis.layers import hidden_layers
 from ..program.graph import Node, Program, ancestors
-from ..program.operations import MOVES
+from ..program.operations import ELEMENTWISE, MOVES
 
 MOST_ENTRIES = 32
 _BUDGET = 1200
@@ -86,6 +87,20 @@ def components(program: Program) -> Program | None:
         for output, point in zip(scalar.outputs, side, strict=True)
     ]
     return _affordable(Program((t, *points.flat, *parameters), tuple(outputs)))
+
+
+@lru_cache(maxsize=256)
+def is_elementwise(program: Program) -> bool:
+    """Whether all that depends on the state and the input is elementwise in the scalar program.
+
+    A network is better kept in layers, however small it is.
+    """
+    scalar, (_, x, p, *_) = values(program), program.inputs
+    if scalar is None or hidden_layers(program, (x, p)):
+        return False
+    uncertain = scalar.inputs[1 : 1 + x.size + p.size]
+    nodes = scalar.downstream(uncertain).difference(uncertain)
+    return all(node.op in ELEMENTWISE and not node.shape for node in nodes)
 
 
 def work(program: Program) -> int:

@@ -38,5 +38,6 @@ class Embedding(AbstractSolvingMethod):
         return embedding_cost(problem, size)
 
     def solve(self, problem: Problem) -> Outcome:
-        bounds, status = move_bounds(problem, face_rates(problem), stacked(problem.x0))
+        rates, start = face_rates(problem), stacked(problem.x0)
+        bounds, status = move_bounds(problem, rates, start, stacked=problem.dynamics.is_small)
         return integrated_bounds(problem, bounds[:, 0], bounds[:, 1], status)

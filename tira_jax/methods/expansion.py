@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..arithmetic.interval.directed import around
-from ..fields.gauges import Ball
+from ..fields.gauges import Ball, in_row
 from ..integrator import relative_tolerance
 from ..interval import Interval
 from ..limits import Cost
@@ -157,7 +157,7 @@ class _Fixed(Stepper[_Place, Interval]):
         return _Place(t, y, rest, step.memory), first_failure(status, outcome)
 
     def jump(self, state: _Place, t: Array) -> tuple[_Place, Array]:
-        y = state.y.at[1].add(jnp.abs(state.rest))
+        y = state.y + in_row(1, jnp.abs(state.rest), state.y)
         y, cell, status = self.expander.mapped(self.expander.problem.at_switch(), t, y, state.cell)
         return _Place(state.t, y, jnp.zeros_like(state.rest), cell), status
 
@@ -223,7 +223,7 @@ class _Adaptive(Stepper[Progress, Interval]):
         return self.steps.step(state, status, stretch)
 
     def jump(self, state: Progress, t: Array) -> tuple[Progress, Array]:
-        y = state.y.at[1].add(self._owed(state))
+        y = state.y + in_row(1, self._owed(state), state.y)
         y, cell, status = self.expander.mapped(
             self.expander.problem.at_switch(), t, y, state.memory
         )

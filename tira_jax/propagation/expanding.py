@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ..arithmetic.affine.form import Frame, combined
 from ..arithmetic.interval.directed import around, covering_radius
 from ..autodiff.isolation import isolated
 from ..fields.gauges import Ball, lost_on
+from ..fusion import joined_once, once, stacked_once
 from ..interval import Interval, lift
 from ..problem import Problem
 from ..result import Status, first_failure, status_where
@@ -51,7 +53,7 @@ class Expander:
     def __init__(self, problem: Problem, like: Cell) -> None:
         self.problem, self.n = problem, problem.dynamics.n
         self.variables, self.terms = len(like.linear), len(like.linear) + len(like.curved)
-        self.lanes = like.errors.shape[1:]
+        self.lanes = like.axes.shape[1:]
         m, p = len(problem.p), problem.p
         self.p, radius = (self._in_lanes(x) for x in (p.center, covering_radius(p)))
         self.varying = None if problem.constant_input or not m else radius
@@ -65,7 +67,7 @@ class Expander:
 
     def _start(self, center: Array, cell: Cell, fresh: Array) -> Array:
         rows = [center[None], fresh[None], cell.linear, cell.curved, diagonal(cell.axes)]
-        return jnp.concatenate(rows)
+        return joined_once(rows)
 
     def _after(self, cell: Cell, rows: _Rows) -> Cell:
         parts = jnp.split(rows.moving, [self.variables, self.terms])
@@ -75,20 +77,17 @@ class Expander:
         """The rate of each row, or for a map its next value."""
         (center, fresh, moving), n, k = _Rows.of(y), self.n, self.variables
         curved = jnp.abs(moving[k : self.terms])
-        shares = jnp.where(cell.axes > 0, cell.errors / jnp.where(cell.axes > 0, cell.axes, 1), 0)
-        blur = cell.total(jnp.abs(moving[self.terms :]) * shares[:, None]) + jnp.maximum(fresh, 0)
-        blur = blur + cell.total(curved) if len(curved) else blur
-        if self.varying is None:
-            others = diagonal(
-                jnp.concatenate([blur, self.p]), np.eye(n, n + len(self.p), dtype=bool)
-            )
-        else:
-            others = diagonal(jnp.concatenate([blur, self.varying]))
-        generators = jnp.concatenate([jnp.concatenate([moving[:k], self.inputs], 1), others])
-        frame = Frame(generators, k if len(curved) else 0)
-        value, slopes, error = problem.dynamics.expanded(
-            t, jnp.concatenate([center, self.p]), frame
+        blur = cell.total(jnp.abs(moving[self.terms :]) * cell.shares[:, None]) + jnp.maximum(
+            fresh, 0
         )
+        blur = blur + cell.total(curved) if len(curved) else blur
+        varying = jnp.zeros_like(self.p) if self.varying is None else self.varying
+        frame = Frame(
+            joined_once([moving[:k], self.inputs], 1),
+            once(joined_once([blur, varying])),
+            k if len(curved) else 0,
+        )
+        value, slopes, error = problem.dynamics.expanded(t, joined_once([center, self.p]), frame)
 
         by_state, by_input, by_pair = jnp.split(slopes, [n, frame.inputs])
         sizes = jnp.abs(by_state)
@@ -98,17 +97,18 @@ class Expander:
         error += cell.total(sizes * fresh[:, None])
         if self.varying is not None:
             error += cell.total(jnp.abs(by_input) * self.varying[:, None])
-        driven = jnp.zeros_like(moving[:k])
+        linear, curved, turned = (combined(x, by_state) for x in jnp.split(moving, [k, self.terms]))
         if self.varying is None and len(by_input):
-            driven = combined(self.inputs, by_input)
-        driven = jnp.concatenate([driven, by_pair, jnp.zeros_like(by_state)])
-        return jnp.concatenate([value[None], error[None], combined(moving, by_state) + driven])
+            linear += combined(self.inputs, by_input)
+        parts = value[None], error[None], linear, curved + by_pair, turned
+        if problem.discrete:
+            return joined_once(parts)
+        return jnp.concatenate([x.reshape(-1, *self.lanes) for x in parts]).reshape(y.shape)
 
     def equation(self, cell: Cell) -> Equation:
-        partial = self.problem.dynamics.program.partial
-        return Equation(
-            lambda t, y: self._change(self.problem, cell, t, y), bool(self.lanes), partial
-        )
+        rate, lanes = partial(self._change, self.problem, cell), bool(self.lanes)
+        cuts = tuple(self.n * k for k in sorted({1, 2, 2 + self.variables, 2 + self.terms}))
+        return Equation(rate, lanes, self.problem.dynamics.program.partial, cuts=cuts * lanes)
 
     def flowed(self, t: Array, h: Array, y: Array, cell: Cell) -> SolverStep:
         """A step as the control of errors sees it: `y` is the centre, and the radius of the set.
@@ -121,7 +121,7 @@ class Expander:
             fixed.dynamics, fixed.p, lambda y: around(y[0], self._radius(cell, y)), watched=False
         )
         step = solver_steps(self.equation(cell), gauge, problem.integrator).step(t, h, start, None)
-        end = start + step.change
+        end = once(start + step.change)
         fresh, estimate = jnp.abs(end[1]), step.estimate
         if estimate is not None and problem.adapts:
             change, length = lax.stop_gradient((step.change, h))
@@ -134,7 +134,7 @@ class Expander:
         growth = lax.stop_gradient(after.radius - y[1])
         fault = first_failure(step.fault, self._outside(problem, t, y[0], cell))
         # A step from outside the domain fails as one with an undefined stage does.
-        change = jnp.stack([step.change[0], jnp.where(fault == int(Status.OK), growth, jnp.nan)])
+        change = stacked_once([step.change[0], jnp.where(fault == int(Status.OK), growth, jnp.nan)])
         return SolverStep(change, estimate, fault, after)
 
     def _radius(self, cell: Cell, y: Array) -> Array:
@@ -147,15 +147,15 @@ class Expander:
         cubic with these slopes lies outside that of their path."""
         cell, y, (errors, first, last) = lax.stop_gradient((cell, y, estimate))
         points = y, y + h / 3 * first, y + change - h / 3 * last, y + change
-        a, b, c, d = (self._radius(cell, point) for point in points)
+        a, b, c, d = (once(self._radius(cell, point)) for point in points)
         spread = self._radius(cell, errors) + margin / _KINK_TOLERANCES
         slopes = (jnp.where(h > 0, 3 * rise / h, 0) for rise in (b - a, d - c))
         return Estimate(
-            *(jnp.stack([x[0], r]) for x, r in zip(estimate, (spread, *slopes), strict=True))
+            *(stacked_once([x[0], r]) for x, r in zip(estimate, (spread, *slopes), strict=True))
         )
 
     def mapped(self, problem: Problem, t: Array, y: Array, cell: Cell) -> tuple[Array, Cell, Array]:
-        """The image under the `f` of `problem`: its `y`, as for `flowed`, its cell, and a status."""
+        """The image under the `f` of `problem`: `y` as for `flowed`, the cell, and a status."""
 
         def image() -> tuple[Array, Cell, Array]:
             start = self._start(y[0], cell, lax.stop_gradient(jnp.maximum(y[1] - cell.radius, 0)))
@@ -164,7 +164,7 @@ class Expander:
             after = self._after(cell, _Rows.of(end)._replace(fresh=end[1] + lost))
             equation = Equation(lambda _, y: y, bool(self.lanes), problem.dynamics.program.partial)
             fault = equation.verdict(end, equation.fault(start, end))
-            return jnp.stack([end[0], after.radius]), after, fault
+            return stacked_once([end[0], after.radius]), after, fault
 
         found, after, status = isolated(image)
         return found, after, first_failure(self._outside(problem, t, y[0], cell), status)

@@ -20,6 +20,7 @@ from jaxtyping import Array
 from ..arithmetic.affine.form import combined, total
 from ..arithmetic.interval.directed import covering_radius, moved
 from ..arithmetic.taylor.model import eps, ratio, tiny
+from ..fusion import once
 from ..interval import Interval, lift
 
 _THIN = 1e-4
@@ -34,14 +35,16 @@ class Cell(NamedTuple):
         curved: a row for each product of two, in the order of `pairs`; or no rows.
         axes: the radii of the box around the ellipsoid.
         tilt: the ellipsoid's matrix in units of those radii.
-        errors: the radii of the box, which are at most `axes`.
+        shares: the radii of the box of errors, as parts of `axes`.
+        radius: that of a plain box around the whole set.
     """
 
     linear: Array
     curved: Array
     axes: Array
     tilt: Array
-    errors: Array
+    shares: Array
+    radius: Array
 
     @staticmethod
     def of_box(box: Interval, variables: int, starts: int, order: int) -> Cell:
@@ -50,14 +53,10 @@ class Cell(NamedTuple):
         own = np.eye(variables, n, dtype=bool) & (np.arange(n) < starts)
         linear = diagonal(covering_radius(box), own)
         curved = jnp.zeros((len(pairs(variables)) * (order > 1), *none.shape), none.dtype)
-        return Cell(linear, curved, none, diagonal(none + 1), none)
+        return Cell(linear, curved, none, diagonal(none + 1), none, total(linear, none.ndim > 1))
 
     def total(self, rows: Array) -> Array:
-        return total(rows, self.errors.ndim > 1)
-
-    @property
-    def radius(self) -> Array:
-        return self.total(jnp.abs(self.linear)) + self.total(jnp.abs(self.curved)) + self.errors
+        return total(rows, self.axes.ndim > 1)
 
     def box(self, center: Array, spare: Array) -> Interval:
         """The box around the set, and `spare` more. It is exact where the polynomial is monotone.
@@ -66,7 +65,7 @@ class Cell(NamedTuple):
         a variable away from there gains only if the products can outweigh its linear term.
         """
         sizes, count = jnp.abs(self.linear), len(self.linear)
-        reach, spare = self.total(sizes), spare + self.errors
+        reach, spare = self.total(sizes), spare + self.shares * self.axes
         if not len(self.curved):
             return moved(lift(center), -reach - spare, reach + spare)
         signs, terms = (
@@ -92,27 +91,29 @@ class Cell(NamedTuple):
         `turned` has what each row of `diagonal(axes)` has become under the step's linear part.
         """
         n, sizes, small = len(fresh), jnp.abs(turned), tiny(fresh) ** 0.75
-        extent = self.total(jnp.abs(linear))
-        shares = ratio(self.errors, self.axes + small)[:, None]
-        fresh = fresh + 2 * (n + 2) * eps(fresh) * lax.stop_gradient(extent + self.total(sizes))
-        errors = self.total(sizes * shares) + fresh
+        extent, span = once((self.total(jnp.abs(linear)), self.total(sizes)))
+        fresh = once(fresh + 2 * (n + 2) * eps(fresh) * lax.stop_gradient(extent + span))
 
         # In these units no entry exceeds 1, so squares neither overflow nor vanish.
-        unit = self.total(sizes) + fresh + small
-        turned, added = ratio(turned, unit), ratio(fresh, unit)
-        matrix = combined(jnp.swapaxes(turned, 0, 1), combined(self.tilt, turned))
+        unit = span + fresh + small
+        turned, added = once((turned * once(ratio(jnp.ones_like(unit), unit)), ratio(fresh, unit)))
+        matrix = once(self.total(turned[:, :, None] * once(combined(self.tilt, turned))[:, None]))
         floor = 4 * n * eps(unit)
-        squares = jnp.maximum(_diagonal_of(matrix), 0) + floor
+        squares = once(jnp.maximum(_diagonal_of(matrix), 0) + floor)
         # The sum of ellipsoids `Q[k]` lies in `sum(a) * sum(Q[k] / a[k])`, for any positive `a`.
         # These make it least, as a part of the states' widths. Each fresh error is a flat one.
-        weights = ratio(unit, extent + unit + _THIN * jnp.abs(center)) + eps(unit)
-        old, new = jnp.sqrt(self.total(squares * weights**2)), added * weights
-        whole = old + self.total(new)
-        scale = jnp.sqrt(whole * (squares / old + added / weights))
-        tilt = matrix * (whole / old) / (scale * scale[:, None])
+        weights = once(ratio(unit, extent + unit + _THIN * jnp.abs(center)) + eps(unit))
+        old = once(jnp.sqrt(self.total(squares * weights**2)))
+        growth = once(1 + self.total(added * weights) / old)
+        scale = once(jnp.sqrt(growth * (squares + old * added / weights)))
+        inverse = once(1 / scale)
+        tilt = matrix * growth * inverse * inverse[:, None]
         tilt = jnp.where(_mask(np.eye(n, dtype=bool), fresh), 1, tilt)
+        errors = self.total(sizes * self.shares[:, None]) + fresh
         axes = unit * scale
-        return Cell(linear, curved, axes, tilt, jnp.minimum(errors, axes))
+        shares = once(jnp.minimum(ratio(errors, axes), 1))
+        radius = once(extent + self.total(jnp.abs(curved)) + shares * axes)
+        return Cell(linear, curved, axes, tilt, shares, radius)
 
 
 def pairs(variables: int) -> list[tuple[int, int]]:

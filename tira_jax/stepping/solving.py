@@ -25,14 +25,18 @@ def solve(
     gauge: Gauge,
     with_error: bool = True,
     unbounded: Status = Status.OK,
+    stacked: bool = False,
 ) -> Solution:
     """Solve `y' = rate(t, y)` up to each of the times, or iterate it in discrete time.
 
-    `unbounded` is the status to give if `rate` is infinite while `y` is not.
+    `unbounded` is the status to give if `rate` is infinite while `y` is not. `stacked` says that
+    `rate` is a stack of one scalar for each entry.
     """
     assert problem.schedule is None, "a problem that switches is solved in stretches"
     allowance = problem.allowance if problem.x0.ndim > 1 else None
-    equation = Equation(rate, y0.ndim > 2, problem.dynamics.program.partial, unbounded, allowance)
+    lanes, partial = y0.ndim > 2, problem.dynamics.program.partial
+    cuts = tuple(range(1, y0.shape[0] * y0.shape[1])) if lanes and stacked else ()
+    equation = Equation(rate, lanes, partial, unbounded, allowance, cuts)
     options, span = problem.integrator, (problem.t0, problem.times)
     if problem.discrete:
         return iterate(equation, gauge, y0, *span, problem.most_iterations)
@@ -49,14 +53,15 @@ def move_bounds(
     unbounded: Status = Status.OK,
     outward: Sequence[int] = (),
     per_unit: Array | float = 1.0,
+    stacked: bool = False,
 ) -> tuple[Array, Array]:
     """Rows that move at `rate`, each pushed outward by its error, and a status at each time.
 
-    Rows 0 and 1 are the bounds of a box. The other arguments are those of `Bounds`.
+    Rows 0 and 1 are the bounds of a box. The other arguments are those of `solve` and `Bounds`.
     """
     fixed, per_unit = problem.frozen(), lax.stop_gradient(per_unit)
     gauge = Bounds(fixed.dynamics, fixed.p, fixed.domain, outward, per_unit, watched=problem.adapts)
-    solution = solve(problem, rate, y0, gauge, unbounded=unbounded)
+    solution = solve(problem, rate, y0, gauge, unbounded=unbounded, stacked=stacked)
     box = solution.box
     return jnp.where(gauge.signs(y0) < 0, box.lower, box.upper), solution.status
 

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...fusion import once
 from ...interval import Interval, between, is_interval, lift
 from ...program import build
 from ...program.analysis.derivative import tangent_program
@@ -23,7 +24,6 @@ from ...program.graph import Node, Program
 from ...program.lanes import in_lanes
 from ...program.operations import (
     BILINEAR,
-    ELEMENTWISE,
     LINEAR,
     apply,
     apply_to_data,
@@ -86,10 +86,10 @@ def expanded(
 ) -> list[AffineArray]:
     """The outputs, as forms whose symbols are the inputs and the frame's pairs.
 
-    If the frame has lanes, the program must be one that `runs_in_lanes`.
+    If the frame has lanes, the program must be elementwise on scalars.
     """
     count = frame.inputs + frame.pairs
-    eye = jnp.eye(frame.inputs, dtype=center.dtype)[(..., *[None] * len(frame.lanes))]
+    eye = jnp.eye(count, frame.inputs, dtype=center.dtype)[(..., *[None] * len(frame.lanes))]
     z = form.shaped(center, eye, jnp.zeros_like(center), frame)
 
     def closed(y: AffineArray) -> AffineArray:
@@ -97,12 +97,6 @@ def expanded(
         return AffineArray(y.center, slopes[:count], y.radius + abs(slopes[count:]).sum(0), frame)
 
     return [closed(z.like(y)) for y in program.evaluate(_Linearising(count), inputs(z))]
-
-
-def runs_in_lanes(program: Program, forms: Sequence[Node]) -> bool:
-    """Whether all that depends on these inputs is elementwise on scalars."""
-    nodes = program.downstream(forms).difference(forms)
-    return all(node.op in ELEMENTWISE and not node.shape for node in nodes)
 
 
 def part(x: AffineArray, entries: slice | int) -> AffineArray:
@@ -130,7 +124,13 @@ class _Linearising:
         if comparison(node) is not None:
             return self._compare(node, *args)
         result = self._rule(node, *args) if build.is_float(node) else _on_ranges(node, *args)
-        return _by_mean_value(node, *args) if result is None else result
+        result = _by_mean_value(node, *args) if result is None else result
+        linear = node.op in ("add", "sub", "neg") or (
+            node.op == "mul" and not all(map(_is_form, args))
+        )
+        if not isinstance(result, AffineArray) or not result.frame.lanes or linear:
+            return result
+        return AffineArray(*once((result.center, result.slopes, result.radius)), result.frame)
 
     def _rule(self, node: Node, *args: Any) -> Any:
         op, x = node.op, args[0]
@@ -258,7 +258,7 @@ def _by_mean_value(node: Node, *args: Any) -> AffineValue:
         return jax.tree.map(lambda bound: jnp.broadcast_to(bound, shape), found)
 
     middles, doubts = form.split(jax.vmap(slope)(*(x.padded(symbols) for x in forms)))
-    sizes = some.frame.total(jnp.abs(some.frame.generators)).astype(node.dtype)
+    sizes = some.frame.radius.astype(node.dtype)
     sizes = jnp.concatenate([sizes, jnp.ones((symbols - len(sizes), *sizes.shape[1:]), node.dtype)])
     sizes = jnp.expand_dims(sizes, range(1, 1 + len(node.shape)))
     error = some.frame.total(jnp.where(sizes > 0, form.radius_product(doubts, sizes), 0))

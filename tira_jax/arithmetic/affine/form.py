@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from ...fusion import once
 from ...interval import Interval, between
 from ..interval.bounds import WHOLE, Value, choose
 from ..interval.gradients import with_finite_slopes
@@ -20,7 +22,9 @@ _MOST_UNROLLED = 64
 
 def total(rows: Array, lanes: bool) -> Array:
     """The sum along the first axis. XLA vectorises along lanes only if it is written out."""
-    return reduce(jnp.add, rows) if lanes and 0 < len(rows) <= _MOST_UNROLLED else rows.sum(0)
+    if not lanes or not 0 < len(rows) <= _MOST_UNROLLED:
+        return rows.sum(0)
+    return reduce(jnp.add, (lax.index_in_dim(rows, k, keepdims=False) for k in range(len(rows))))
 
 
 def combined(weights: Array, rows: Array) -> Array:
@@ -37,10 +41,12 @@ class Frame:
     Attributes:
         generators: one to a row, each with an entry for each input, and perhaps with lanes. Every
             form then stands for a scalar, and has the lanes as its shape.
+        blur: the radii of a box that is added to it.
         curved: the first so many generators belong to variables whose products are followed.
     """
 
     generators: Array
+    blur: Array | None = None
     curved: int = 0
 
     @property
@@ -50,6 +56,10 @@ class Frame:
     @property
     def lanes(self) -> tuple[int, ...]:
         return self.generators.shape[2:]
+
+    @property
+    def radius(self) -> Array:
+        return self.total(jnp.abs(self.generators)) + (0 if self.blur is None else self.blur)
 
     @property
     def pairs(self) -> int:
@@ -81,26 +91,35 @@ class AffineArray:
     def symbols(self) -> int:
         return len(self.slopes)
 
-    @property
+    @cached_property
     def along(self) -> Array:
         """The slopes along the frame's generators."""
         generators, slopes = self.frame.generators, self.slopes[: self.frame.inputs]
         if self.frame.lanes:
-            return combined(generators, slopes[:, None])[:, 0]
+            return once(combined(generators, slopes[:, None])[:, 0])
         return jnp.tensordot(generators, slopes, 1, precision="highest")
 
     @property
     def spread(self) -> Array:
         """The slopes along independent unknowns in [-1, 1]: the generators, then other symbols."""
-        return jnp.concatenate([self.along, self.slopes[self.frame.inputs :]])
+        return jnp.concatenate([self.along, *self._others])
+
+    @property
+    def _others(self) -> list[Array]:
+        inputs, blur = self.frame.inputs, self.frame.blur
+        if blur is None:
+            return [self.slopes[inputs:]]
+        blur = jnp.expand_dims(blur, range(1, self.slopes.ndim - len(self.frame.lanes)))
+        return [self.slopes[:inputs] * blur, self.slopes[inputs:]]
 
     def reach(self, first: int = 0) -> Array:
         """How far it gets from its centre, leaving out the generators before the `first`."""
-        parts = self.along[first:], self.slopes[self.frame.inputs :]
-        return sum((self.frame.total(jnp.abs(part)) for part in parts if len(part)), self.radius)
+        parts = self.along[first:], *self._others
+        reach = sum((self.frame.total(jnp.abs(part)) for part in parts if len(part)), self.radius)
+        return once(reach) if self.frame.lanes else reach
 
     def padded(self, symbols: int, *others: ArrayLike | AffineArray) -> Array:
-        """The slopes with zeros for further symbols, and with axes to broadcast against `others`."""
+        """The slopes with zeros for further symbols, and axes to broadcast against `others`."""
         rank = max(len(np.shape(x)) for x in (self, *others))  # pyright: ignore
         slopes = jnp.expand_dims(self.slopes, range(1, 1 + rank - len(self.shape)))
         if symbols == self.symbols:
@@ -113,7 +132,7 @@ class AffineArray:
             return value
         shape = jnp.broadcast_shapes(value.shape, self.frame.lanes)
         center, radius = (jnp.broadcast_to(part, shape) for part in split(value))
-        slopes = jnp.zeros((self.frame.inputs, *shape), center.dtype)
+        slopes = jnp.zeros((self.frame.inputs + self.frame.pairs, *shape), center.dtype)
         return AffineArray(center, slopes, radius, self.frame)
 
     def linear_part(self) -> AffineArray:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike
 
+from ...fusion import joined_once
 from ...interval import Interval, between, lift
 from ...program import build
 from ...program.analysis.derivative import tangents
@@ -32,29 +33,38 @@ def multiply(a: Any, b: Any) -> AffineArray:
     """Linear in each factor around the other's centre, plus the products that the frame follows."""
     a, b = (a, b) if isinstance(a, AffineArray) else (b, a)
     other = a.like(b)
-    rest_a, rest_b = (replace(x, center=jnp.zeros_like(x.center)) for x in (a, other))
     if isinstance(b, AffineArray):
+        rest_b = replace(b, center=jnp.zeros_like(b.center))
         linear = add(scale(a, b.center), scale(rest_b, a.center))
         if a.frame.curved:
-            return add(linear, _curved_product(rest_a, rest_b))
-        return form.widen(linear, radius_product(bound(rest_a).upper, bound(rest_b).upper))
+            return add(linear, _curved_product(a, b))
+        return form.widen(linear, _rest_of_product(a, b))
     if isinstance(b, Interval):
         return form.widen(scale(a, other.center), radius_product(magnitude(bound(a)), other.radius))
     return form.widen(scale(a, other.center), other.radius)
 
 
+def _rest_of_product(a: AffineArray, b: AffineArray) -> Array:
+    return _known(radius_product(a.reach(), b.reach()))
+
+
+def _known(error: Array) -> Array:
+    """A NaN may come from an overflow, so it must not be taken for the empty set."""
+    return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
 def _curved_product(a: AffineArray, b: AffineArray) -> AffineArray:
-    """Of two forms whose centres are zero."""
+    """The product of two forms' deviations from their centres."""
     frame, count = a.frame, a.frame.curved
-    u, v = (replace(x, slopes=x.padded(x.symbols, a, b)).along[:count] for x in (a, b))
+    rank = max(len(a.shape), len(b.shape))
+    u, v = (jnp.expand_dims(x.along[:count], range(1, 1 + rank - len(x.shape))) for x in (a, b))
     pairs = [u * v, *(u[:-gap] * v[gap:] + u[gap:] * v[:-gap] for gap in range(1, count))]
     zeros = jnp.zeros((frame.inputs, *pairs[0].shape[1:]), u.dtype)
     (main_a, rest_a), (main_b, rest_b) = (
         (frame.total(jnp.abs(w)), x.reach(count)) for w, x in ((u, a), (v, b))
     )
     error = radius_product(main_a + rest_a, rest_b) + radius_product(rest_a, main_b)
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return form.shaped(zeros[0], jnp.concatenate([zeros, *pairs]), error, frame)
+    return form.shaped(zeros[0], joined_once([zeros, *pairs]), _known(error), frame)
 
 
 def _finite(box: Interval) -> tuple[Interval, Array]:

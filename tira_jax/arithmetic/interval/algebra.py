@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -13,7 +14,19 @@ from jaxtyping import Array, PyTree
 
 from ...interval import Interval, between, is_interval, lift
 from . import bounds
-from .bounds import EMPTY, WHOLE, Value, choose, clipped, corners, flipped, holds_zero, hull, rising
+from .bounds import (
+    EMPTY,
+    WHOLE,
+    Value,
+    choose,
+    clipped,
+    corners,
+    ends,
+    flipped,
+    holds_zero,
+    hull,
+    rising,
+)
 from .gradients import finite_or_zero
 
 add = rising(jnp.add)
@@ -45,7 +58,19 @@ def multiply(a: Value, b: Value) -> Interval:
 
 @jax.custom_jvp
 def _corner_products(a: Value, b: Value) -> Interval:
-    return corners(lambda u, v: _or_zero(u * v, u, v), lift(a), lift(b))
+    """This is most of a solver's work, and a choice is several times as quick as XLA's minimum."""
+    a, b = lift(a), lift(b)
+    if not jnp.issubdtype(jnp.result_type(a.lower, b.lower), jnp.floating):
+        return corners(jnp.multiply, a, b)
+    if a.lower is a.upper:
+        negative = a.lower < 0
+        ordered = (jnp.where(negative, u, v) for u, v in ((b.upper, b.lower), (b.lower, b.upper)))
+        return between(*(_or_zero(a.lower * v, a.lower, v) for v in ordered))
+    products = [jnp.where(y == y, y, 0) for y in (u * v for u in ends(a) for v in ends(b))]
+    lower = reduce(lambda u, v: jnp.where(u < v, u, v), products)
+    upper = reduce(lambda u, v: jnp.where(u > v, u, v), products)
+    known = reduce(jnp.logical_and, (end == end for end in (*ends(a), *ends(b))))
+    return choose(known, between(lower, upper), EMPTY)
 
 
 @_corner_products.defjvp

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ...fusion import once
 from ...interval import Interval, between, is_interval
 from ...program.graph import Arithmetic, Node
 from .bounds import Value, span
@@ -42,8 +43,7 @@ def _wave(shift: float, x: Array) -> tuple[Array, Array, Array]:
     rising = jnp.floor(turn / 2) * 2 == turn
     value = rest + rest * square * terms[0]
     value = jnp.where(value > 1, 1, jnp.where(value < -1, -1, value))
-    # XLA copies cheap operations into every kernel that uses them, but never a division.
-    return value / jnp.where(rising, 1.0, -1.0), turn, rising
+    return once(jnp.where(rising, value, -value)), turn, rising
 
 
 @_wave.defjvp

@@ -19,12 +19,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ...autodiff.rows import largest_row
+from ...fusion import once
 from ...integrator import Integrator, relative_tolerance
 from ...result import DEFERRED, Status, first_failure, status_where
 from ..driver import Stepper, Stretch, drive
 from .chatter import Chatter
 from .debt import Debt
-from .equation import Equation, Gauge, Solution, compensated, once
+from .equation import Equation, Gauge, Solution, compensated
 from .pacing import Pace
 from .steps import SolverStep, SolverSteps, solver_steps
 from .tolerance import SUBMERGED, Attempt, Judge, Verdict, underflow

@@ -79,6 +79,9 @@ class Equation(NamedTuple):
     allowance: Array | None = None
     """If given, lanes that take more steps than this, or far more than the others, are left
     `DEFERRED` for the caller to solve apart."""
+    cuts: tuple[int, ...] = ()
+    """If `rate` is a concatenation, where its parts begin among the entries of a lane. A stage
+    then writes each part straight to its place."""
 
     def lane_shape(self, y: Array) -> tuple[int, ...]:
         return y.shape[-1:] if self.lanes else ()
@@ -119,11 +122,6 @@ class Solution(NamedTuple):
     def box(self) -> Interval:
         """Each entry, with its error."""
         return moved(lift(self.y), self.rest - self.error, self.rest + self.error)
-
-
-def once(x: Array) -> Array:
-    """`x`. XLA computes a cheap value again in each kernel that reads it, but never a quotient."""
-    return x / jnp.where(x == x, 1, 2).astype(x.dtype)
 
 
 def compensated(y: Array, change: Array, rest: Array | float = 0.0) -> tuple[Array, Array]:

@@ -80,9 +80,8 @@ def _explicit(
         return jnp.zeros(judge.lane_shape(z), jnp.int8)
 
     adaptive = integrator.steps is None
-    return SolverStep(
-        *explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y), None
-    )
+    found = explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y, equation.cuts)
+    return SolverStep(*found, None)
 
 
 def _by_diffrax(

@@ -6,6 +6,7 @@ adjoint is the same loop backward, and needs of each stage only the state.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -20,8 +21,8 @@ from jaxtyping import Array, DTypeLike, PyTree
 from ...arithmetic.interval.gradients import product
 from ...autodiff.adjoints import Arrays, linear_map, perturbed, picked, replaced, with_derivative
 from ...autodiff.isolation import cleared, hoisted
+from ...fusion import once
 from ...result import first_failure
-from .equation import once
 
 
 class Estimate(NamedTuple):
@@ -64,15 +65,18 @@ def explicit_step(
     t: Array,
     h: Array,
     y: Array,
+    cuts: tuple[int, ...] = (),
 ) -> _Results:
     """The change of the state, an estimate if `adaptive`, and the first `fault` of a stage.
 
-    It is `isolated`, and the estimate has no derivative.
+    It is `isolated`, and the estimate has no derivative. `cuts` are as in `Equation`.
     """
-    call, fixed = hoisted(rate, t, y)
-    stages = _Stages(call, fault, Tableau.of(solver, adaptive), Tableau.of(solver, False))
+    shape, y = y.shape, y.reshape(-1, y.shape[-1]) if cuts else y
+    call, fixed = hoisted(lambda t, z: rate(t, z.reshape(shape)).reshape(z.shape), t, y)
+    stages = _Stages(call, fault, Tableau.of(solver, adaptive), Tableau.of(solver, False), cuts)
     step = with_derivative(lambda inputs: stages.run(inputs)[0], stages.derivative)
     change, estimate, status = step([y, t, h, *fixed])
+    change, estimate = jax.tree.map(lambda x: x.reshape(shape), (change, estimate))
     return change, lax.stop_gradient(estimate), status
 
 
@@ -94,6 +98,15 @@ class _Stages:
     tableau: Tableau
     needed: Tableau
     """The stages on which the next state depends."""
+    cuts: tuple[int, ...]
+
+    def _with_slope(self, slopes: Array, i: Array, slope: Array) -> Array:
+        if not self.cuts:
+            return lax.dynamic_update_index_in_dim(slopes, slope, i, 0)
+        for start, stop in itertools.pairwise((0, *self.cuts, len(slope))):
+            place = i, np.uint32(start), np.uint32(0)
+            slopes = lax.dynamic_update_slice(slopes, slope[start:stop][None], place)
+        return slopes
 
     def run(self, inputs: Arrays, keep: bool = False) -> tuple[_Results, Array | None]:
         """The results of the step, and if `keep` the state at each stage."""
@@ -101,9 +114,7 @@ class _Stages:
 
         def stage(carry: PyTree, row: Arrays) -> tuple[PyTree, Array | None]:
             (z, slopes, fault), (i, node, weight) = carry, row
-            slopes = lax.dynamic_update_index_in_dim(
-                slopes, self.rate(fixed, t + node * h, z), i, 0
-            )
+            slopes = self._with_slope(slopes, i, self.rate(fixed, t + node * h, z))
             fault = first_failure(fault, self.fault(z, slopes[i]))
             # After the last stage comes the change alone, of which a sum would lose the last bits.
             after = jnp.where(i + 1 < len(nodes), y, 0) + h * _weighted(weight, slopes)

@@ -18,7 +18,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ...fields.paths import control_points
-from .equation import Equation, Gauge, once
+from ...fusion import once
+from .equation import Equation, Gauge
 from .tableau import Estimate
 
 _DEEP_BELOW_START, _DEEP_FROM_ZERO, _DEEP_RTOL = 2.0**-150, 2.0**-100, 1e-4
