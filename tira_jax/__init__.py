@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from .methods.stiff_taylor_model import StiffTaylorModel
     from .methods.taylor_model import TaylorModel
     from .methods.validated_embedding import ValidatedEmbedding
+    from .methods.validated_expansion import ValidatedExpansion
     from .methods.zonotope import Zonotope
     from .onnx.loading import load_onnx
     from .problem import Problem
@@ -89,6 +90,7 @@ __all__ = [
     "TaylorModel",
     "UnsupportedOperationError",
     "ValidatedEmbedding",
+    "ValidatedExpansion",
     "Verdict",
     "Zonotope",
     "abstract",
@@ -136,6 +138,7 @@ _HOMES = {
     ".methods.stiff_taylor_model": ["StiffTaylorModel"],
     ".methods.taylor_model": ["TaylorModel"],
     ".methods.validated_embedding": ["ValidatedEmbedding"],
+    ".methods.validated_expansion": ["ValidatedExpansion"],
     ".methods.zonotope": ["Zonotope"],
     ".problem": ["Problem"],
     ".result": ["Guarantee", "NotApplicableError", "ReachError", "Result", "Status"],

@@ -14,7 +14,16 @@ from jaxtyping import Array, PyTree
 
 from ..compiling import may_differentiate
 from ..jax_internals import call_jaxpr, open_jaxpr
-from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
+from .adjoints import (
+    Arrays,
+    is_float,
+    linear_map,
+    perturbed,
+    picked,
+    replaced,
+    tangent_of,
+    with_derivative,
+)
 
 T = TypeVar("T")
 
@@ -56,6 +65,36 @@ def isolated(function: Callable[[], T], run: Callable[..., Any] = operator.call)
         return result, tangent_of(result, forward, backward, residuals, picked(tangents, moving))
 
     return with_derivative(lambda inputs: run(lambda: call(inputs)), derivative)(inputs)
+
+
+def by_lane(tree: T, lanes: tuple[int, ...] = (), skip: Callable[[Any], bool] | None = None) -> T:
+    """The same values, with no NaN in their cotangents. A scalar gets a copy for each of `lanes`.
+
+    It does for one lane of a tile what `isolated` does for a whole result. So it goes on all that
+    enters some work whose result may be discarded in some lanes.
+    """
+
+    def clean(x: Any) -> Any:
+        if not isinstance(x, Tracer) or not is_float(x):
+            return x
+        return _cleaned(x if x.shape else jnp.broadcast_to(x, lanes))
+
+    return jax.tree.map(clean, tree, is_leaf=skip) if may_differentiate() else tree
+
+
+@jax.custom_jvp
+def _cleaned(x: Array) -> Array:
+    return x
+
+
+@_cleaned.defjvp
+def _cleaned_tangent(values: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    (tangent,) = linear_map(lambda _, d: d, _without_nan, [], tangents, values)
+    return _cleaned(*values), tangent
+
+
+def _without_nan(_: Arrays, cotangents: Arrays) -> Arrays:
+    return [jnp.where(x == x, x, 0) for x in cotangents]
 
 
 def cleared(given: Arrays, found: Arrays) -> list[Array]:

@@ -9,7 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..arithmetic.interval.directed import around
+from ..arithmetic.interval.directed import around, covering_radius
+from ..autodiff.isolation import by_lane
 from ..fields.gauges import Ball, in_row
 from ..integrator import relative_tolerance
 from ..interval import Interval
@@ -17,6 +18,7 @@ from ..limits import Cost
 from ..problem import Problem
 from ..program.analysis.features import is_curved
 from ..program.analysis.layers import hidden_layers
+from ..propagation.cell_inputs import variable_count
 from ..propagation.expanding import Expander, box_of
 from ..propagation.outcome import Outcome
 from ..result import NotApplicableError, Status, first_failure
@@ -73,11 +75,13 @@ class Expansion(AbstractSolvingMethod):
         programs = [f.program for f in (problem.dynamics, problem.jump) if f is not None]
         curved = any(is_curved(f, frozenset(f.inputs[1:3])) for f in programs)
         network = any(hidden_layers(f, f.inputs[1:3]) for f in programs)
-        return self.order or 1 + (curved and not network and _variables(problem) <= _MOST_CURVED)
+        return self.order or 1 + (
+            curved and not network and variable_count(problem) <= _MOST_CURVED
+        )
 
     def rows(self, problem: Problem) -> int:
         """How many numbers are integrated for each state."""
-        variables = _variables(problem)
+        variables = variable_count(problem)
         curved = len(pairs(variables)) * (self.order_for(problem) - 1)
         return 2 + variables + curved + problem.dynamics.n
 
@@ -92,6 +96,11 @@ class Expansion(AbstractSolvingMethod):
                 f"{type(solver).__name__} builds on its earlier steps, and Expansion starts each "
                 "anew. Use a one-step solver, such as the default Tsit5()."
             )
+        if problem.query.throughout and problem.schedule is not None:
+            raise NotApplicableError(
+                "Expansion does not bound the states between switches. For a tube of this system, "
+                "use ValidatedExpansion() or Zonotope()."
+            )
         problem.require_rules()
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
@@ -99,8 +108,8 @@ class Expansion(AbstractSolvingMethod):
         return size.solve(rows, rows, size.n * rows * (OPERATION + size.n * MULTIPLY_ADD))
 
     def solve(self, problem: Problem) -> Outcome:
-        n, x0 = len(problem.x0), problem.with_held(problem.x0)
-        cell = Cell.of_box(x0, _variables(problem), n, self.order_for(problem))
+        n, x0 = len(problem.x0), by_lane(problem.with_held(problem.x0))
+        cell = Cell.around(covering_radius(x0), variable_count(problem), n, self.order_for(problem))
         y, expander = jnp.stack([x0.center, cell.radius]), Expander(problem, cell)
         status = expander.equation(cell).verdict(y, jnp.int8(0))
         if problem.adapts:
@@ -115,10 +124,6 @@ class Expansion(AbstractSolvingMethod):
             stepper, start, status, problem.t0, problem.times, problem.schedule, parts
         )
         return Outcome(boxes[:, :n], status)
-
-
-def _variables(problem: Problem) -> int:
-    return len(problem.x0) + problem.constant_input * len(problem.p)
 
 
 class _Place(NamedTuple):

@@ -7,6 +7,7 @@ how long steps are, what a switch does, and the bounds that a job asks for.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -58,11 +59,11 @@ def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, Py
     """The outcome, the method's last state, and the time that it reached."""
     stepper, n = _SetSteps(method, problem), len(problem.x0)
     t0, horizon = jnp.asarray(problem.t0), jnp.asarray(problem.t1 - problem.t0, problem.x0.dtype)
-    start = _Carry(
-        method.init(problem, problem.with_held(problem.x0)), t0, _FIRST_STEP * horizon, None
-    )
-    bounded = problem.discrete or jnp.isfinite(problem.x0.radius).all()
-    valid = (horizon >= 0) & bounded if method.picks_steps else True
+    lanes = problem.x0.shape[1:]
+    clock = (jnp.broadcast_to(x, lanes) for x in (t0, _FIRST_STEP * horizon))
+    start = _Carry(method.init(problem, problem.with_held(problem.x0)), *clock, None)
+    bounded = problem.discrete or jnp.isfinite(problem.x0.radius).all(0)
+    valid = jnp.broadcast_to((horizon >= 0) & bounded if method.picks_steps else True, lanes)
     last, seen, status = drive(
         stepper, stepper.watching(start), status_where(valid, Status.OK, Status.DIVERGED),
         t0, problem.times, problem.schedule,
@@ -92,12 +93,17 @@ class _SetSteps(Stepper[_Carry, _Seen]):
 
     def step(self, state: _Carry, status: Array, stretch: Stretch) -> tuple[_Carry, Array]:
         if self.most_tries is None:
-            state, outcome = self._flow(state, stretch.start, stretch.end)
+            after, outcome = self._flow(state, stretch.start, stretch.end)
         elif self.problem.discrete:
-            state, outcome = self._map(state, self.problem, state.t, state.t + 1)
+            after, outcome = self._map(state, self.problem, state.t, state.t + 1)
         else:
-            state, outcome = self._try(state, stretch.end)
-        return state, first_failure(status, outcome)
+            after, outcome = self._try(state, stretch.end)
+        if status.ndim:
+            # The lanes of a tile that have arrived, or failed, wait for the others.
+            active = (status == int(Status.OK)) & self.is_short_of(state, stretch)
+            after = jax.tree.map(partial(jnp.where, active), after, state)
+            outcome = status_where(active, outcome)
+        return after, first_failure(status, outcome)
 
     def jump(self, state: _Carry, t: Array) -> tuple[_Carry, Array]:
         # A sample changes the held control alone, so there is nothing new to see.

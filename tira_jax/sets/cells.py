@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.affine.form import combined, total
-from ..arithmetic.interval.directed import covering_radius, moved
+from ..arithmetic.interval.directed import moved
 from ..arithmetic.taylor.model import eps, ratio, tiny
 from ..fusion import once
 from ..interval import Interval, lift
@@ -47,11 +47,11 @@ class Cell(NamedTuple):
     radius: Array
 
     @staticmethod
-    def of_box(box: Interval, variables: int, starts: int, order: int) -> Cell:
-        """Its first `starts` states each have a variable, and the others have no width."""
-        n, none = len(box), jnp.zeros_like(box.lower)
+    def around(radius: Array, variables: int, starts: int, order: int) -> Cell:
+        """A box. Its first `starts` states each have a variable, and the others have no width."""
+        n, none = len(radius), jnp.zeros_like(radius)
         own = np.eye(variables, n, dtype=bool) & (np.arange(n) < starts)
-        linear = diagonal(covering_radius(box), own)
+        linear = diagonal(radius, own)
         curved = jnp.zeros((len(pairs(variables)) * (order > 1), *none.shape), none.dtype)
         return Cell(linear, curved, none, diagonal(none + 1), none, total(linear, none.ndim > 1))
 
@@ -98,7 +98,7 @@ class Cell(NamedTuple):
         unit = span + fresh + small
         turned, added = once((turned * once(ratio(jnp.ones_like(unit), unit)), ratio(fresh, unit)))
         matrix = once(self.total(turned[:, :, None] * once(combined(self.tilt, turned))[:, None]))
-        floor = 4 * n * eps(unit)
+        floor = n * (2 * n + 16) * eps(unit)  # It covers the rounding of all the entries.
         squares = once(jnp.maximum(_diagonal_of(matrix), 0) + floor)
         # The sum of ellipsoids `Q[k]` lies in `sum(a) * sum(Q[k] / a[k])`, for any positive `a`.
         # These make it least, as a part of the states' widths. Each fresh error is a flat one.
@@ -110,7 +110,7 @@ class Cell(NamedTuple):
         tilt = matrix * growth * inverse * inverse[:, None]
         tilt = jnp.where(_mask(np.eye(n, dtype=bool), fresh), 1, tilt)
         errors = self.total(sizes * self.shares[:, None]) + fresh
-        axes = unit * scale
+        axes = jnp.where(unit * tiny(unit) < 0.25, unit * scale * (1 + 16 * eps(unit)), jnp.inf)
         shares = once(jnp.minimum(ratio(errors, axes), 1))
         radius = once(extent + self.total(jnp.abs(curved)) + shares * axes)
         return Cell(linear, curved, axes, tilt, shares, radius)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...autodiff.isolation import by_lane
 from ...fusion import once
 from ...interval import Interval, between, is_interval, lift
 from ...program import build
@@ -121,6 +122,8 @@ class _Linearising:
     def __call__(self, node: Node, *args: Any) -> AffineValue:
         if not any(map(_is_form, args)):
             return _plain(node, *args)
+        if lanes := _some_form(args).frame.lanes:
+            args = by_lane(args, lanes)
         if comparison(node) is not None:
             return self._compare(node, *args)
         result = self._rule(node, *args) if build.is_float(node) else _on_ranges(node, *args)
