@@ -107,7 +107,9 @@ def _side_by_side(workers, row, folder):
         warm.append(next(both()))
     now, then = np.min(warm, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        wider = "" if ours is None else f"{np.where(ours == theirs, 1, ours / theirs).max():.4f}"
+        # A proof gives a state that never moves the width of an underflow.
+        same = ours is not None and (ours == theirs) | (theirs == 0) & (ours < 1e-100)
+        wider = "" if ours is None else f"{np.where(same, 1, ours / theirs).max():.4f}"
     times = duration(now), duration(then), f"{now / then:.2f}"
     return row, wider, *times, *map(duration, first), f"{first[0] / first[1]:.2f}"
 

@@ -58,19 +58,14 @@ def _started(name):
     return MODELS[name]()
 
 
-def _unit(name, solver=None):
+def _unit(name, solver="Tsit5"):
     model = _started(name)
     x0, p = (getattr(v, "center", v) for v in (model.x0, model.p))
     term = diffrax.ODETerm(lambda t, x, _: model.system.f(t, x, p))
     control = diffrax.PIDController(rtol=1e-9, atol=1e-12)
     span = float(model.t0), float(model.t1)
-    return timed(
-        lambda: (
-            diffrax.diffeqsolve(
-                term, solver or diffrax.Tsit5(), *span, None, x0, stepsize_controller=control
-            ).ys
-        )
-    )[0]
+    arguments = term, getattr(diffrax, solver)(), *span, None, x0
+    return timed(lambda: diffrax.diffeqsolve(*arguments, stepsize_controller=control).ys)[0]
 
 
 def _tightness(name):
@@ -121,22 +116,33 @@ def _thin(name):
 
 
 def _stiff(name):
-    unit, (seconds, guarantee, widths) = fresh(_unit, name, diffrax.Kvaerno5()), fresh(_thin, name)
+    unit, (seconds, guarantee, widths) = fresh(_unit, name, "Kvaerno5"), fresh(_thin, name)
     sizes = f"{widths.max():.1e}", f"{widths.prod():.1e}"
     return name, guarantee, *sizes, duration(seconds), f"{seconds / unit:.1f}"
 
 
-def run():
+def first_calls():
     head = ["system", "unit", "first call", "after an edit", "first gradient"]
     table("First calls of the default, in units", head, map(_first_calls, TIMED))
-    print(
-        f"\nFalsification on traffic-3: {fresh(_falsification) / fresh(_unit, 'traffic'):.1f} units"
-    )
+    units = fresh(_falsification) / fresh(_unit, "traffic")
+    print(f"\nFalsification on traffic-3: {units:.1f} units")
+
+
+def tightness():
     head = ["system", "method", "guarantee", "looseness", "as printed", "first call", "warm"]
     table("The default in float32", head, (fresh(_tightness, name) for name in WIDTHS))
+
+
+def stiffness():
     head = ["system", "guarantee", "widest state", "volume", "first call", "over Kvaerno5's"]
     thin = [name for name in MODELS if name.startswith(("robertson", "production"))]
     table("Stiff and conserving systems", head, map(_stiff, thin))
+
+
+def run():
+    first_calls()
+    tightness()
+    stiffness()
 
 
 if __name__ == "__main__":

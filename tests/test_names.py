@@ -86,6 +86,7 @@ def test_a_point_is_read_by_its_names():
     assert_same(tira.reach(scaling, [1.0], Pair(2, 3), **OPTIONS).box, [[3], [3]])
 
 
+@pytest.mark.slow
 def test_the_set_keeps_the_names():
     first = tira.reach(NAMED, X0, P, method=Zonotope()).set
     same = tira.reach(PLAIN, BOX, INPUT, method=Zonotope()).set

@@ -18,11 +18,15 @@ slow = pytest.mark.slow
 EMBEDDING = tira.Embedding()
 
 
-def assert_holds(box, truth, rtol):
-    """With no allowance inward, and `rtol` of each bound's own size outward."""
+def assert_holds(box, truth, rtol, method=EMBEDDING):
+    """With no allowance inward, and `rtol` of each bound's own size outward. The default instead
+    stops within 2% of the width."""
     box, truth = bounds(box), bounds(truth)
     assert (box[0] <= truth[0]).all() and (box[1] >= truth[1]).all(), f"{box} misses {truth}"
-    assert_allclose(box, truth, rtol=rtol)
+    if method is None:
+        assert_allclose(box[1] - box[0], truth[1] - truth[0], rtol=0.02)
+    else:
+        assert_allclose(box, truth, rtol=rtol)
 
 
 def natural(t, x, p):
@@ -61,7 +65,6 @@ METHODS = {
     "quasi": tira.QuasiMonteCarlo(2),
     "zonotope": tira.Zonotope(),
     "taylor": tira.TaylorModel(2),
-    "default": None,
 }
 
 
@@ -82,6 +85,14 @@ def test_other_units_change_a_box_by_their_factors_alone(method, solver, dtype, 
     box, plain = (in_units(method, dtype, k, integrator) for k in (powers, [0] * 5))
     size = np.abs(plain).max(0)
     assert_allclose(box / size, plain / size, atol=rtol)
+
+
+@slow
+@pytest.mark.parametrize(("dtype", "most"), [("float64", 40), ("float32", 20)])
+def test_the_default_takes_other_units_too(dtype, most):
+    powers = most * np.array([1, -1, 1, -1, 1])
+    box, plain = (in_units(None, dtype, k, tira.Integrator()) for k in (powers, 0 * powers))
+    assert (np.abs(box - plain) < 1e-3 * (plain[1] - plain[0])).all()
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-6), ("float32", 1e-3)])
@@ -107,14 +118,14 @@ def test_an_epidemic_in_float32(method):
     x0 = Interval(np.float32([1, 1e-8]), np.float32([1, 2e-8]))
     box = tira.reach(tira.ContinuousSystem(epidemic), x0, t1=30, method=method).box
     runs = (solve_ivp(epidemic, (0, 30), x, args=(0,), rtol=1e-12, atol=0) for x in bounds(x0))
-    assert_holds(box[1:], [run.y[1:, -1] for run in runs], 3e-3)
+    assert_holds(box[1:], [run.y[1:, -1] for run in runs], 3e-3, method)
 
 
 @DEFAULT_TOO
 def test_a_capacitor_in_si_units(method):
     system = tira.ContinuousSystem(lambda t, q, v: (v - q / 1e-12) / 1e3)
     box = tira.reach(system, [0.0], Interval([0.9], [1.1]), t1=2e-8, method=method).box
-    assert_holds(box, np.array([[0.9e-12], [1.1e-12]]) * -np.expm1(-20), 1e-7)
+    assert_holds(box, np.array([[0.9e-12], [1.1e-12]]) * -np.expm1(-20), 1e-7, method)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +137,7 @@ def test_decay_through_many_decades(method):
         box = tira.reach(
             system, Interval([1], [2]), Interval([-11], [-2]), t1=t1, method=method
         ).box
-        assert_holds(box, [[np.exp(-11 * t1)], [2 * np.exp(-2 * t1)]], rtol)
+        assert_holds(box, [[np.exp(-11 * t1)], [2 * np.exp(-2 * t1)]], rtol, method)
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=slow)])

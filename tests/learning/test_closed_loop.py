@@ -40,6 +40,7 @@ def test_a_network_that_stabilises_gives_boxes_that_shrink(activation, period, m
     assert (result.box.width < X0.width / 2).all()
 
 
+@pytest.mark.slow
 def test_new_weights_periods_and_horizons_compile_nothing():
     def call(seed, period, scale):
         loop = tira.ClosedLoop(pendulum, controllers[seed], period=period)

@@ -110,6 +110,7 @@ def test_too_few_steps():
     assert 0 < result.details["proved_until"] < 50
 
 
+@pytest.mark.slow
 def test_leaving_the_domain():
     result = reach(lambda t, x, p: -jnp.sqrt(x) + p, [0.01], Interval([-1], [0]), t1=1)
     assert result.status == Status.OUT_OF_DOMAIN

@@ -49,6 +49,7 @@ def test_splitting_proves_what_one_box_cannot():
     assert verify(model, margin).verdict is Verdict.SAFE
 
 
+@pytest.mark.slow
 def test_an_input_that_varies_is_covered():
     # Constant inputs reach 2, and switching ones 4.
     system = tira.ContinuousSystem(lambda t, x, p: p * jnp.sin(t))

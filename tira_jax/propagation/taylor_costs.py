@@ -17,6 +17,9 @@ from ..program.operations import BILINEAR
 from ..sizes import MULTIPLY_ADD, OPERATION, Size
 from .modelled import followed_inputs
 
+_PER_NEURON = 1e-8
+"""The seconds for each of its coefficients."""
+
 
 def monomial_count(variables: int, order: int) -> float:
     """`term_count`, quickly even for absurd sizes: 64 of both are already past every limit."""
@@ -52,6 +55,10 @@ def round_seconds(problem: Problem, order: int) -> float:
     terms, pairs = (monomial_count(k * variables, order) + k * errors for k in (1, 2))
     products = _products(problem.dynamics.program, variables > start_count(problem), LAST)
     each = terms * powers * (size.f + 16 * n * OPERATION) + products * pairs * powers**2 * OPERATION
+    # Each neuron's error is a further term of the later ones.
+    program = problem.dynamics.program
+    neurons = sum(node.size for node in hidden_layers(program, program.inputs[1:3]))
+    each += neurons * (terms + neurons) * powers * _PER_NEURON
     return 3e-5 + each + min(48 * n, max(512, 2 * n)) * n * (1e-8 + 2 * n * MULTIPLY_ADD)
 
 
