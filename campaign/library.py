@@ -79,6 +79,8 @@ def _is_small_and_constant(s: Structure) -> bool:
 METHODS = {
     "Embedding": Entry(lambda _: tira.Embedding()),
     "Zonotope": Entry(_zonotope),
+    "Expansion": Entry(lambda _: tira.Expansion(), lambda s: s.family != "large"),
+    "ValidatedExpansion": Entry(lambda _: tira.ValidatedExpansion(), _turns(3, 1, 2)),
     "TaylorModel": Entry(_taylor_model, _turns(6, 0, 4)),
     "ValidatedEmbedding": Entry(lambda _: tira.ValidatedEmbedding(), _turns(3, 0, 2)),
     "StiffTaylorModel": Entry(

@@ -61,7 +61,7 @@ def test_a_tube_of_an_output_from_a_set(name, method, most):
         assert_contains(box, exact, 1e-9)
         assert looseness(box, exact) < most
     assert_same(result.set.box, exact_box(name, (row @ turn(1.5))[None]), 1e-4)
-    assert (result.guarantee is tira.Guarantee.VALIDATED) == isinstance(method, TaylorModel)
+    assert (result.guarantee is tira.Guarantee.VALIDATED) == isinstance(method, TaylorModel | None)
 
 
 def test_an_input_that_varies_keeps_its_direction():

@@ -115,7 +115,8 @@ def test_a_slow_drift_of_a_map(method):
     system = tira.DiscreteSystem(lambda t, x, p: [x[0] + 1e-5, x[1] + 1])
     box = tira.reach(system, single([300, 9000], [301, 9000]), t1=10000, method=method).box
     assert_holds(box[:1], [[300.1], [301.1]], 0.6)
-    assert bounds(box)[:, 1].tolist() == [19000, 19000]
+    # A proof does not know that these sums are exact.
+    assert_holds(box[1:], [[19000], [19000]], 0 if method else 20)
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,6 @@ def _lower_on_cpu(context: Any, *args: Any, **params: Any) -> Any:
     made = (op.operation for op in ir.InsertionPoint.current.block.operations)
     *_, call = (op for op in made if op.name == "func.call")
     length = _length(call, context.module_context.symbol_table, {})
-    print("LENGTH", length)
     if length <= _LONGEST_KERNEL:
         attributes = {key: ir.StringAttr.get(value) for key, value in ONE_KERNEL.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
@@ -118,10 +117,12 @@ def _length(op: Any, functions: Any, known: dict[str, float]) -> float:
     """The operations in an operation of MLIR, or infinity if one of them is not plain."""
     name = op.name.partition(".")[2]
     if name not in _PLAIN:
+        print("NOTPLAIN", name)
         return math.inf
     if name == "reduce":
         kind = ir.RankedTensorType(op.operands[0].type)
         if math.prod(kind.shape) > _LONGEST_SUM and str(kind.element_type) != "i1":
+            print("NOTPLAIN", kind, op.location)
             return math.inf
     if name == "call":
         if (callee := op.attributes["callee"].value) not in known:

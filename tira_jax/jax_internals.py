@@ -42,7 +42,7 @@ TILE_CPU_OPTIONS: dict[str, Any] = {
 }
 """Options for tiles that the library shares out among threads itself."""
 ONE_KERNEL = {"inlineable": "false", "xla_cpu_small_call": "true"}
-"""The attributes of a call that XLA compiles to one function, as it does with its own small loops."""
+"""The attributes of a call that XLA compiles to one function, as it does a small loop."""
 HAS_ONE_KERNEL = jax.__version_info__[:2] <= (0, 12)
 """It is not a public interface, so it is used only up to the last version that was tested."""
 

@@ -13,14 +13,19 @@ from .adjoints import Arrays, linear_map
 
 _MOST_FUSED = 8
 """XLA fuses a stack of up to this many rows into one loop, which does not vectorise."""
-_FEW_ROWS = 64
-"""Up to this many rows are compared one by one, each of which adds an operation to compile."""
+_FEW_ROWS, _MOST_HALVED = 64, 1024
+"""Up to the first, rows are compared one by one, each of which adds an operation to compile."""
 
 
 def largest_row(x: Array) -> Array:
     """The maximum along the first axis. A second axis, if any, is the batch."""
     # XLA vectorises this along the batch, and does not do so for a reduction.
-    return reduce(jnp.maximum, x) if x.ndim > 1 and len(x) <= _FEW_ROWS else x.max(0)
+    if x.ndim == 1 or len(x) > _MOST_HALVED:
+        return x.max(0)
+    while len(x) > _FEW_ROWS:
+        half = (len(x) + 1) // 2
+        x = jnp.maximum(x[:half], x[-half:])
+    return reduce(jnp.maximum, x)
 
 
 def _slices(x: Array) -> list[Array]:

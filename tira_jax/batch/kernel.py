@@ -34,7 +34,7 @@ _TILE_BYTES = 2**16
 """The bounds of one tile on a CPU. With a solver's stages they then stay in a core's own cache."""
 _WIDEST_TILE = 1024
 _NARROW_BYTES = 512
-"""One row of a tile whose loops cost nothing to start. LLVM does not vectorise much shorter ones."""
+"""One row of a tile whose loops cost nothing to start. LLVM does not vectorise short ones."""
 _ACCELERATOR_FACTOR = 256
 """An accelerator needs far more lanes to be busy."""
 

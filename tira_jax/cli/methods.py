@@ -18,9 +18,11 @@ METHODS: dict[str, Callable[[int], Any]] = {
     "quasi-monte-carlo": lambda _: tira.QuasiMonteCarlo(),
     "monte-carlo": lambda seed: tira.MonteCarlo(key=seed),
     "zonotope": lambda _: tira.Zonotope(),
+    "expansion": lambda _: tira.Expansion(),
     "taylor-model": lambda _: tira.TaylorModel(),
     "stiff-taylor-model": lambda _: tira.StiffTaylorModel(),
     "validated-embedding": lambda _: tira.ValidatedEmbedding(),
+    "validated-expansion": lambda _: tira.ValidatedExpansion(),
     "first-applicable": lambda _: tira.FirstApplicable(),
 }
 """Each is made from the seed."""

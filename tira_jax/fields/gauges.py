@@ -14,7 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from ..arithmetic.affine.form import total
 from ..arithmetic.interval.bounds import span
+from ..autodiff.rows import largest_row
 from ..interval import Interval, between
 from ..program.analysis.noise import lost_terms, noise
 from .dynamics import Dynamics
@@ -59,7 +61,7 @@ def lost_on(dynamics: Dynamics, t: Array, x: Interval, p: Interval) -> Array:
     """For a map on a box: how far each next state may be off through motion that is too small."""
     dynamics, t, x, p = lax.stop_gradient((dynamics, t, x, p))
     corners = jnp.stack([x.lower, x.upper])
-    return _Gauge(dynamics, p, ())._at_corners(True, t, corners).max(0)
+    return largest_row(_Gauge(dynamics, p, ())._at_corners(True, t, corners))
 
 
 def in_row(k: int, row: Array, like: Array) -> Array:
@@ -158,7 +160,9 @@ class Bounds(_Gauge):
 
     def noise(self, t: Array, y: Array) -> Array:
         own = self._at_corners(False, t, self._pins(y[:2], 1))
-        return jnp.concatenate([own, jnp.broadcast_to(self.per_unit * own.max(0), y[2:].shape)])
+        return jnp.concatenate(
+            [own, jnp.broadcast_to(self.per_unit * largest_row(own), y[2:].shape)]
+        )
 
     def clearance(self, times: Array, path: Array) -> tuple[Array, Array]:
         pins = self._pins(path[:, :2], 2)
@@ -189,7 +193,7 @@ class Bounds(_Gauge):
     def lost(self, t: Array, y: Array, after: Array) -> Array:
         own = self._at_corners(True, t, self._pins(y[:2], 1))
         # A face is not evaluated at a corner, so what either corner loses, both faces may.
-        spacing = jnp.where(own.max(0) > 0, jnp.finfo(y.dtype).eps * jnp.abs(after[:2]), 0)
+        spacing = jnp.where(largest_row(own) > 0, jnp.finfo(y.dtype).eps * jnp.abs(after[:2]), 0)
         lost = jnp.nan_to_num(jnp.maximum(own, spacing), posinf=0)
         return jnp.concatenate([lost] * (len(y) // 2))
 
@@ -224,11 +228,11 @@ class Ball(_Gauge):
         return jnp.broadcast_to(jnp.where(self.weights > 0, sizes / self.weights, jnp.inf), y.shape)
 
     def sizes(self, magnitudes: Array) -> Array:
-        return self._in_rows((magnitudes * self.weights).max(0), magnitudes)
+        return self._in_rows(largest_row(magnitudes * self.weights), magnitudes)
 
     def noise(self, t: Array, y: Array) -> Array:
         box = self.box(y)
-        own = self._at_corners(False, t, jnp.stack([box.lower, box.upper])).max(0)
+        own = largest_row(self._at_corners(False, t, jnp.stack([box.lower, box.upper])))
         return jnp.nan_to_num(self._in_rows(own, y), posinf=0)
 
     def clearance(self, times: Array, path: Array) -> tuple[Array, Array]:
@@ -249,10 +253,10 @@ class Ball(_Gauge):
         self, y: Array, after: Array, errors: Array, always: ArrayLike = False
     ) -> tuple[Array, Array]:
         thin = (y[1] == 0) & (after[1] == 0) & self.keeps_points
-        total = self.measure(jnp.where(thin, 0, (errors * self.weights).sum(0)))
-        return in_row(1, total, y), in_row(0, jnp.where(thin, errors[0], 0), y)
+        grown = self.measure(jnp.where(thin, 0, total(errors * self.weights, y.ndim > 2)))
+        return in_row(1, grown, y), in_row(0, jnp.where(thin, errors[0], 0), y)
 
     def lost(self, t: Array, y: Array, after: Array) -> Array:
         box = self.box(y)
-        own = self._at_corners(True, t, jnp.stack([box.lower, box.upper])).max(0)
+        own = largest_row(self._at_corners(True, t, jnp.stack([box.lower, box.upper])))
         return in_row(0, own + CANCELLATION * jnp.finfo(y.dtype).eps * after[1], y)

@@ -113,3 +113,9 @@ def strict_values(program: Program) -> Program | None:
     """`values` of the strict program, for arithmetic that encloses rounding."""
     with build.strictly():
         return values(program.strict)
+
+
+@lru_cache(maxsize=256)
+def strict_faces(program: Program) -> Program | None:
+    with build.strictly():
+        return faces(program.strict)

@@ -30,6 +30,7 @@ def reach(
     integrator: Integrator = DEFAULT_INTEGRATOR,
     ts: Numbers | None = None,
     output: Observer | Numbers | None = None,
+    validated: bool = False,
     throw: bool = True,
     check: bool = True,
 ) -> Result:
@@ -51,6 +52,8 @@ def reach(
         ts: increasing times at which boxes are wanted too.
         output: a function `(t, x)` or a matrix. The boxes are then those of its values, bounded
             on the method's set and not on the box around that.
+        validated: whether the result must be `VALIDATED`. The default proves a few boxes
+            unasked, where it can; this gets a proof for each box of a batch too.
         throw: whether a failed box raises `ReachError`. Otherwise it is the whole space, and
             its status says why.
         check: whether to try bounds and a domain that you gave against a few simulations.
@@ -58,14 +61,16 @@ def reach(
     """
     source = gather(system, x0, p, t0, t1, args, integrator, ts, output)
     source = replace(source, problem=source.problem.asking(with_set=not source.shape))
-    return answer(source, method, check, throw)
+    return answer(source, method, check, throw, validated)
 
 
-def answer(source: Source, method: AbstractMethod | None, check: bool, throw: bool) -> Result:
+def answer(
+    source: Source, method: AbstractMethod | None, check: bool, throw: bool, validated: bool
+) -> Result:
     """The result for a source whose boxes all stay in memory."""
     if is_tuned(source, method):
-        return tuned(source, check, throw)
-    plan = make_plan(source, method, in_memory=True)
+        return tuned(source, check, throw, validated)
+    plan = make_plan(source, method, in_memory=True, validated=validated)
     plan = plan.guaranteed() if source.problem.query.throughout else plan
     boxes = f" on {source.count:,} boxes" * bool(source.shape)
     with Notice(f"compiling and running {plan.candidates[0].name}{boxes}"):

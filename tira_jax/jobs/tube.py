@@ -29,6 +29,7 @@ def tube(
     method: AbstractMethod | None = None,
     integrator: Integrator = DEFAULT_INTEGRATOR,
     output: Observer | Numbers | None = None,
+    validated: bool = False,
     throw: bool = True,
     check: bool = True,
 ) -> Result:
@@ -44,4 +45,4 @@ def tube(
     source = replace(
         source, problem=source.problem.asking(throughout=True, with_set=not source.shape)
     )
-    return answer(source, method, check, throw)
+    return answer(source, method, check, throw, validated)

@@ -16,9 +16,7 @@ from ..integrator import relative_tolerance
 from ..interval import Interval
 from ..limits import Cost
 from ..problem import Problem
-from ..program.analysis.features import is_curved
-from ..program.analysis.layers import hidden_layers
-from ..propagation.cell_inputs import variable_count
+from ..propagation.cell_inputs import order_for, variable_count
 from ..propagation.expanding import Expander, box_of
 from ..propagation.outcome import Outcome
 from ..result import NotApplicableError, Status, first_failure
@@ -31,8 +29,7 @@ from ..stepping.solver.steps import has_memory
 from ..stepping.solving import equal_parts
 from .base import AbstractSolvingMethod
 
-_MOST_STATES, _MOST_CURVED = 64, 4
-"""The most states and inputs, and the most variables for which the order is 2 by default."""
+_MOST_STATES = 64
 _OF_RADIUS = 1e-4
 """Unless an `rtol` is given, a step may also err by this part of a state's radius."""
 
@@ -71,18 +68,13 @@ class Expansion(AbstractSolvingMethod):
             )
         self.order = order
 
-    def order_for(self, problem: Problem) -> int:
-        programs = [f.program for f in (problem.dynamics, problem.jump) if f is not None]
-        curved = any(is_curved(f, frozenset(f.inputs[1:3])) for f in programs)
-        network = any(hidden_layers(f, f.inputs[1:3]) for f in programs)
-        return self.order or 1 + (
-            curved and not network and variable_count(problem) <= _MOST_CURVED
-        )
+    def _order(self, problem: Problem) -> int:
+        return self.order or order_for(problem)
 
-    def rows(self, problem: Problem) -> int:
+    def _rows(self, problem: Problem) -> int:
         """How many numbers are integrated for each state."""
         variables = variable_count(problem)
-        curved = len(pairs(variables)) * (self.order_for(problem) - 1)
+        curved = len(pairs(variables)) * (self._order(problem) - 1)
         return 2 + variables + curved + problem.dynamics.n
 
     def check(self, problem: Problem) -> None:
@@ -104,12 +96,12 @@ class Expansion(AbstractSolvingMethod):
         problem.require_rules()
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
-        rows = self.rows(problem)
+        rows = self._rows(problem)
         return size.solve(rows, rows, size.n * rows * (OPERATION + size.n * MULTIPLY_ADD))
 
     def solve(self, problem: Problem) -> Outcome:
         n, x0 = len(problem.x0), by_lane(problem.with_held(problem.x0))
-        cell = Cell.around(covering_radius(x0), variable_count(problem), n, self.order_for(problem))
+        cell = Cell.around(covering_radius(x0), variable_count(problem), n, self._order(problem))
         y, expander = jnp.stack([x0.center, cell.radius]), Expander(problem, cell)
         status = expander.equation(cell).verdict(y, jnp.int8(0))
         if problem.adapts:

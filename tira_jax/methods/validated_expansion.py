@@ -23,7 +23,7 @@ from ..interval import Interval, between, lift
 from ..limits import Cost
 from ..problem import Problem
 from ..propagation.carrying import carry
-from ..propagation.cell_inputs import Inputs, variable_count
+from ..propagation.cell_inputs import Inputs, order_for, variable_count
 from ..propagation.outcome import Outcome
 from ..result import Guarantee, NotApplicableError, Status, status_where
 from ..sets.cells import Cell, diagonal, pairs
@@ -69,7 +69,7 @@ class _Linear(NamedTuple):
 
 
 class ValidatedExpansion(AbstractSteppingMethod):
-    """`Expansion` of order 2, with rounding and integration error enclosed. It proves a batch.
+    """`Expansion`, with rounding and integration error enclosed. It proves a batch.
 
     Each step guesses a region around the line that the centre will follow. There `f` is within an
     error of a function that is linear in the state, and quadratic in the time and the variables
@@ -104,7 +104,7 @@ class ValidatedExpansion(AbstractSteppingMethod):
             )
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
-        rows = len(pairs(variable_count(problem) + 1)) + size.n
+        rows = len(pairs(variable_count(problem))) + 2 * size.n
         steps = size.steps if problem.discrete else max(_USUAL_STEPS, size.times, size.switches)
         each = 4 * size.n * rows * (OPERATION + size.n * MULTIPLY_ADD)
         return replace(size, steps=steps, stages=1, implicit=False).solve(rows, rows, each)
@@ -116,7 +116,7 @@ class ValidatedExpansion(AbstractSteppingMethod):
 
     def init(self, problem: Problem, box: Interval) -> _State:
         center, radius = split(normal(by_lane(box)))
-        cell = Cell.around(radius, variable_count(problem), len(problem.x0), order=2)
+        cell = Cell.around(radius, variable_count(problem), len(problem.x0), order_for(problem))
         return _State(center, cell, _Guess(*[jnp.zeros_like(center)] * 4))
 
     def as_set(self, problem: Problem, state: _State) -> Interval:
@@ -180,7 +180,7 @@ def _linear(
     half: Array | None,
 ) -> _Linear:
     """`f` around the cell's linear part. With `half`, the centre moves by that much in either
-    half of the time `t`, which is then a last variable."""
+    half of the time `t`, which is then a first variable."""
     f, n = problem.dynamics, problem.dynamics.n
     program = scalar_programs.strict_values(f.program)
     assert program is not None
@@ -190,11 +190,10 @@ def _linear(
     center, blur = joined_once([center, inputs.center]), joined_once([blur, inputs.varying])
     timed = half is not None and any(program.reached([node is time for node in program.inputs]))
     if half is not None:
-        generators = joined_once(
-            [generators, joined_once([half, jnp.zeros_like(inputs.center)])[None]]
-        )
+        along = joined_once([half, jnp.zeros_like(inputs.center)])
+        generators = joined_once([along[None], generators])
     if timed:
-        own = np.arange(len(generators)).reshape(-1, *[1] * center.ndim) == len(cell.linear)
+        own = np.arange(len(generators)).reshape(-1, *[1] * center.ndim) == 0
         generators = joined_once([generators, jnp.where(own, t.radius[None], 0)], 1)
         late = 4 * eps(blur) * (jnp.abs(t.lower) + jnp.abs(t.upper)) + 4 * tiny(blur)
         center, blur = joined_once([center, t.center[None]]), joined_once([blur, late[None]])
@@ -203,6 +202,9 @@ def _linear(
     slopes = stacked_once([y.slopes for y in found], 1)
     by_state, by_input, by_time, by_pair = jnp.split(slopes, [n, len(moving), frame.inputs])
     value, error = stacked_once([y.center for y in found]), stacked_once([y.radius for y in found])
+    if not len(cell.curved):
+        by_pair, dropped = jnp.split(by_pair, [0 if half is None else len(generators)])
+        error += cell.total(jnp.abs(dropped))
     if not timed:
         return _Linear(value, by_state, by_input, jnp.zeros_like(value), by_pair, error)
     error += jnp.abs(by_time[0]) * blur[-1]
@@ -223,14 +225,9 @@ def _step(problem: Problem, state: _State, t0: Array, t1: Array) -> Step:
     f = _linear(problem, inputs, middle, cell, blur, between(t0, t1), half)
 
     # Each row obeys `y' = y @ matrix + forcing(s)`. The first is the centre, less `middle`.
-    by_pair = dict(zip(pairs(k + 1), f.by_pair, strict=True))
-    mixed, square = stacked_once([by_pair[j, k] for j in range(k)]), by_pair[k, k][None]
+    square, mixed, curved = jnp.split(f.by_pair, [1, 1 + k])
     driven = inputs.effect(f.by_input)
-    steady = (
-        (f.value - f.by_time)[None] + square,
-        driven - mixed,
-        *(by_pair[j][None] for j in pairs(k)),
-    )
+    steady = (f.value - f.by_time)[None] + square, driven - mixed, curved
     rising = 2 * f.by_time[None] - 4 * square, 2 * mixed
     start = joined_once([(center - middle)[None], cell.linear, cell.curved, diagonal(cell.axes)])
     matrix, series = once(h * f.by_state), [start]

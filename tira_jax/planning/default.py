@@ -10,12 +10,14 @@ from ..fields import scalar_programs
 from ..methods.base import AbstractMethod
 from ..methods.combinations import FirstApplicable, Intersection
 from ..methods.embedding import Embedding
+from ..methods.expansion import Expansion
 from ..methods.growth_bound import GrowthBound
 from ..methods.guarded import GuardedTaylorModel
 from ..methods.mixed_monotone import MixedMonotone
 from ..methods.sampled_data import SampledData
 from ..methods.taylor_model import TaylorModel, is_linear
 from ..methods.validated_embedding import ValidatedEmbedding
+from ..methods.validated_expansion import ValidatedExpansion
 from ..methods.zonotope import Zonotope
 from ..pieces import variable_count
 from ..problem import Problem
@@ -34,6 +36,11 @@ _FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 """Up to here a Taylor model compiles and runs in seconds. Work counts the products in `f`."""
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 """The most states and inputs for `Zonotope` in a large batch, and neurons for a Taylor model."""
+_MOST_EXPANDED = 14
+"""The most states and inputs for `Expansion`, whose work goes with their cube."""
+_BATCH_RTOL, _SPARE_RTOL = 0.005, 0.05
+"""For a validated embedding on a batch, which then takes a few times as long as with no proof; and
+for one that serves only the boxes that are too wide for an expansion."""
 LONGEST_EMBEDDING, LONGEST_ROUND = 0.3, 0.03
 """In estimated seconds: the most for a validated embedding, which takes some ten times its
 estimate, and for one round of a Taylor model."""
@@ -78,9 +85,48 @@ def needs_linear_bounds(problem: Problem) -> bool:
     return linked and small and problem.given_jacobian is None
 
 
+def wraps(problem: Problem) -> bool:
+    """Whether the structure of `f` allows that a box, carried as one, grows far too wide."""
+    if needs_linear_bounds(problem) or may_turn(problem):
+        return True
+    # In a map, a state that may count against itself makes a negative loop on its own.
+    jacobian, n = scalar_programs.jacobian(problem.dynamics.program), problem.dynamics.n
+    if jacobian is None or not problem.discrete:
+        return False
+    found = signs(jacobian)
+    return any(-1 in found[k * (len(found) // n + 1)] for k in range(n))
+
+
+def expansion_pays(problem: Problem, boxes: int) -> bool:
+    small = problem.dynamics.n + len(problem.p) <= _MOST_EXPANDED
+    # It keeps only the box of a set, and for an output no more than that.
+    beyond_boxes = problem.initial is not None or problem.query.output is not None
+    spans = problem.query.throughout and problem.schedule is not None
+    plain = problem.given_jacobian is None and not Size.of(problem).implicit
+    wanted = small and plain and not spans and not (beyond_boxes and boxes <= _MOST_BOXES)
+    return wanted and wraps(problem)
+
+
+def proving_method(problem: Problem, boxes: int) -> AbstractMethod:
+    """For a user who asks for a proof, where the default cannot tune itself on each box."""
+    if boxes <= _FEW_BOXES and (own := one_method(problem, boxes)).guarantee is Guarantee.VALIDATED:
+        return own
+    embedding = ValidatedEmbedding(rtol=_BATCH_RTOL)
+    if neurons(problem):
+        return Intersection((embedding, TaylorModel(1)))
+    small = problem.dynamics.n + len(problem.p) <= _MOST_EXPANDED
+    if small and wraps(problem):
+        return Intersection((ValidatedEmbedding(rtol=_SPARE_RTOL), ValidatedExpansion()))
+    return embedding
+
+
 def default_method(problem: Problem, boxes: int) -> AbstractMethod:
     """Every quick guaranteed method for a small problem, and one that scales for a large one."""
     n, linked = problem.dynamics.n, needs_linear_bounds(problem)
+    if boxes > _FEW_BOXES and expansion_pays(problem, boxes):
+        # With switches, an embedding does not take a whole tile at once.
+        alone = problem.schedule is not None and boxes > _MOST_BOXES
+        return Expansion() if alone else Intersection((Embedding(), Expansion()))
     if boxes <= _MOST_BOXES and boxes * n**2 <= _MOST_STATES**2:
         methods: list[AbstractMethod] = [Embedding()]
         if not (linked and (problem.schedule or neurons(problem))):
@@ -113,12 +159,10 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
     # A user who names an implicit solver knows of a stiffness that cannot be seen here.
     if boxes > _MOST_BOXES or size.implicit or not _can_be_proved(problem):
         return default_method(problem, _MOST_BOXES + 1)
+    if neurons(problem) and boxes > _FEW_BOXES:
+        return default_method(problem, _MOST_BOXES + 1)
     if neurons(problem):
-        return (
-            Zonotope(pieces=8 if boxes <= _FEW_BOXES else 1)
-            if needs_linear_bounds(problem)
-            else Embedding()
-        )
+        return Zonotope(pieces=8) if needs_linear_bounds(problem) else Embedding()
     order = TaylorModel().orders(problem)[0]
     model = GuardedTaylorModel(order if is_smooth(problem) else min(order, 2), max_steps=16384)
     linked = problem.schedule or problem.initial or problem.query.output or problem.discrete

@@ -20,7 +20,7 @@ from ..methods.stagewise import across_switches
 from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
 from ..sizes import require_few_steps
 from .costs import affordable, without_slow
-from .default import SLOW_SECONDS, default_method, one_method, search_method
+from .default import SLOW_SECONDS, default_method, one_method, proving_method, search_method
 from .spot_check import spot_check
 from .users import following_changes
 
@@ -91,10 +91,17 @@ class Plan:
         return raise_on_failure(result, explain) if throw else result
 
 
-def make_plan(source: Source, method: AbstractMethod | None, *, in_memory: bool = False) -> Plan:
+def make_plan(
+    source: Source,
+    method: AbstractMethod | None,
+    *,
+    in_memory: bool = False,
+    validated: bool = False,
+) -> Plan:
     """Choose a method if none is named, and check that it applies and can be afforded.
 
-    A job whose boxes are all kept `in_memory` shows no progress, so it may not run as long.
+    A job whose boxes are all kept `in_memory` shows no progress, so it may not run as long. With
+    `validated`, only a method that proves will do.
     """
     if not isinstance(method, AbstractMethod | None):
         raise TypeError(
@@ -104,13 +111,19 @@ def make_plan(source: Source, method: AbstractMethod | None, *, in_memory: bool 
     boxes = source.count * copies
     if in_memory:
         require_room_for_boxes(boxes, source.bytes_each)
-    if method is None or not method.picks_steps:
+    if (method is None and not validated) or (method is not None and not method.picks_steps):
         require_few_steps(problem)
     if problem.query.throughout:
         problem.require_rules()
     hidden = in_memory and (is_traced(source.problem) or is_staging())
     if method is None:
-        chosen = (one_method if hidden else default_method)(problem, boxes)
+        choose = proving_method if validated else one_method if hidden else default_method
+        chosen = choose(problem, boxes)
+    elif validated and method.guarantee is not Guarantee.VALIDATED:
+        raise ValueError(
+            f"validated=True asks for a proof, and {method.name} is only {method.guarantee.name}. "
+            "Leave method out, or use ValidatedExpansion() or ValidatedEmbedding()."
+        )
     else:
         chosen = following_changes(method)
     found = (across_switches(chosen) if problem.schedule else chosen).candidates(problem)

@@ -18,6 +18,7 @@ from ..arithmetic.interval.bounds import WHOLE, choose
 from ..boxes.spans import enclose_throughout
 from ..fields.dynamics import Time
 from ..fields.output import Output
+from ..fusion import once
 from ..interval import Interval, between
 from ..problem import Problem
 from ..result import Guarantee, Status, first_failure, status_where
@@ -101,7 +102,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         if status.ndim:
             # The lanes of a tile that have arrived, or failed, wait for the others.
             active = (status == int(Status.OK)) & self.is_short_of(state, stretch)
-            after = jax.tree.map(partial(jnp.where, active), after, state)
+            after = _chosen(active, after, state)
             outcome = status_where(active, outcome)
         return after, first_failure(status, outcome)
 
@@ -187,7 +188,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
 
         after = _Carry(step.state, end, length, seen)
         again = now._replace(state=now.state if step.retry is None else step.retry, length=length)
-        after = jax.tree.map(lambda a, b: jnp.where(good, a, b), after, again)
+        after = _chosen(good, after, again)
         status = status_where(stuck, first_failure(status, Status.DIVERGED))
         outside = self.method.leaves_domain(self.problem, after.state, after.t, stuck)
         return after, status_where(outside, Status.OUT_OF_DOMAIN, status)
@@ -233,6 +234,11 @@ class _SetSteps(Stepper[_Carry, _Seen]):
     def _on_box(self, t: Time, box: Interval) -> _Seen:
         output, rounding = self.problem.query.output, self.method.guarantee is Guarantee.VALIDATED
         return _Seen(_known(box), output and _known(output.over(t, box, rounding)))
+
+
+def _chosen(condition: Array, yes: _Carry, no: _Carry) -> _Carry:
+    condition = once(condition) if condition.ndim else condition
+    return jax.tree.map(partial(jnp.where, condition), yes, no)
 
 
 def _drifting(states: PolynomialSet, speeds: Interval, duration: Array) -> PolynomialSet:

@@ -1,4 +1,4 @@
-"""A problem's inputs, as a `Cell` meets them."""
+"""A problem's variables and inputs, as a `Cell` meets them."""
 
 from __future__ import annotations
 
@@ -17,9 +17,13 @@ from ..autodiff.isolation import by_lane
 from ..autodiff.rows import largest_row
 from ..interval import lift
 from ..problem import Problem
+from ..program.analysis.features import is_curved
+from ..program.analysis.layers import hidden_layers
 from ..sets.cells import Cell, diagonal
 from .probes import may_leave_domain
 
+_MOST_CURVED = 4
+"""With more variables, their products would take most of the time."""
 _PROBED = 0.9
 """How far out `f` is tried for its domain. The very edge of an enclosure is not reachable."""
 
@@ -27,6 +31,14 @@ _PROBED = 0.9
 def variable_count(problem: Problem) -> int:
     """A cell has one for each initial state, and then one for each constant input."""
     return len(problem.x0) + problem.constant_input * len(problem.p)
+
+
+def order_for(problem: Problem) -> int:
+    """That of a cell, unless the user gives one."""
+    programs = [f.program for f in (problem.dynamics, problem.jump) if f is not None]
+    curved = any(is_curved(f, frozenset(f.inputs[1:3])) for f in programs)
+    network = any(hidden_layers(f, f.inputs[1:3]) for f in programs)
+    return 2 if curved and not network and variable_count(problem) <= _MOST_CURVED else 1
 
 
 class Inputs(NamedTuple):

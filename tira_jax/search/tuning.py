@@ -55,7 +55,7 @@ def is_tuned(source: Source, method: AbstractMethod | None) -> bool:
     return method is None and 0 < source.count <= MOST_BOXES and not hidden
 
 
-def tuned(source: Source, check: bool, throw: bool) -> Result:
+def tuned(source: Source, check: bool, throw: bool, validated: bool) -> Result:
     require_room_for_boxes(source.count, source.bytes_each)
     require_few_steps(source.representative())
     with Notice("simulating") as notice, np.errstate(invalid="ignore", over="ignore"):
@@ -68,7 +68,8 @@ def tuned(source: Source, check: bool, throw: bool) -> Result:
             notice.doing = doing
 
         answers = [
-            _answer(source, problem, None if whole else wide, check, report) for problem in problems
+            _answer(source, problem, None if whole else wide, check, validated, report)
+            for problem in problems
         ]
     result = as_result(source, answers)
     return raise_on_failure(result, lambda k, why: answers[k].advice(why)) if throw else result
@@ -79,6 +80,7 @@ def _answer(
     problem: Problem,
     wide: tuple[int, ...] | None,
     check: bool,
+    validated: bool,
     report: Callable[[str], None],
 ) -> Answer:
     if problem.discrete and problem.t1 - problem.t0 == 1 == len(problem.times):
@@ -95,7 +97,9 @@ def _answer(
     alone = replace(source, problem=problem, shape=(), grid=None)
     if answer.ok and problem.domain is not None:
         answer.assumptions = Plan(alone, (ValidatedEmbedding(),)).assumptions(check)
-    if not answer.is_invalid and setting.looseness(answer.boxes).max() > _USELESS:
+    if validated and (answer.status == Status.NOT_APPLICABLE).all():
+        raise NotApplicableError(f"No proof is possible, because {why}. Leave validated out.")
+    if not (validated or answer.is_invalid) and setting.looseness(answer.boxes).max() > _USELESS:
         answer = _or_unproved(answer, alone, setting, check, report)
     if answer.guarantee is not Guarantee.VALIDATED:
         answer.note = f"not validated, because {why}"

@@ -9,7 +9,6 @@ Reference: Kurzhanski and Varaiya, "Ellipsoidal techniques for reachability anal
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -68,19 +67,22 @@ class Cell(NamedTuple):
         reach, spare = self.total(sizes), spare + self.shares * self.axes
         if not len(self.curved):
             return moved(lift(center), -reach - spare, reach + spare)
-        signs, terms = (
-            jnp.where(self.linear < 0, -1, 1),
-            dict(zip(pairs(count), self.curved, strict=True)),
+        signs, table = jnp.where(self.linear < 0, -1, 1), pairs(count)
+        shift = once(sum(signs[j] * signs[k] * self.curved[i] for i, (j, k) in enumerate(table)))
+        uses = np.array([[pair.count(k) for k in range(count)] for pair in table], center.dtype)
+        pulls = once(self.total(_mask(uses, center[None]) * jnp.abs(self.curved)[:, None]))
+        gain = once(2 * self.total(jnp.maximum(pulls - sizes, 0)))
+        # A square is never negative.
+        squares = _mask(uses.max(1) == 2, center[None])
+        below, above = (
+            jnp.minimum(
+                gain + sign * shift,
+                self.total(
+                    jnp.maximum(sign * self.curved, jnp.where(squares, 0, -sign * self.curved))
+                ),
+            )
+            for sign in (-1, 1)
         )
-        shift = reduce(jnp.add, (signs[j] * signs[k] * row for (j, k), row in terms.items()))
-        pulls = (
-            sum(pair.count(k) * jnp.abs(row) for pair, row in terms.items() if k in pair)
-            for k in range(count)
-        )
-        gain = 2 * sum(jnp.maximum(pull - size, 0) for pull, size in zip(pulls, sizes, strict=True))
-        squares, mixed = self.curved[:count], self.total(jnp.abs(self.curved[count:]))
-        below = jnp.minimum(gain - shift, mixed + self.total(jnp.maximum(-squares, 0)))
-        above = jnp.minimum(gain + shift, mixed + self.total(jnp.maximum(squares, 0)))
         return moved(lift(center), -(reach + below + spare), reach + above + spare)
 
     def after(
@@ -117,8 +119,8 @@ class Cell(NamedTuple):
 
 
 def pairs(variables: int) -> list[tuple[int, int]]:
-    """The squares, then the products of neighbours, and so on."""
-    return [(k, k + gap) for gap in range(variables) for k in range(variables - gap)]
+    """The first variable times each, then the second times each from itself on, and so on."""
+    return [(j, k) for j in range(variables) for k in range(j, variables)]
 
 
 def diagonal(entries: Array, places: np.ndarray | None = None) -> Array:

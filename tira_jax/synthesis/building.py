@@ -22,8 +22,7 @@ from ..integrator import DEFAULT_INTEGRATOR, Integrator, relative_tolerance
 from ..interval import Interval, as_interval
 from ..limits import MONTH, Job, require_memory
 from ..methods.base import AbstractMethod
-from ..methods.embedding import Embedding
-from ..planning.plan import make_plan
+from ..planning.plan import Plan, make_plan
 from ..problem import Problem
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
@@ -58,6 +57,7 @@ def abstract(
     args: tuple[PyTree, ...] = (),
     method: AbstractMethod | None = None,
     integrator: Integrator = DEFAULT_INTEGRATOR,
+    validated: bool = False,
     check: bool = True,
     progress: bool = False,
 ) -> Abstraction:
@@ -75,8 +75,9 @@ def abstract(
             or for each. It widens each cell and each successor.
         periodic: the axes that wrap around, such as angles. The grid must span one period.
         args: further exact arguments of `f`.
-        method: a method with a guarantee; `Embedding()` by default.
+        method: a method with a guarantee. By default it is that for a large batch.
         integrator: as for `reach`.
+        validated: as for `reach`.
         check: as for `reach`.
         progress: whether to show a progress bar.
     """
@@ -97,7 +98,7 @@ def abstract(
     error = _measurement_error(grid.layout.pack_each(measurement_error, "measurement_error"), n)
     periodic = _axes(grid.layout.places(periodic, n), n)
     source = gather(system, grid, p, 0, period, (inputs[0], *args), integrator)
-    problem, plan = source.problem, make_plan(source, method or Embedding()).guaranteed()
+    problem, plan = source.problem, _plan(source, method, validated)
     _require_suitable(problem)
     grid = source.grid or grid
     layout = _Layout(grid.shape, translated_axes(problem), periodic)
@@ -127,6 +128,12 @@ def abstract(
         grid, jnp.asarray(inputs), float(period), periodic, tuple(error.tolist()),
         plan.method.name, plan.guarantee, assumptions, layout.translated, codes,
     )  # fmt: skip
+
+
+def _plan(source: Source, method: AbstractMethod | None, validated: bool) -> Plan:
+    """The boxes are many, with all the inputs, even if the grid is small."""
+    many = replace(source, shape=(max(source.count, _CHUNK),))
+    return replace(make_plan(many, method, validated=validated), source=source).guaranteed()
 
 
 def _fill(

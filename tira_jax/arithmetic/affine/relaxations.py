@@ -11,6 +11,7 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, DTypeLike
 
@@ -58,7 +59,8 @@ def _curved_product(a: AffineArray, b: AffineArray) -> AffineArray:
     frame, count = a.frame, a.frame.curved
     rank = max(len(a.shape), len(b.shape))
     u, v = (jnp.expand_dims(x.along[:count], range(1, 1 + rank - len(x.shape))) for x in (a, b))
-    pairs = [u * v, *(u[:-gap] * v[gap:] + u[gap:] * v[:-gap] for gap in range(1, count))]
+    halved = np.append(0.5, np.ones(count - 1)).astype(u.dtype).reshape(-1, *[1] * rank)
+    pairs = [(u[j] * v[j:] + v[j] * u[j:]) * halved[: count - j] for j in range(count)]
     zeros = jnp.zeros((frame.inputs, *pairs[0].shape[1:]), u.dtype)
     (main_a, rest_a), (main_b, rest_b) = (
         (frame.total(jnp.abs(w)), x.reach(count)) for w, x in ((u, a), (v, b))

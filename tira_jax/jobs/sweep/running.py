@@ -47,6 +47,7 @@ def sweep(
     method: AbstractMethod | None = None,
     integrator: Integrator = DEFAULT_INTEGRATOR,
     ts: Numbers | None = None,
+    validated: bool = False,
     check: bool = True,
     chunk: int | None = None,
     progress: bool = True,
@@ -60,7 +61,7 @@ def sweep(
 
     Args:
         system: as for `reach`, and so are `p`, `t0`, `t1`, `args`, `method`, `integrator`,
-            `ts` and `check`. One `p` serves for all cells.
+            `ts`, `validated` and `check`. One `p` serves for all cells.
         grid: the cells.
         out: a new or empty folder, or that of an earlier call.
         chunk: the cells that are written, and at worst lost, at a time: about 64 MB of them.
@@ -77,7 +78,7 @@ def sweep(
         raise ValueError("sweep takes one p for all cells. Run a sweep for each input.")
     if is_traced(source.problem) or is_staging():
         raise TypeError("sweep writes files, so it cannot run under jit, vmap or grad. Use reach.")
-    plan = Plan(source, (make_plan(source, method).method,))
+    plan = Plan(source, (make_plan(source, method, validated=validated).method,))
     assumptions, row_bytes = plan.assumptions(check), source.bytes_each
     usual = 2 ** max((_CHUNK_BYTES // row_bytes).bit_length() - 1, 0)
     length: int = usual if chunk is None else positive_integer(chunk, "chunk")

@@ -107,7 +107,7 @@ def adaptively(
     gap = jnp.where(exposed, largest_row(jnp.abs(pushed - first + (rest[1:] - rest[0]))), 0)
     # Pushes can cancel in one entry by chance, so each gets a share of the largest gap.
     size = jnp.minimum(jnp.abs(first), 32 * jnp.abs(first - start))
-    largest = jnp.where(size > 0, gap / size, 0).max((1, 2), keepdims=True)
+    largest = jax.vmap(equation.largest)(jnp.where(size > 0, gap / size, 0))[:, None, None]
     share = jnp.minimum(largest / 2, rtol * spent / 4) + rtol * jnp.minimum(spent, 1) / 4
     error = gap + (share + _ROUNDINGS * jnp.finfo(y0.dtype).eps) * size
     return Solution(
@@ -249,6 +249,7 @@ class AdaptiveSteps(Stepper[Progress, tuple[Array, ...]]):
         )
         verdict = self.judge(tried, active)
         moved, blocked = active & verdict.good, active & verdict.blocked
+        moved = once(moved) if moved.ndim else moved
         errors, debt = self._errors(verdict, pace), lax.stop_gradient(state.debt)
         if debt is not None:
             due = last | (least > 0)
