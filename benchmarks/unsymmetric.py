@@ -13,15 +13,15 @@ def pendulum():
     def f(t, x, p, u):
         return [x[1], u[0] - jnp.sin(x[0]) - 0.1 * x[1] + p[0]]
 
-    grid = Grid(Interval([0, -3], [2 * np.pi, 3]), 500)
-    upright = grid.inside(Interval([np.pi - 0.1, -0.1], [np.pi + 0.1, 0.1]))
+    grid = Grid(Interval([0, -3], [2 * np.pi, 3]), 400)
+    upright = grid.inside(Interval([np.pi - 0.3, -0.3], [np.pi + 0.3, 0.3]))
     system, wind = ContinuousSystem(f), Interval([-0.01], [0.01])
-    inputs = np.linspace(-0.3, 0.3, 5)
+    inputs = [-0.12, 0, 0.12]
     return ControlModel(system, grid, inputs, wind, period=1.0, periodic=(0,), target=upright)
 
 
 def cart_pole():
-    """Keep a pole up and its cart on the track. The cart hangs on a spring, and has friction."""
+    """Catch a falling pole before its cart leaves the track. The cart hangs on a spring, and has friction."""
 
     def f(t, x, p, u):
         place, speed, angle, turn = x
@@ -30,10 +30,10 @@ def cart_pole():
         cart = (push - 0.98 * sin * cos) / (1 + 0.1 * sin**2)
         return [speed, cart, turn, 9.8 * sin - cos * cart]
 
-    box = Interval([-1, -3, -0.4, -2], [1, 3, 0.4, 2])
-    grid = Grid(box, (16, 20, 24, 24))
-    inputs = np.linspace(-9, 9, 7)
-    return ControlModel(ContinuousSystem(f), grid, inputs, period=0.2, safe=grid.inside(box))
+    grid = Grid(Interval([-1, -3, -0.4, -2], [1, 3, 0.4, 2]), (10, 12, 24, 24))
+    upright = grid.inside(Interval([-1, -3, -0.1, -0.5], [1, 3, 0.1, 0.5]))
+    inputs = np.linspace(-8, 8, 7)
+    return ControlModel(ContinuousSystem(f), grid, inputs, period=0.15, target=upright)
 
 
 MODELS = {"pendulum": pendulum, "cart-pole": cart_pole}

@@ -117,12 +117,10 @@ def _length(op: Any, functions: Any, known: dict[str, float]) -> float:
     """The operations in an operation of MLIR, or infinity if one of them is not plain."""
     name = op.name.partition(".")[2]
     if name not in _PLAIN:
-        print("NOTPLAIN", name)
         return math.inf
     if name == "reduce":
         kind = ir.RankedTensorType(op.operands[0].type)
         if math.prod(kind.shape) > _LONGEST_SUM and str(kind.element_type) != "i1":
-            print("NOTPLAIN", kind, op.location)
             return math.inf
     if name == "call":
         if (callee := op.attributes["callee"].value) not in known:

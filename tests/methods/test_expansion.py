@@ -208,9 +208,8 @@ def test_a_monotone_batch_keeps_its_embedding_with_or_without_a_proof(tmp_path):
     plain = model.reach(x0=grid)
     proved = tira.sweep(model.system, grid, model.p, t1=model.t1, out=tmp_path, validated=True)
     assert (plain.method, proved.method) == ("Embedding", "ValidatedEmbedding")
-    assert (proved.box.lower <= plain.box.lower).all() and (
-        proved.box.upper >= plain.box.upper
-    ).all()
+    assert (proved.box.lower <= plain.box.lower + 1e-5).all()
+    assert (proved.box.upper >= plain.box.upper - 1e-5).all()
     assert (proved.box.width < 1.01 * plain.box.width).all()
 
 

@@ -35,6 +35,8 @@ _TOLERANCE, _BEARABLE = 1e-3, 0.02
 """As parts of a state's radius: the error that a step aims to add, and the most that it may."""
 _USUAL_STEPS, _FINEST_STEPS = 100, 512
 """Over the horizon. Steps are shorter than the finest only where their error is not bearable."""
+_DEFECT_WEIGHT = 32
+"""The series' defect falls so fast with the step that a far smaller one costs little."""
 _THIN = 1e-3
 """A box is not resolved more finely than if it were this part of its distance from zero."""
 _INFLATION = 1.3
@@ -290,7 +292,7 @@ def _step(problem: Problem, state: _State, t0: Array, t1: Array) -> Step:
     again = guessed(first, 2 * second)
     reach = _up(jnp.abs(half) + total(jnp.abs(cell.linear)) + blur, cell)
     scale = after.radius + _THIN * (jnp.abs(end) + jnp.abs(change[0])) + tiny(h) ** 0.5
-    added = largest_row((h * f.error + defect + wrapped / 2) / scale)
+    added = largest_row((h * f.error + _DEFECT_WEIGHT * defect + wrapped / 2) / scale)
     share = h / (problem.t1 - problem.t0)
     finest = jnp.minimum(1 / _FINEST_STEPS / share, _BEARABLE / added)
     longer_by = jnp.maximum(jnp.sqrt(_TOLERANCE / added), finest)

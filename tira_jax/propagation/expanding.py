@@ -23,10 +23,13 @@ from ..stepping.solver.steps import SolverStep, solver_steps
 from ..stepping.solver.tableau import Estimate
 from .cell_inputs import Inputs
 
-_KINK_MARGIN, _KINK_TOLERANCES = 1.5, 16
+_KINK_MARGIN = 1.5
 """Bounds on `f` have kinks in time, where a solver's estimate is far too low. But the solver errs
 there by at most half its distance from the trapezoidal rule, in the error's own row, and the
-polynomial's rows bend at most twice as much. That margin may take so many tolerances."""
+polynomial's rows bend at most twice as much."""
+_EXCESS_TOLERANCES = 32
+"""What that margin may add in a step, with the wrapping of the step's own errors. Neither loses a
+state, and both fall only slowly with the step."""
 
 
 class _Rows(NamedTuple):
@@ -112,7 +115,9 @@ class Expander:
             change, length = lax.stop_gradient((step.change, h))
             trapezoid = length * (step.estimate.first_slope[1] + step.estimate.last_slope[1]) / 2
             margin = _KINK_MARGIN * jnp.abs(trapezoid - change[1])
-            estimate = self._summary(cell, length, start, change, step.estimate, margin)
+            wrapped = jnp.maximum(change[1] - length * step.estimate.first_slope[1], 0)
+            excess = (margin + wrapped) / _EXCESS_TOLERANCES
+            estimate = self._summary(cell, length, start, change, step.estimate, excess)
             fresh += margin
         after = isolated(lambda: self._after(cell, _Rows.of(end)._replace(fresh=fresh)))
         growth = lax.stop_gradient(after.radius - y[1])
@@ -125,14 +130,14 @@ class Expander:
         return cell.total(jnp.abs(y[1:]))
 
     def _summary(
-        self, cell: Cell, h: Array, y: Array, change: Array, estimate: Estimate, margin: Array
+        self, cell: Cell, h: Array, y: Array, change: Array, estimate: Estimate, excess: Array
     ) -> Estimate:
         """An estimate for the centre and the radius. The radius is convex in the rows, so the
         cubic with these slopes lies outside that of their path."""
         cell, y, (errors, first, last) = lax.stop_gradient((cell, y, estimate))
         points = y, y + h / 3 * first, y + change - h / 3 * last, y + change
         a, b, c, d = (once(self._radius(cell, point)) for point in points)
-        spread = self._radius(cell, errors) + margin / _KINK_TOLERANCES
+        spread = self._radius(cell, errors) + excess
         slopes = (jnp.where(h > 0, 3 * rise / h, 0) for rise in (b - a, d - c))
         return Estimate(
             *(stacked_once([x[0], r]) for x, r in zip(estimate, (spread, *slopes), strict=True))

@@ -23,6 +23,7 @@ from ...program import build
 from ...program.analysis.derivative import tangents
 from ...program.graph import Node, Program
 from ...program.lanes import in_lanes
+from ..interval import enclosing
 from ..interval.bounds import WHOLE, Value, choose, magnitude
 from ..rounded import outward, rounded
 from ..taylor.model import eps, split, tiny
@@ -176,8 +177,8 @@ class _Proving:
         """Taylor's polynomial of degree 2 at the middle of the box, with Lagrange's remainder."""
         at_point, over_box = _derivatives(op, tuple(params.items()), self.dtype)
         middle, reach = once(split(box))
-        value, slope, bend = once([lift(y) for y in at_point.evaluate(rounded, [lift(middle)])])
-        plain, third = once([lift(y) for y in over_box.evaluate(rounded, [box])])
+        value, slope, bend = once([lift(y) for y in at_point.evaluate(_with_poles, [lift(middle)])])
+        plain, third = once([lift(y) for y in over_box.evaluate(_with_poles, [box])])
         gap = self.add(x, -middle)
         inner = self.add(
             self.multiply(gap, between(bend.lower / 2 - tiny(reach), bend.upper / 2 + tiny(reach))),
@@ -209,6 +210,11 @@ class _Proving:
             (box.upper <= 0) | (left.upper == -np.inf),
         )
         return self._where(above, a, self._where(below, b, chord))
+
+
+def _with_poles(node: Node, *args: Value) -> Value:
+    """The slope of a jump is zero or infinite, and so has no rounding."""
+    return (enclosing if node.op == "jump" else rounded)(node, *args)
 
 
 def _negated(x: Sized | Value) -> Any:
