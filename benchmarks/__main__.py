@@ -13,6 +13,7 @@ from . import (
     gradients,
     loops,
     paper,
+    partitions,
     peer,
     precision,
     scale,
@@ -24,6 +25,7 @@ from . import (
 
 BENCHMARKS = {
     "batches": batches.run,
+    "partitions": partitions.run,
     "gradients": gradients.run,
     "loops": loops.run,
     "paper": paper.run,

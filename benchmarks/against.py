@@ -33,7 +33,8 @@ ROWS = [
     *(f"{method} laub-loomis" for method in ("TaylorModel", "Zonotope", "refine", "verify")),
     *(f"{method} traffic 99" for method in ("MixedMonotone", "GrowthBound", "SampledData")),
     *("Embedding traffic 10001", "falsification traffic", "falsification traffic 99",
-    "refine coupled-van-der-pol", "gradient van-der-pol", "abstract dcdc"),
+    "refine coupled-van-der-pol", "gradient van-der-pol", "training pendulum",
+    *(f"synthesis {name}" for name in ("dcdc", "vehicle", "aircraft"))),
 ]  # fmt: skip
 LOOPS = [f"{job} {name}" for job in ("loop", "proof") for name in ("pendulum", "acc", "tora")]
 MARGINS = {"van-der-pol": lambda t, x: 2.75 - x[1], "laub-loomis": lambda t, x: 4.5 - x[3]}
@@ -41,8 +42,12 @@ MARGINS = {"van-der-pol": lambda t, x: 2.75 - x[1], "laub-loomis": lambda t, x: 
 
 @cache
 def _call(row, folder):
-    """A function that does a row's work, and returns the widths of its boxes if it has any."""
+    """A function that does a row's work, and returns the widths of its boxes if it has any.
+
+    A controller counts as narrower the more cells it wins.
+    """
     # The library is imported here, after the worker has chosen which.
+    import equinox as eqx
     import jax
 
     import tira_jax as tira
@@ -56,8 +61,16 @@ def _call(row, folder):
             return lambda: tira.reach(loop, x0, t1=case.t1).box.width
         options = dict(t1=case.t1, margin=case.margin, during=case.during, progress=False)
         return lambda: np.diff(tira.verify(loop, x0, **options).margin)
-    if job == "abstract":
-        return lambda: tira.models.CONTROL_MODELS[name]().abstract() and None
+    if job == "synthesis":
+        model = tira.models.CONTROL_MODELS[name]()
+        return lambda: 1 / model.solve(model.abstract()).winning.sum()
+    if job == "training":
+        from examples import pendulum
+
+        network = pendulum.network(0)
+        state = pendulum.OPTIMISER.init(eqx.filter(network, eqx.is_array))
+        arguments = network, state, *pendulum.partition(None)
+        return lambda: jax.block_until_ready(pendulum.update(*arguments)) and None
     if job == "batch":
         (model, x0, t1), steps = batches.case(name), None if size == ["adaptive"] else int(*size)
         options = dict(
@@ -117,7 +130,9 @@ def _side_by_side(workers, row, folder):
 def run(commit, only, networks):
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        archive = subprocess.check_output(["git", "archive", commit, "tira_jax"], cwd=ROOT)
+        archive = subprocess.check_output(
+            ["git", "archive", commit, "tira_jax", "examples"], cwd=ROOT
+        )
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         spawn = multiprocessing.get_context("spawn")
         workers = [

@@ -1,4 +1,4 @@
-"""`reach` on 32,768 boxes beside immrax, and the memory of a large grid."""
+"""`reach` on 32,768 boxes beside immrax and C, and the memory of a large grid."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import numpy as np
 import tira_jax as tira
 from tira_jax import models
 
-from . import handwritten, peer
+from . import in_c, peer
 from .timing import duration, fresh, peak_bytes, table, timed, warm
 
 BOXES, STEPS = 32_768, 10
@@ -76,11 +76,19 @@ def _memory():
 
 
 def _baseline():
-    _, boxes, t1 = case("laub-loomis")
-    mine, other = ours("laub-loomis"), lambda: handwritten.laub_loomis(boxes, t1, STEPS)
-    fast, slow = warm(mine, other)
+    model, boxes, t1 = case("laub-loomis")
+    options = dict(t1=t1, method=tira.Embedding(), integrator=tira.Integrator(steps=STEPS))
+    staged = jax.jit(lambda x0: model.reach(x0=x0, throw=False, **options).box)
+    mine, other = ours("laub-loomis"), lambda: in_c.laub_loomis(boxes, t1, STEPS)
+    fast, fastest, jitted = warm(mine, other, lambda: staged(boxes), rounds=25)
     gap = float(np.max(np.abs(mine().upper - other()[1])))
-    return duration(fast), duration(slow), f"{fast / slow:.2f}", f"{gap:.0e}"
+    return (
+        duration(fast),
+        duration(fastest),
+        f"{fast / fastest:.2f}",
+        f"{gap:.0e}",
+        duration(jitted),
+    )
 
 
 def _forced(t, x, p):
@@ -104,11 +112,9 @@ def run():
         ["system", "warm", "immrax", "ratio", "first call", "immrax", "most added width"],
         map(_speed, ["laub-loomis", "vehicle", "quadrotor"]),
     )
-    table(
-        "laub-loomis beside a hand-written embedding",
-        ["warm", "hand-written", "ratio", "largest difference"],
-        [_baseline()],
-    )
+    if in_c.COMPILER:
+        head = ["warm", "in C", "ratio", "largest difference", "under jit"]
+        table("laub-loomis beside plain C", head, [_baseline()])
     table(
         f"{BOXES:,} boxes, adaptive steps",
         ["all easy", "one stiff", "one in 100 escapes", "the stiff box alone"],

@@ -21,7 +21,7 @@ def pendulum():
 
 
 def cart_pole():
-    """Catch a falling pole before its cart leaves the track. The cart hangs on a spring, and has friction."""
+    """Catch a falling pole before its cart leaves the track. The cart hangs on a spring."""
 
     def f(t, x, p, u):
         place, speed, angle, turn = x

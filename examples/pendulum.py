@@ -45,13 +45,13 @@ def margin(t, x):
 
 
 def boxes(controller, x0, p):
-    """At each sample, cheaply: one solver step a period, and few directions of error."""
+    """At each sample, cheaply: one solver step a period."""
     return tira.reach(
         loop(controller),
         x0,
         p,
         ts=TIMES,
-        method=tira.Zonotope(generators=4),
+        method=tira.Expansion(),
         integrator=tira.Integrator(steps=len(TIMES)),
         throw=False,
     ).boxes
