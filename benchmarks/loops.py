@@ -13,12 +13,33 @@ import numpy as np
 import tira_jax as tira
 from tira_jax.posing import pose
 
-from . import handwritten
 from .batches import case
 from .timing import duration, fresh, table, timed, warm
 
 COUNT, T1, STEPS = 1024, 2.0, 40
 TILE, BOXES, ONE = f"{COUNT:,} trajectories", f"{COUNT:,} boxes", "one trajectory"
+
+
+def _faces(own, other, extreme):
+    """One bound's speeds. `extreme` picks the product that pushes it outward."""
+
+    def times(i, j):
+        return extreme(own[i] * own[j], own[i] * other[j])
+
+    return [
+        1.4 * own[2] - 0.9 * own[0],
+        2.5 * own[4] - 1.5 * own[1],
+        0.6 * own[6] - 0.8 * times(2, 1),
+        2 - 1.3 * times(3, 2),
+        0.7 * own[0] - times(4, 3),
+        0.3 * own[0] - 3.1 * own[5],
+        1.8 * own[5] - 1.5 * times(6, 1),
+    ]
+
+
+def _embedding(y):
+    """Of laub-loomis: the speeds of the lower bounds and then the upper ones."""
+    return jnp.stack(_faces(y[:7], y[7:], jnp.maximum) + _faces(y[7:], y[:7], jnp.minimum))
 
 
 def ours(what, steps, tiled=True):
@@ -43,7 +64,7 @@ def plain(what, steps, rtol):
 
     def rate(t, y, _):
         if what == BOXES:
-            return handwritten.embedding(y)
+            return _embedding(y)
         return model.system.f(t, y, None, *model.args)
 
     def solve(y0):

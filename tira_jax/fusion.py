@@ -104,11 +104,12 @@ def _as_call(*args: Array, run: Callable[..., list[Array]], **_: object) -> list
 
 def _lower_on_cpu(context: Any, *args: Any, **params: Any) -> Any:
     results = mlir.lower_fun(_as_call, True)(context, *args, **params)
-    made = (op.operation for op in ir.InsertionPoint.current.block.operations)
+    place: Any = ir.InsertionPoint.current
+    made = (op.operation for op in place.block.operations)
     *_, call = (op for op in made if op.name == "func.call")
     length = _length(call, context.module_context.symbol_table, {})
     if length <= _LONGEST_KERNEL:
-        attributes = {key: ir.StringAttr.get(value) for key, value in ONE_KERNEL.items()}
+        attributes: Any = {key: ir.StringAttr.get(value) for key, value in ONE_KERNEL.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
     return results
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -104,14 +104,8 @@ class Expansion(AbstractSolvingMethod):
         cell = Cell.around(covering_radius(x0), variable_count(problem), n, self._order(problem))
         y, expander = jnp.stack([x0.center, cell.radius]), Expander(problem, cell)
         status = expander.equation(cell).verdict(y, jnp.int8(0))
-        if problem.adapts:
-            stepper = _Adaptive.of(expander, y, cell)
-            start, parts = stepper.start(y), None
-        else:
-            stepper, parts = _Fixed(expander), equal_parts(problem)
-            start = _Place(
-                jnp.broadcast_to(problem.t0, status.shape), y, jnp.zeros_like(y[0]), cell
-            )
+        stepper: Any = _Adaptive.of(expander, y, cell) if problem.adapts else _Fixed(expander, cell)
+        start, parts = stepper.start(y), equal_parts(problem)
         _, boxes, status = drive(
             stepper, start, status, problem.t0, problem.times, problem.schedule, parts
         )
@@ -131,6 +125,11 @@ class _Fixed(Stepper[_Place, Interval]):
     """One step of the solver on each stretch, or the steps of a map."""
 
     expander: Expander
+    first: Cell
+
+    def start(self, y: Array) -> _Place:
+        t0 = jnp.broadcast_to(self.expander.problem.t0, self.expander.lanes)
+        return _Place(t0, y, jnp.zeros_like(y[0]), self.first)
 
     @property
     def most_tries(self) -> int | None:

@@ -61,8 +61,8 @@ def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, Py
     stepper, n = _SetSteps(method, problem), len(problem.x0)
     t0, horizon = jnp.asarray(problem.t0), jnp.asarray(problem.t1 - problem.t0, problem.x0.dtype)
     lanes = problem.x0.shape[1:]
-    clock = (jnp.broadcast_to(x, lanes) for x in (t0, _FIRST_STEP * horizon))
-    start = _Carry(method.init(problem, problem.with_held(problem.x0)), *clock, None)
+    now, length = (jnp.broadcast_to(x, lanes) for x in (t0, _FIRST_STEP * horizon))
+    start = _Carry(method.init(problem, problem.with_held(problem.x0)), now, length, None)
     bounded = problem.discrete or jnp.isfinite(problem.x0.radius).all(0)
     valid = jnp.broadcast_to((horizon >= 0) & bounded if method.picks_steps else True, lanes)
     last, seen, status = drive(

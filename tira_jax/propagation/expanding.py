@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -32,22 +31,12 @@ _EXCESS_TOLERANCES = 32
 state, and both fall only slowly with the step."""
 
 
-class _Rows(NamedTuple):
-    """What is integrated, all in the units of the states."""
-
-    center: Array
-    fresh: Array
-    """The radii of a box around the errors of this step."""
-    moving: Array
-    """The cell's `linear` rows, its `curved` ones, and then the axes of its errors."""
-
-    @staticmethod
-    def of(y: Array) -> _Rows:
-        return _Rows(y[0], y[1], y[2:])
-
-
 class Expander:
-    """The steps of one problem. Its `x0` and `p` may have lanes."""
+    """The steps of one problem. Its `x0` and `p` may have lanes.
+
+    What is integrated has a row for the centre, one for the radii of a box around the errors of
+    this step, and then the cell's `rows`. All are in the units of the states.
+    """
 
     def __init__(self, problem: Problem, like: Cell) -> None:
         self.problem, self.n = problem, problem.dynamics.n
@@ -58,14 +47,10 @@ class Expander:
         rows = [center[None], fresh[None], cell.linear, cell.curved, diagonal(cell.axes)]
         return joined_once(rows)
 
-    def _after(self, cell: Cell, rows: _Rows) -> Cell:
-        parts = jnp.split(rows.moving, [self.variables, self.terms])
-        return cell.after(rows.center, *parts, rows.fresh)
-
     def _change(self, problem: Problem, cell: Cell, inputs: Inputs, t: Array, y: Array) -> Array:
         """The rate of each row, or for a map its next value."""
-        (center, fresh, moving), n, k = _Rows.of(y), self.n, self.variables
-        curved, errors = jnp.abs(moving[k : self.terms]), jnp.abs(moving[self.terms :])
+        center, fresh, moving, n, k = y[0], y[1], y[2:], self.n, self.variables
+        _, curved, errors = map(jnp.abs, cell.parts(moving))
         blur = cell.total(curved) + cell.total(errors * cell.shares[:, None]) + jnp.abs(fresh)
         frame = Frame(
             joined_once([moving[:k], inputs.generators], 1),
@@ -81,7 +66,7 @@ class Expander:
             # Each face of the box of fresh errors moves at the greatest outward speed.
             sizes = jnp.where(diagonal(jnp.ones_like(fresh)) > 0, by_state, sizes)
         error += cell.total(sizes * fresh[:, None])
-        linear, curved, turned = (combined(x, by_state) for x in jnp.split(moving, [k, self.terms]))
+        linear, curved, turned = (combined(x, by_state) for x in cell.parts(moving))
         if problem.constant_input:
             linear += inputs.effect(by_input)
         else:
@@ -119,7 +104,7 @@ class Expander:
             excess = (margin + wrapped) / _EXCESS_TOLERANCES
             estimate = self._summary(cell, length, start, change, step.estimate, excess)
             fresh += margin
-        after = isolated(lambda: self._after(cell, _Rows.of(end)._replace(fresh=fresh)))
+        after = isolated(lambda: cell.after(end[0], *cell.parts(end[2:]), fresh))
         growth = lax.stop_gradient(after.radius - y[1])
         fault = first_failure(step.fault, self._outside(problem, t, y[0], cell))
         # A step from outside the domain fails as one with an undefined stage does.
@@ -152,7 +137,7 @@ class Expander:
             start = self._start(y[0], cell, _pending(y, cell))
             end = self._change(problem, cell, Inputs.of(problem, cell), t, start)
             lost = lost_on(problem.dynamics, t, around(*y), problem.p)
-            after = self._after(cell, _Rows.of(end)._replace(fresh=end[1] + lost))
+            after = cell.after(end[0], *cell.parts(end[2:]), end[1] + lost)
             equation = Equation(lambda _, y: y, bool(self.lanes), problem.dynamics.program.partial)
             fault = equation.verdict(end, equation.fault(start, end))
             return stacked_once([end[0], after.radius]), after, fault

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from ..arithmetic.affine.form import combined, total
 from ..arithmetic.interval.directed import moved
 from ..arithmetic.taylor.model import eps, ratio, tiny
-from ..fusion import once
+from ..fusion import joined_once, once
 from ..interval import Interval, lift
 
 _THIN = 1e-4
@@ -57,6 +57,15 @@ class Cell(NamedTuple):
     def total(self, rows: Array) -> Array:
         return total(rows, self.axes.ndim > 1)
 
+    @property
+    def rows(self) -> Array:
+        """All that a linear map acts on: `linear`, `curved`, and an error along each axis."""
+        return joined_once([self.linear, self.curved, diagonal(self.axes)])
+
+    def parts(self, rows: Array) -> tuple[Array, Array, Array]:
+        first, second = len(self.linear), len(self.linear) + len(self.curved)
+        return rows[:first], rows[first:second], rows[second:]
+
     def box(self, center: Array, spare: Array) -> Interval:
         """The box around the set, and `spare` more. It is exact where the polynomial is monotone.
 
@@ -70,7 +79,7 @@ class Cell(NamedTuple):
         signs, table = jnp.where(self.linear < 0, -1, 1), pairs(count)
         shift = once(sum(signs[j] * signs[k] * self.curved[i] for i, (j, k) in enumerate(table)))
         uses = np.array([[pair.count(k) for k in range(count)] for pair in table], center.dtype)
-        pulls = once(self.total(_mask(uses, center[None]) * jnp.abs(self.curved)[:, None]))
+        pulls = once(self.total(jnp.abs(self.curved)[:, None] * _mask(uses, center[None])))
         gain = once(2 * self.total(jnp.maximum(pulls - sizes, 0)))
         # A square is never negative.
         squares = _mask(uses.max(1) == 2, center[None])

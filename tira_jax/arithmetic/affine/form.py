@@ -208,9 +208,10 @@ def widen(x: AffineArray, error: Array) -> AffineArray:
 
 def where(condition: ArrayLike, yes: AffineArray, no: AffineArray) -> AffineArray:
     symbols = max(yes.symbols, no.symbols)
+    taken, left = (x.padded(symbols, condition, yes, no) for x in (yes, no))
     return shaped(
         jnp.where(condition, yes.center, no.center),
-        jnp.where(condition, *(x.padded(symbols, condition, yes, no) for x in (yes, no))),
+        jnp.where(condition, taken, left),
         jnp.where(condition, yes.radius, no.radius),
         yes.frame,
     )
