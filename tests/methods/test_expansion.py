@@ -95,6 +95,47 @@ def test_a_linear_system_with_an_input(method, constant):
     assert looseness(box, ends).max() < (1.02 if constant else 1.2)
 
 
+@pytest.mark.parametrize(("count", "start"), [(20_000, -1), pytest.param(200_000, 0.9, marks=slow)])
+def test_no_long_step_is_taken_on_an_estimate_that_vanishes_by_chance(count, start):
+    system = tira.ContinuousSystem(lambda t, x, p: (p[0] + p[1] * jnp.cos(p[2] * t + p[3])) * x)
+    p = np.random.default_rng(0).uniform([-2, -4, 0.2, 0], [2, 4, 8, 7], (count, 4))
+    p[0] = 0, -2.821464120674536, 1.5838771909216194, 5.7377974208618445
+    box, (c, a, w, phase) = (
+        tira.reach(system, Interval([start], [1]), p, t1=1, method=Expansion()).box,
+        p.T,
+    )
+    gain = np.exp(c + a / w * (np.sin(w + phase) - np.sin(phase)))
+    assert looseness(box, np.outer(gain, [start, 1])[None]).max() < 1.05
+
+
+@slow
+@pytest.mark.parametrize(
+    "method", [Expansion(1), Expansion(2), ValidatedExpansion(), tira.Zonotope()]
+)
+def test_derivatives_that_underflow_and_tails_that_cancel(method):
+    def f(t, x, p, np=jnp):
+        tail = jax.nn.sigmoid(x[2]) if np is jnp else 1 / (1 + np.exp(-x[2]))
+        return [1e11 / x[0], np.sqrt(x[1]) - x[1] * (1e10 / 3), tail, 1e14 / x[3]]
+
+    x0 = Interval(np.float32([1e11, 1e-20, -21, 1e14]), np.float32([2e11, 4e-20, -20, 2e14]))
+    box = tira.reach(tira.DiscreteSystem(f), x0, method=method).box
+    values = np.array(f(0, np.linspace(*np.float64([x0.lower, x0.upper]), 999).T, None, np))
+    slack = 1e-6 * np.abs(values).max(1)
+    assert (box.lower <= values.min(1) + slack).all() and (box.upper >= values.max(1) - slack).all()
+
+
+@slow
+@BOTH
+def test_an_input_or_a_corner_outside_the_domain_fails(method):
+    system = tira.DiscreteSystem(lambda t, x, p: [jnp.sqrt(1.1 + x[0] + x[1]), jnp.sqrt(p[0])])
+    x0, p = (
+        Interval([[-1, -1], [0, 0], [0, 0]], np.ones((3, 2))),
+        Interval([[1], [-1], [1]], [[3]] * 3),
+    )
+    status = tira.reach(system, x0, p, method=method, throw=False).status
+    assert status.tolist() == [Status.OUT_OF_DOMAIN, Status.OUT_OF_DOMAIN, Status.OK]
+
+
 @slow
 @BOTH
 def test_a_pulse_is_seen_and_a_failure_stays_in_its_lane(method):

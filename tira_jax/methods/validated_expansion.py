@@ -106,8 +106,8 @@ class ValidatedExpansion(AbstractSteppingMethod):
         return Step(_State(center, cell, state.guess), status=_failure(center, cell, True))
 
     def step(self, problem: Problem, state: _State, t0: Array, t1: Array) -> Step:
-        lanes = state.center.shape[1:]
-        found = isolated(lambda: flowed(problem, *by_lane((*state, t0, t1), lanes)))
+        (center, cell, guess), start, end = by_lane((state, t0, t1), state.center.shape[1:])
+        found = isolated(lambda: flowed(problem, center, cell, guess, start, end))
         size = jnp.abs(found.center) + jnp.abs(found.center - state.center)
         scale = found.cell.radius + _THIN * size + tiny(size) ** 0.5
         added = largest_row((found.excess + _DEFECT_WEIGHT * found.defect) / scale)

@@ -81,7 +81,8 @@ class Inputs(NamedTuple):
             return jnp.zeros(center.shape[1:], bool)
         whole = problem.stretch(problem.with_held(problem.x0), problem.t0, problem.t1).frozen()
         t, center, linear, inputs = lax.stop_gradient((t, center, cell.linear, self))
-        corners = _PROBED * jnp.sign(jnp.swapaxes(linear, 0, 1))
+        corners = jnp.where(jnp.swapaxes(linear, 0, 1) < 0, -_PROBED, _PROBED).astype(linear.dtype)
+        sides = np.repeat([_PROBED, -_PROBED], len(corners)).astype(linear.dtype)
         corners = jnp.concatenate([corners, -corners])
 
         def undefined(x: Array, p: Array) -> Array:
@@ -92,4 +93,5 @@ class Inputs(NamedTuple):
             center + combined(corners, linear),
             inputs.center + combined(corners, inputs.generators),
         )
+        p += inputs.varying * sides.reshape(-1, *[1] * center.ndim)
         return largest_row(jax.vmap(undefined)(x, p))

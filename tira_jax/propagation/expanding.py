@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+import diffrax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -13,6 +14,7 @@ from ..arithmetic.interval.directed import around
 from ..autodiff.isolation import by_lane, isolated
 from ..fields.gauges import Ball, lost_on
 from ..fusion import joined_once, once, stacked_once
+from ..integrator import Integrator
 from ..interval import Interval
 from ..problem import Problem
 from ..result import Status, first_failure, status_where
@@ -29,6 +31,11 @@ polynomial's rows bend at most twice as much."""
 _EXCESS_TOLERANCES = 32
 """What that margin may add in a step, with the wrapping of the step's own errors. Neither loses a
 state, and both fall only slowly with the step."""
+
+
+def takes_long_steps(integrator: Integrator) -> bool:
+    """Whether errors need only be small beside the set's radius: by default, they do."""
+    return type(integrator.solver) is diffrax.Tsit5 and integrator.rtol is None
 
 
 class Expander:
@@ -80,7 +87,8 @@ class Expander:
         inputs, lanes = once(Inputs.of(self.problem, cell)), bool(self.lanes)
         rate = partial(self._change, self.problem, cell, inputs)
         cuts = tuple(self.n * k for k in sorted({1, 2, 2 + self.variables, 2 + self.terms}))
-        return Equation(rate, lanes, self.problem.dynamics.program.partial, cuts=cuts * lanes)
+        options = {"cuts": cuts * lanes, "wary": takes_long_steps(self.problem.integrator)}
+        return Equation(rate, lanes, self.problem.dynamics.program.partial, **options)
 
     def flowed(self, t: Array, h: Array, y: Array, cell: Cell) -> SolverStep:
         """A step as the control of errors sees it: `y` is the centre, and the radius of the set.

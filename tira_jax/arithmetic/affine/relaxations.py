@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,9 @@ from . import form
 from .form import AffineArray, AffineValue, add, bound, negate, radius_product, scale, subtract
 
 _intervals = with_fast_sine(enclosing)
+_SCALABLE = frozenset("log integer_pow real_pow sqrt rsqrt cbrt".split())
+_FLUSHED = 64
+"""In units of the least normal float: what a derivative that underflowed may have been."""
 Derivative = Callable[[int, Value], Any]
 
 
@@ -136,7 +139,9 @@ def tanh(x: AffineArray, box: Interval) -> AffineArray:
 
 def logistic(x: AffineArray, box: Interval) -> AffineArray:
     halved = tanh(scale(x, 0.5), between(box.lower / 2, box.upper / 2))
-    return add(scale(halved, 0.5), jnp.asarray(0.5, x.center.dtype))
+    # In the lower tail the sum cancels, and leaves the rounding of its terms.
+    half, rounding = jnp.asarray(0.5, x.center.dtype), 2 * jnp.finfo(x.center.dtype).eps
+    return form.widen(add(scale(halved, 0.5), half), jnp.asarray(rounding))
 
 
 @lru_cache(maxsize=256)
@@ -157,7 +162,24 @@ def smooth(op: str, params: Mapping[str, Hashable], x: AffineArray, box: Interva
         return programs[order].evaluate(_intervals, [at])[0]
 
     inner, bounded = _finite(box)
-    line, error = (_by_parabola if x.frame.curved else _by_chord)(derivative, x, inner)
+    relax = _by_parabola if x.frame.curved else _by_chord
+    if op in _SCALABLE and not (op == "integer_pow" and cast(int, params["y"]) > 0):
+        # In units of the argument's own size, no derivative leaves the range of the floats.
+        unit = lax.stop_gradient(magnitude(inner))
+        unit = jnp.where((unit > 0) & (1 / unit > 0), unit, 1)
+        line, error = relax(
+            derivative, scale(x, 1 / unit), between(inner.lower / unit, inner.upper / unit)
+        )
+        level = derivative(0, unit)
+        bounded &= jnp.isfinite(level)
+        level = jnp.where(bounded, level, 1)
+        line, error = (
+            (add(line, level), error)
+            if op == "log"
+            else (scale(line, level), radius_product(error, level))
+        )
+    else:
+        line, error = relax(derivative, x, inner)
     return or_interval(line, jnp.where(bounded, error, jnp.inf), derivative(0, box))
 
 
@@ -170,6 +192,7 @@ def _by_parabola(
     value, slope, bend, most = (jnp.where(usable, value, 0) for value in found)
     gap = subtract(x, box.center)
     square = scale(multiply(gap, gap), bend / 2)
+    most += _FLUSHED * jnp.finfo(most.dtype).tiny
     error = radius_product(most * box.radius, box.radius) * box.radius / 6
     line = form.widen(add(add(scale(gap, slope), square), value), error)
     return line, jnp.where(usable, error + square.radius, jnp.inf)
@@ -182,9 +205,12 @@ def _by_chord(derivative: Derivative, x: AffineArray, box: Interval) -> tuple[Af
     found = (*found, bend.lower, bend.upper)
     usable = reduce(jnp.logical_and, map(jnp.isfinite, found))
     first, last, tangent, least, most = (jnp.where(usable, value, 0) for value in found)
-    slope, sag = _chord(box, (first, last), tangent), box.width**2 / 8
+    slope, flushed = _chord(box, (first, last), tangent), _FLUSHED * jnp.finfo(most.dtype).tiny
+    below, above = (
+        (jnp.maximum(y, 0) + flushed) * box.width * box.width / 8 for y in (most, -least)
+    )
     ends = span(first - slope * box.lower, last - slope * box.upper)
-    gap = between(ends.lower - jnp.maximum(most, 0) * sag, ends.upper - jnp.minimum(least, 0) * sag)
+    gap = between(ends.lower - below, ends.upper + above)
     return _line(x, slope, gap), jnp.where(usable, gap.radius, jnp.inf)
 
 

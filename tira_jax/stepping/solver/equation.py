@@ -82,6 +82,8 @@ class Equation(NamedTuple):
     cuts: tuple[int, ...] = ()
     """If `rate` is a concatenation, where its parts begin among the entries of a lane. A stage
     then writes each part straight to its place."""
+    wary: bool = False
+    """Whether steps are so long that they need the estimates of `null_rules.py` too."""
 
     def lane_shape(self, y: Array) -> tuple[int, ...]:
         return y.shape[-1:] if self.lanes else ()

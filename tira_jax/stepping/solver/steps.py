@@ -80,7 +80,8 @@ def _explicit(
         return jnp.zeros(judge.lane_shape(z), jnp.int8)
 
     adaptive = integrator.steps is None
-    found = explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y, equation.cuts)
+    options = equation.cuts, equation.wary
+    found = explicit_step(integrator.solver, adaptive, equation.rate, fault, t, h, y, *options)
     return SolverStep(*found, None)
 
 

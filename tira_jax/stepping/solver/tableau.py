@@ -23,6 +23,7 @@ from ...autodiff.adjoints import Arrays, linear_map, perturbed, picked, replaced
 from ...autodiff.isolation import cleared, hoisted
 from ...fusion import once
 from ...result import first_failure
+from .null_rules import third_order_rules
 
 
 class Estimate(NamedTuple):
@@ -42,9 +43,10 @@ class Tableau(NamedTuple):
     weights: np.ndarray
     """For each stage, those that give the state after it."""
     errors: np.ndarray | None
+    """A row of weights for each estimate."""
 
     @staticmethod
-    def of(solver: diffrax.AbstractSolver, adaptive: bool) -> Tableau:
+    def of(solver: diffrax.AbstractSolver, adaptive: bool, wary: bool = False) -> Tableau:
         if not isinstance(solver, diffrax.AbstractERK):  # Euler's method has no tableau.
             return Tableau(np.zeros(1), np.ones((1, 1)), None)
         tableau = cast(diffrax.ButcherTableau, solver.tableau)
@@ -53,8 +55,13 @@ class Tableau(NamedTuple):
         weights = np.zeros((count, count))
         for i, row in enumerate([*tableau.a_lower[: count - 1], tableau.b_sol[:count]]):
             weights[i, : len(row)] = row
-        errors = tableau.b_error if adaptive else None
-        return Tableau(np.append(0, tableau.c)[:count], weights, errors)
+        nodes, errors = np.append(0, tableau.c)[:count], None
+        if adaptive:
+            errors, matrix = tableau.b_error[None], np.vstack([np.zeros(count), weights[:-1]])
+            errors = (
+                np.vstack([errors, third_order_rules(nodes, matrix, errors[0])]) if wary else errors
+            )
+        return Tableau(nodes, weights, errors)
 
 
 def explicit_step(
@@ -66,14 +73,17 @@ def explicit_step(
     h: Array,
     y: Array,
     cuts: tuple[int, ...] = (),
+    wary: bool = False,
 ) -> _Results:
     """The change of the state, an estimate if `adaptive`, and the first `fault` of a stage.
 
-    It is `isolated`, and the estimate has no derivative. `cuts` are as in `Equation`.
+    It is `isolated`, and the estimate has no derivative. `cuts` and `wary` are as in `Equation`.
     """
     shape, y = y.shape, y.reshape(-1, y.shape[-1]) if cuts else y
     call, fixed = hoisted(lambda t, z: rate(t, z.reshape(shape)).reshape(z.shape), t, y)
-    stages = _Stages(call, fault, Tableau.of(solver, adaptive), Tableau.of(solver, False), cuts)
+    stages = _Stages(
+        call, fault, Tableau.of(solver, adaptive, wary), Tableau.of(solver, False), cuts
+    )
     step = with_derivative(lambda inputs: stages.run(inputs)[0], stages.derivative)
     change, estimate, status = step([y, t, h, *fixed])
     change, estimate = jax.tree.map(lambda x: x.reshape(shape), (change, estimate))
@@ -129,7 +139,9 @@ class _Stages:
             return (change, None, fault), states
         # With no stage at the end of the step, the path is taken to be a parabola.
         last = slopes[-1] if nodes[-1] == 1 else 2 * change / h - slopes[0]
-        estimate = Estimate(once(h * _weighted(errors.astype(y.dtype), slopes)), slopes[0], last)
+        error, *others = (h * _weighted(row, slopes) for row in errors.astype(y.dtype))
+        error = sum(map(jnp.abs, others), jnp.abs(error)) if others else error
+        estimate = Estimate(once(error), slopes[0], last)
         return (change, estimate, fault), states
 
     def derivative(self, inputs: Arrays, tangents: Arrays) -> tuple[_Results, PyTree]:
