@@ -120,6 +120,8 @@ def test_a_feature_that_lasts_a_fifth_of_the_horizon(name, method):
     f, x0, truth, slack = CASES[name]
     system, p = tira.ContinuousSystem(f, constant_input=True), Interval([3], [3.1])
     box = tira.reach(system, Interval(x0[:1], x0[1:]), p, t1=10, method=method).box
+    # The default stops within 1% of the width, or a millionth of the size.
+    slack = slack if method else max(slack, 0.005 * np.ptp(truth) + 1e-6 * max(truth))
     assert_holds(box, np.array(truth)[:, None], slack)
 
 

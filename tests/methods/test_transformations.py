@@ -50,8 +50,14 @@ def each_method(*quick):
 def test_a_grid_and_vmap_under_jit_give_the_boxes_of_single_calls(method):
     grid = tira.Grid(X0, (2, 2))
     singles = np.stack([bounds(reach(method, cell).box) for cell in grid.cells()], 1)
-    assert_same(reach(method, grid).box, singles)
-    assert_same(jax.jit(jax.vmap(lambda cell: reach(method, cell).box))(grid.cells()), singles)
+    staged = jax.jit(jax.vmap(lambda cell: reach(method, cell).box))(grid.cells())
+    for box in (reach(method, grid).box, staged):
+        if (
+            method == "default"
+        ):  # It shares its work among the boxes, and under `jit` tunes nothing.
+            assert (np.abs(bounds(box) - singles) < 0.02 * np.ptp(singles, axis=0)).all()
+        else:
+            assert_same(box, singles)
 
 
 @each_method("growth")

@@ -17,7 +17,7 @@ from ..interval import Interval
 from ..limits import Cost
 from ..problem import Problem
 from ..propagation.cell_inputs import order_for, variable_count
-from ..propagation.expanding import Expander, box_of, takes_long_steps
+from ..propagation.expanding import Expander, box_of, is_wary
 from ..propagation.outcome import Outcome
 from ..result import NotApplicableError, Status, first_failure
 from ..sets.cells import Cell, pairs
@@ -167,7 +167,8 @@ class _Eased(Ball):
     def __init__(self, problem: Problem, dtype: jnp.dtype) -> None:
         super().__init__(problem.dynamics, problem.p, lambda y: around(y[0], jnp.abs(y[1])))
         rtol = relative_tolerance(problem.integrator, dtype)
-        self.ease = _OF_RADIUS / rtol if takes_long_steps(problem.integrator) else 1
+        eased = is_wary(problem.integrator) and problem.integrator.rtol is None
+        self.ease = _OF_RADIUS / rtol if eased else 1
 
     def sizes(self, magnitudes: Array) -> Array:
         return jnp.broadcast_to(

@@ -33,9 +33,9 @@ _EXCESS_TOLERANCES = 32
 state, and both fall only slowly with the step."""
 
 
-def takes_long_steps(integrator: Integrator) -> bool:
-    """Whether errors need only be small beside the set's radius: by default, they do."""
-    return type(integrator.solver) is diffrax.Tsit5 and integrator.rtol is None
+def is_wary(integrator: Integrator) -> bool:
+    """Whether the solver's steps get further estimates, and so may be long."""
+    return type(integrator.solver) is diffrax.Tsit5
 
 
 class Expander:
@@ -87,8 +87,8 @@ class Expander:
         inputs, lanes = once(Inputs.of(self.problem, cell)), bool(self.lanes)
         rate = partial(self._change, self.problem, cell, inputs)
         cuts = tuple(self.n * k for k in sorted({1, 2, 2 + self.variables, 2 + self.terms}))
-        options = {"cuts": cuts * lanes, "wary": takes_long_steps(self.problem.integrator)}
-        return Equation(rate, lanes, self.problem.dynamics.program.partial, **options)
+        plain = Equation(rate, lanes, self.problem.dynamics.program.partial)
+        return plain._replace(cuts=cuts * lanes, wary=is_wary(self.problem.integrator))
 
     def flowed(self, t: Array, h: Array, y: Array, cell: Cell) -> SolverStep:
         """A step as the control of errors sees it: `y` is the centre, and the radius of the set.
