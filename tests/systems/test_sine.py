@@ -11,7 +11,8 @@ def test_the_vectorised_sine_has_the_exact_range():
     rng = np.random.default_rng(0)
     lower = rng.uniform(-1, 1, (4000, 1)) * 10.0 ** rng.integers(-3, 8, (4000, 1))
     upper = lower + rng.uniform(0, 7, (4000, 1)) * rng.integers(0, 2, (4000, 1))
-    box = tira.reach(WAVES, tira.Interval(np.tile(lower, 2), np.tile(upper, 2))).box
+    x0 = tira.Interval(np.tile(lower, 2), np.tile(upper, 2))
+    box = tira.reach(WAVES, x0, method=tira.Embedding()).box
     # The range is attained at the ends or at a multiple of pi / 2 between them.
     turns = (np.floor(lower / (np.pi / 2)) + np.arange(7)) * (np.pi / 2)
     points = np.clip(turns, lower, upper)
