@@ -33,8 +33,9 @@ from ..stepping.solving import allows_lanes
 _TILE_BYTES = 2**16
 """The bounds of one tile on a CPU. With a solver's stages they then stay in a core's own cache."""
 _WIDEST_TILE = 1024
-_NARROW_BYTES = 512
-"""One row of a tile whose loops cost nothing to start. LLVM does not vectorise short ones."""
+_NARROW_BYTES, _FEW_STATES = 512, 4
+"""One row of a tile whose loops cost nothing to start. With more states it is half that, to stay
+in the first cache. LLVM does not vectorise a shorter one."""
 _ACCELERATOR_FACTOR = 256
 """An accelerator needs far more lanes to be busy."""
 
@@ -68,7 +69,7 @@ def tile_size(method: AbstractMethod, problem: Problem) -> int:
     """How many boxes advance together."""
     n = problem.dynamics.n
     if _fits_one_kernel(method, problem):
-        return _NARROW_BYTES // problem.x0.dtype.itemsize
+        return _NARROW_BYTES // (2 if n > _FEW_STATES else 1) // problem.x0.dtype.itemsize
     entries = n if _in_lanes(method, problem) and problem.dynamics.is_small else n * max(n // 4, 1)
     fitting = _TILE_BYTES // (2 * entries * problem.x0.dtype.itemsize)
     size = min(_WIDEST_TILE, 2 ** max(fitting.bit_length() - 1, 0))
