@@ -215,6 +215,7 @@ def test_the_given_bounds_hold_every_slope(index):
             assert (lower - 1e-10 <= slopes).all() and (slopes <= upper + 1e-10).all()
 
 
+@pytest.mark.slow
 def test_a_program_that_goes_stale_is_caught(monkeypatch, capsys):
     class Stuck:
         """Settings whose first value is the only one that `f` ever sees."""

@@ -144,6 +144,7 @@ def test_loops_jumps_domains_and_given_bounds():
     assert tira.reach(bounded, x0, method=tira.MixedMonotone()).box["x"].upper == 2
 
 
+@pytest.mark.slow
 def test_refine_and_verify():
     options = dict(t1=1, progress=False, **OPTIONS)
     found = tira.refine(NAMED, X0, P, **options)

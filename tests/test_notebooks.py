@@ -48,7 +48,7 @@ def new_kernel(monkeypatch):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "training"), id=p.stem)
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem != "partition"), id=p.stem)
         for p in NOTEBOOKS
     ],
 )

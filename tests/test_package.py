@@ -49,6 +49,7 @@ def test_help_does_not_load_jax():
     assert "--partition" in done.stdout and "argparse" in loaded and not loaded & {"jax", "numpy"}
 
 
+@pytest.mark.slow
 def test_names_may_first_be_used_while_tracing_and_need_no_extra():
     script = """
 import sys

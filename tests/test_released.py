@@ -24,7 +24,11 @@ def still_in_the_manual(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * still_in_the_manual(page), id=page.stem)
+        pytest.param(
+            page,
+            marks=[pytest.mark.slow] * (still_in_the_manual(page) or page.stem == "scale"),
+            id=page.stem,
+        )
         for page in sorted(MANUAL.glob("*.md"))
     ],
 )

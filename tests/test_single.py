@@ -34,6 +34,7 @@ def simulate(f, x0, times, integrator=ADAPTIVE):
     return jax.jit(lambda x: trajectories(problem, x, NONE))(problem.x0.lower)
 
 
+@pytest.mark.slow
 def test_one_call_of_diffeqsolve_takes_all_the_steps(monkeypatch):
     real, calls = diffrax.diffeqsolve, []
 
@@ -158,6 +159,7 @@ def test_sensitivity_of_a_batch_across_a_kink():
     assert_allclose(sx.ravel(), [np.exp(-2), np.exp(-1.5), 1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_sensitivity_of_a_pendulum():
     def variational(t, y):
         slopes = np.array([[0, 1], [-np.cos(y[0]), 0]]) @ y[2:].reshape(2, 2)

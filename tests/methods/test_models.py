@@ -61,7 +61,7 @@ MAY_FAIL = {
     "aircraft": {Status.NOT_APPLICABLE: ["growth-2-norm"]},
 }
 QUICK = {
-    "traffic": ["default", "growth", "mixed", "sampled", "monotone"],
+    "traffic": ["default", "growth", "mixed"],
     "unicycle": ["sampled"],
     "protein": ["monotone"],
     "time-varying": ["growth"],

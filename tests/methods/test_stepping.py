@@ -89,6 +89,7 @@ class Turning(tira.AbstractSteppingMethod):
         return tira.sets.Zonotope(*state)
 
 
+@pytest.mark.slow
 def test_a_set_of_its_own_serves_outputs_and_the_result():
     box = Interval([0.9, -0.01], [1.1, 0.01])
     result = tira.reach(ROTATION, box, t1=0.8, output=turn(-0.8), method=Turning())

@@ -28,7 +28,7 @@ def crossing(*quick):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    crossing(("zonotope", "taylor"), ("ellipsoid", "taylor"), ("triangle", "zonotope")),
+    crossing(("zonotope", "taylor"), ("ellipsoid", "taylor")),
 )
 def test_a_rotation_in_one_call_and_in_ten(name, method):
     def reach(x0, t1):

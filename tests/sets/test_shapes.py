@@ -103,6 +103,7 @@ def test_flat_sets():
         assert_same(point.box, [[1, 2], [1, 2]], 0)
 
 
+@pytest.mark.slow
 def test_sets_are_pytrees_with_derivatives():
     d = np.array([1.0, 3.0])
     by_b = jax.jit(jax.grad(lambda b: Polytope(A, b).support(d)))(B)

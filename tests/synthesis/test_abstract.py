@@ -135,3 +135,14 @@ def test_axes_with_one_cell_cost_nothing():
     abstraction = tira.abstract(tira.DiscreteSystem(lambda t, x, p, u: 0.4 * x + 0.05), grid, [0])
     safe = np.reshape([True, True, True, False], grid.shape)
     assert tira.solve_safety(abstraction, safe).winning.ravel().tolist() == [True] * 3 + [False]
+
+
+@pytest.mark.slow
+def test_the_default_turns_cells_with_the_flow_only_where_the_period_lets_them_wrap():
+    system = tira.ContinuousSystem(lambda t, x, p, u: [x[1], u[0] - jnp.sin(x[0])])
+    grid = tira.Grid(tira.Interval([-2, -2], [2, 2]), 40)
+    brief, long = (tira.abstract(system, grid, [0, 0.1], period=period) for period in (0.05, 2))
+    plain = tira.abstract(system, grid, [0, 0.1], period=2, method=tira.Embedding())
+    assert (brief.method, long.method) == ("Embedding", "Intersection(Embedding, Expansion)")
+    cell = int(grid.index([0.05, 0.05]))
+    assert 4 * len(long.successors(cell, 0)) < len(plain.successors(cell, 0))

@@ -18,6 +18,7 @@ def refine(model=VAN_DER_POL, **options):
     return tira.refine(**model.arguments, **{"progress": False, **options})
 
 
+@pytest.mark.slow
 def test_van_der_pol_to_five_percent(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     found = refine(progress=True)

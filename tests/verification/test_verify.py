@@ -120,6 +120,7 @@ def test_a_violation_is_reported_well_before_an_escape():
     )
 
 
+@pytest.mark.slow
 def test_steps_that_are_too_long_make_no_counterexample():
     model = models.Model(tira.ContinuousSystem(lambda t, x, p: -100 * x), Interval([1], [1]), t1=10)
     found = verify(model, Below(2.0), method=tira.Embedding(), integrator=tira.Integrator(steps=10))

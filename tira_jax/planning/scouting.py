@@ -212,6 +212,24 @@ def _linearised(problem: Problem, runs: Runs) -> tuple[float, float]:
     return float(np.nan_to_num(wrapping, nan=np.inf)), stiffness
 
 
+def brief_wrapping(problem: Problem) -> float:
+    """By what factor an embedding widens any of some small boxes, if the slopes at their centres
+    last for the whole of a short horizon."""
+    f, n, horizon = on_lanes(problem.dynamics), problem.dynamics.n, float(problem.t1 - problem.t0)
+    p, worst = np.add(problem.p.lower, problem.p.upper, dtype=float) / 2, 1.0
+    for lower, upper in zip(
+        np.asarray(problem.x0.lower), np.asarray(problem.x0.upper), strict=True
+    ):
+        point, widths = np.append((lower + upper) / 2, p), upper - lower
+        steps = np.append(widths / 2, 1e-3 * np.abs(p) + (p == 0))
+        a = horizon * _slopes(f, float(problem.t0), point, steps, n)[:, :n]
+        with np.errstate(all="ignore"):
+            boxed = _exponential(np.where(np.eye(n), a, np.abs(a))) @ widths
+            ratios = boxed / (np.abs(_exponential(a)) @ widths)
+        worst = max(worst, np.nan_to_num(ratios, nan=np.inf).max())
+    return worst
+
+
 def _exponential(matrix: np.ndarray) -> np.ndarray:
     """Roughly. SciPy's wakes threads that take longer than all the rest."""
     count = 2 ** int(np.clip(np.frexp(np.abs(matrix).sum())[1] + 6, 0, 60))

@@ -22,7 +22,9 @@ from ..integrator import DEFAULT_INTEGRATOR, Integrator, relative_tolerance
 from ..interval import Interval, as_interval
 from ..limits import MONTH, Job, require_memory
 from ..methods.base import AbstractMethod
+from ..methods.embedding import Embedding
 from ..planning.plan import Plan, make_plan
+from ..planning.scouting import brief_wrapping
 from ..problem import Problem
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
@@ -31,6 +33,8 @@ from .setting import as_inputs
 from .symmetry import is_affine, translated_axes
 
 _CHUNK = 2**20
+_SAMPLED_CELLS, _LITTLE_WRAPPING = 8, 1.02
+"""Below this factor on all of them, a tighter method would win hardly any more cells."""
 _GAME_BYTES = 16
 """For each cell, what solving a game needs besides the allowed inputs."""
 
@@ -75,7 +79,8 @@ def abstract(
             or for each. It widens each cell and each successor.
         periodic: the axes that wrap around, such as angles. The grid must span one period.
         args: further exact arguments of `f`.
-        method: a method with a guarantee. By default it is that for a large batch.
+        method: a method with a guarantee. By default it is that for a large batch, or
+            `Embedding()` if the period is too short for a cell to wrap.
         integrator: as for `reach`.
         validated: as for `reach`.
         check: as for `reach`.
@@ -98,8 +103,8 @@ def abstract(
     error = _measurement_error(grid.layout.pack_each(measurement_error, "measurement_error"), n)
     periodic = _axes(grid.layout.places(periodic, n), n)
     source = gather(system, grid, p, 0, period, (inputs[0], *args), integrator)
-    problem, plan = source.problem, _plan(source, method, validated)
-    _require_suitable(problem)
+    _require_suitable(problem := source.problem)
+    plan = _plan(source, inputs, method, validated)
     grid = source.grid or grid
     layout = _Layout(grid.shape, translated_axes(problem), periodic)
     count = math.prod(layout.stored)
@@ -115,9 +120,7 @@ def abstract(
     assumptions = plan.assumptions(check=False)
 
     def successors(numbers: np.ndarray, u: np.ndarray) -> Interval:
-        # `u` is the first of the extra arguments, and so the first parameter.
-        dynamics = replace(problem.dynamics, parameters=[u, *problem.dynamics.parameters[1:]])
-        posed = replace(problem, x0=_measured(cells_at(edges, numbers), error), dynamics=dynamics)
+        posed = replace(_under(problem, u), x0=_measured(cells_at(edges, numbers), error))
         return replace(plan, source=Source(posed, numbers.shape)).run(check, throw=False).box
 
     slack = 10 * relative_tolerance(DEFAULT_INTEGRATOR, grid.box.dtype)
@@ -130,10 +133,22 @@ def abstract(
     )  # fmt: skip
 
 
-def _plan(source: Source, method: AbstractMethod | None, validated: bool) -> Plan:
-    """The boxes are many, with all the inputs, even if the grid is small."""
+def _plan(
+    source: Source, inputs: np.ndarray, method: AbstractMethod | None, validated: bool
+) -> Plan:
+    """That for a large batch, unless the period is too short for a cell to wrap."""
+    if method is None and not (validated or source.problem.discrete):
+        sample = source.take(np.random.default_rng(0).integers(source.count, size=_SAMPLED_CELLS))
+        tried = (brief_wrapping(_under(sample, u)) for u in inputs[:: -(-len(inputs) // 4)])
+        method = Embedding() if all(factor < _LITTLE_WRAPPING for factor in tried) else None
     many = replace(source, shape=(max(source.count, _CHUNK),))
     return replace(make_plan(many, method, validated=validated), source=source).guaranteed()
+
+
+def _under(problem: Problem, u: np.ndarray) -> Problem:
+    """`u` is the first of the extra arguments, and so the first parameter."""
+    dynamics = replace(problem.dynamics, parameters=[u, *problem.dynamics.parameters[1:]])
+    return replace(problem, dynamics=dynamics)
 
 
 def _fill(
