@@ -83,7 +83,7 @@ def test_two_processes_share_a_sweep(tmp_path):
 import sys, jax
 jax.distributed.initialize("{address}", 2, int(sys.argv[2]), coordinator_bind_address="{address}")
 {PROBLEM}
-from tira_jax.sweeping.store import Store
+from tira_jax.jobs.sweep.store import Store
 written, write = [], Store.write
 Store.write = lambda self, k, arrays: (written.append(k), write(self, k, arrays))
 assert tira.sweep(system, grid, [0], t1=1, out=sys.argv[1], chunk=1000).ok.all()
