@@ -11,6 +11,7 @@ from . import (
     controllers,
     default,
     gradients,
+    linear,
     loops,
     paper,
     partitions,
@@ -32,6 +33,7 @@ BENCHMARKS = {
     "scale": scale.run,
     "sweep": sweeps.run,
     "default": default.run,
+    "linear": linear.run,
     "textbook": textbook.run,
     "tightness": tightness.run,
     "synthesis": synthesis.run,
@@ -44,6 +46,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
     parser.add_argument("--controllers", metavar="FOLDER", help="ARCH-COMP's ONNX networks")
+    parser.add_argument("--linear", metavar="FOLDER", help="ARCH-COMP's building.npz and iss.npz")
     options = parser.parse_args()
     names = options.names or list(BENCHMARKS)
     if unknown := set(names) - set(BENCHMARKS):
@@ -52,7 +55,7 @@ def main():
     if not peer.HAS_IMMRAX:
         print(peer.MISSING)
     for name in names:
-        BENCHMARKS[name](*[options.controllers] * (name == "controllers"))
+        BENCHMARKS[name](*[getattr(options, name)] if name in ("controllers", "linear") else [])
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .methods.sampled_data import SampledData
     from .methods.stepping import AbstractSteppingMethod, Step
     from .methods.stiff_taylor_model import StiffTaylorModel
+    from .methods.support_function import SupportFunction
     from .methods.taylor_model import TaylorModel
     from .methods.validated_embedding import ValidatedEmbedding
     from .methods.validated_expansion import ValidatedExpansion
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .sensitivities.interval import IntervalSensitivity
     from .sensitivities.second_order import SecondOrderSensitivity
     from .sensitivities.variational import sensitivity
+    from .signals import Signal
     from .synthesis.abstraction import Abstraction
     from .synthesis.building import abstract
     from .synthesis.controller import Controller
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from .systems.closed_loop import ClosedLoop
     from .systems.impulsive import ImpulsiveSystem
     from .systems.jacobian import jacobian_bounds
+    from .systems.linear import LinearSystem
     from .systems.system import ContinuousSystem, DiscreteSystem
 
 # `plot` is left out, because `import *` must work without matplotlib.
@@ -74,6 +77,7 @@ __all__ = [
     "Intersection",
     "Interval",
     "IntervalSensitivity",
+    "LinearSystem",
     "MixedMonotone",
     "Monotone",
     "MonteCarlo",
@@ -84,9 +88,11 @@ __all__ = [
     "Result",
     "SampledData",
     "SecondOrderSensitivity",
+    "Signal",
     "Status",
     "Step",
     "StiffTaylorModel",
+    "SupportFunction",
     "TaylorModel",
     "UnsupportedOperationError",
     "ValidatedEmbedding",
@@ -136,6 +142,7 @@ _HOMES = {
     ".methods.sampled_data": ["SampledData"],
     ".methods.stepping": ["AbstractSteppingMethod", "Step"],
     ".methods.stiff_taylor_model": ["StiffTaylorModel"],
+    ".methods.support_function": ["SupportFunction"],
     ".methods.taylor_model": ["TaylorModel"],
     ".methods.validated_embedding": ["ValidatedEmbedding"],
     ".methods.validated_expansion": ["ValidatedExpansion"],
@@ -148,6 +155,7 @@ _HOMES = {
     ".sensitivities.second_order": ["SecondOrderSensitivity"],
     ".sensitivities.variational": ["sensitivity"],
     ".jobs.sweep.running": ["load_sweep", "sweep"],
+    ".signals": ["Signal"],
     ".synthesis.abstraction": ["Abstraction"],
     ".synthesis.building": ["abstract"],
     ".synthesis.controller": ["Controller"],
@@ -155,6 +163,7 @@ _HOMES = {
     ".systems.closed_loop": ["ClosedLoop"],
     ".systems.impulsive": ["ImpulsiveSystem"],
     ".systems.jacobian": ["jacobian_bounds"],
+    ".systems.linear": ["LinearSystem"],
     ".systems.system": ["ContinuousSystem", "DiscreteSystem"],
     ".jobs.refine": ["refine"],
     ".jobs.tube": ["tube"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from .program.analysis.numbers import lifted
 from .systems.clock import Function, from_origin, observing, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
 from .systems.jacobian import read_given_bounds
+from .systems.linear import LinearSystem, StateSpaceOutput
 from .systems.outputs import Observer, read_margin, read_output
 from .systems.reading import read_system, time_dtype
 from .systems.schedule import Schedule
@@ -96,14 +98,18 @@ def pose(
         closed_loop=isinstance(system, ClosedLoop),
         origin=origin,
         initial=initial,
+        coefficients=len(system.entries or ()) if isinstance(system, LinearSystem) else 0,
     )
     return Posed(problem, batch, layouts)
 
 
 def pose_output(output: Observer | Numbers, problem: Problem, x: Layout) -> tuple[Output, Layout]:
     """A user's output as a function of the problem's clock, and the layout of its values."""
+    output, through = output if isinstance(output, StateSpaceOutput) else (output, None)
     function, layout = read_output(output, _shapes(problem), x)
-    return observing(_with_numbers(function), "output", problem.origin, problem.times), layout
+    function = observing(_with_numbers(function), "output", problem.origin, problem.times)
+    through = None if through is None else jnp.asarray(through, problem.x0.dtype)
+    return replace(function, feedthrough=through), layout
 
 
 def pose_margin(margin: Observer, problem: Problem, x: Layout) -> Output:

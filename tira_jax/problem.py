@@ -39,6 +39,8 @@ class Query:
         with_ts: whether the boxes before the last are kept.
         with_set: whether the set at `t1` is wanted.
         with_hints: whether advice on where to split `x0` is wanted.
+        final: whether the boxes and the set are to be those of the output, and not of the states.
+            Only a method that `observes` is asked that.
     """
 
     output: Output | None = None
@@ -47,6 +49,7 @@ class Query:
     with_ts: bool = field(default=False, metadata={"static": True})
     with_set: bool = field(default=False, metadata={"static": True})
     with_hints: bool = field(default=False, metadata={"static": True})
+    final: bool = field(default=False, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -91,6 +94,11 @@ class Problem:
     query: Query = Query()
     tiled: bool = field(default=False, metadata={"static": True})
     """Whether even one point is simulated in the loop for tiles, as suits many under `vmap`."""
+    coefficients: int = field(default=0, metadata={"static": True})
+    """How many of the last entries of `p` are uncertain entries of a `LinearSystem`'s matrices."""
+    signal: Array | None = None
+    """One input within `p`, as its value before each of `times`. Only the last box counts then,
+    and only a method that `picks_steps` is asked."""
 
     @property
     def t1(self) -> Array:
@@ -108,6 +116,12 @@ class Problem:
 
     def at_times(self, times: ArrayLike) -> Problem:
         return replace(self, times=times)
+
+    def at_instant(self, t: Array) -> Problem:
+        """The problem with the input that its `signal`, if it has one, holds from `t` on."""
+        if self.signal is None:
+            return self
+        return replace(self, p=lift(self.signal[(self.times[:-1] <= t).sum()]))
 
     def asking(self, **changes: object) -> Problem:
         """The problem with some fields of its query changed."""

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arithmetic.interval.bounds import WHOLE, choose, clipped, magnitude
+from ..arithmetic.rounded import outward
 from ..autodiff.isolation import isolated
 from ..compiling import Quick
 from ..fields import scalar_programs
@@ -36,6 +37,8 @@ _WIDEST_TILE = 1024
 _NARROW_BYTES, _FEW_STATES = 512, 4
 """One row of a tile whose loops cost nothing to start. With more states it is half that, to stay
 in the first cache. LLVM does not vectorise a shorter one."""
+_SHARED_ENTRIES = 2**20
+"""The bounds of one tile, for a method that does most of its work once for all of it."""
 _ACCELERATOR_FACTOR = 256
 """An accelerator needs far more lanes to be busy."""
 
@@ -68,6 +71,8 @@ class Rows(NamedTuple):
 def tile_size(method: AbstractMethod, problem: Problem) -> int:
     """How many boxes advance together."""
     n = problem.dynamics.n
+    if method.shares_work(problem):
+        return 2 ** max(min(_SHARED_ENTRIES // (n * len(problem.times)), 2**15).bit_length() - 1, 0)
     if _fits_one_kernel(method, problem):
         return _NARROW_BYTES // (2 if n > _FEW_STATES else 1) // problem.x0.dtype.itemsize
     entries = n if _in_lanes(method, problem) and problem.dynamics.is_small else n * max(n // 4, 1)
@@ -98,6 +103,7 @@ def solve_one(method: AbstractMethod, problem: Problem) -> Boxes:
 @Quick
 def solve_rows(method: AbstractMethod, problem: Problem) -> Rows:
     _require_unchecked_shards(problem)
+    problem = _as_asked_of(method, problem)
     return _settled(method, problem, attempt(method, problem))
 
 
@@ -105,7 +111,7 @@ def solve_rows(method: AbstractMethod, problem: Problem) -> Rows:
 def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
     """A problem whose `x0` has one batch axis. `p` may have it too."""
     _require_unchecked_shards(problem)
-    count = len(problem.x0)
+    count, problem = len(problem.x0), _as_asked_of(method, problem)
     tiles = -(-count // tile_size(method, problem))
     width = -(-count // tiles)
 
@@ -129,6 +135,12 @@ def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
     work = partial(lax.map, solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
     results = isolated(work, in_one_kernel) if _fits_one_kernel(method, problem) else work()
     return jax.tree.map(lambda y: y.reshape(tiles * width, *y.shape[2:])[:count], results)
+
+
+def _as_asked_of(method: AbstractMethod, problem: Problem) -> Problem:
+    """The states are bounded too if they have a domain to be checked against."""
+    final = method.observes and problem.query.output is not None and problem.domain is None
+    return problem.asking(final=final)
 
 
 def _require_unchecked_shards(problem: Problem) -> None:
@@ -156,18 +168,23 @@ def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Rows
     for box in (problem.x0, problem.p):
         valid &= (box.lower <= box.upper).all()
     status = status_where(valid, status, Status.INVALID_INPUT)
-    if query.output is not None:
+    output = None if query.final else query.output
+    if output is not None:
         # The output need not be defined, nor its derivative finite, on a box that failed.
         boxes = choose((status == int(Status.OK))[:, None], boxes, problem.x0)
         spans = between(times[:-1], times[1:]) if query.throughout else times[1:]
         rounding = method.guarantee is Guarantee.VALIDATED
-        boxes = jax.vmap(partial(query.output.over, rounding=rounding))(spans, boxes)
+        boxes = jax.vmap(partial(output.over, rounding=rounding))(spans, boxes)
         undefined = status_where(jnp.isnan(boxes.lower).any(1), Status.OUT_OF_DOMAIN)
         boxes, status = common_part(boxes, outcome.outputs), first_failure(status, undefined)
+        if output.feedthrough is not None:
+            inputs = problem.p[: output.feedthrough.shape[1], None]
+            boxes = outward.add(boxes, outward.matmul(output.feedthrough, inputs)[:, 0])
     boxes = choose((status == int(Status.OK))[:, None], boxes, WHOLE)
     states = outcome.set
-    if states is not None and query.output is not None:
-        states = ModelledStates.at(problem.t1, states, query.output).image(query.output)
+    if states is not None and output is not None:
+        known = output.feedthrough is None
+        states = ModelledStates.at(problem.t1, states, output).image(output) if known else None
     return Rows(boxes, status, outcome.details or {}, states, outcome.hints)
 
 

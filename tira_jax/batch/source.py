@@ -78,7 +78,7 @@ class Source:
 
     def representative(self) -> Problem:
         """One box to check requirements on: with the widest input, if that can be told."""
-        problem = self.problem.first_box()
+        problem = replace(self.problem.first_box(), tiled=bool(self.shape))
         p = self.problem.p
         if p.ndim == 1 or not p.lower.size or is_traced(p):
             return problem

@@ -19,6 +19,7 @@ METHODS: dict[str, Callable[[int], Any]] = {
     "monte-carlo": lambda seed: tira.MonteCarlo(key=seed),
     "zonotope": lambda _: tira.Zonotope(),
     "expansion": lambda _: tira.Expansion(),
+    "support-function": lambda _: tira.SupportFunction(),
     "taylor-model": lambda _: tira.TaylorModel(),
     "stiff-taylor-model": lambda _: tira.StiffTaylorModel(),
     "validated-embedding": lambda _: tira.ValidatedEmbedding(),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..arithmetic.enclosure import enclose_program
 from ..interval import Interval
+from ..program.analysis.affinity import parted
 from ..program.analysis.dependency import dependence
 from ..program.analysis.features import is_curved
 from ..program.graph import Program
@@ -20,10 +21,14 @@ from .dynamics import Time
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Output:
-    """The program takes `t`, `x` and the parameters, and gives one vector."""
+    """The program takes `t`, `x` and the parameters, and gives one vector.
+
+    A `feedthrough` times the input is added last, when a result is settled.
+    """
 
     program: Program = field(metadata={"static": True})
     parameters: list[Array]
+    feedthrough: Array | None = None
 
     @property
     def size(self) -> int:
@@ -42,6 +47,17 @@ class Output:
             return True
         found = dependence(self.program, [x])
         return found is None or bool(found.shared) or np.diff(found.pattern.indptr).max() > 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is affine in the state, and does not read the time."""
+        rest = parted(self.program)[1]
+        return rest.outputs[0] is rest.inputs[1]
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each entry is a piecewise affine function of one direction, as `abs(c @ x)` is."""
+        return self.is_plain or not replace(self, program=parted(self.program)[1]).mixes
 
     def at(self, t: ArrayLike, x: ArrayLike) -> Array:
         return self.program.evaluate(apply, [t, x, *self.parameters])[0]

@@ -5,12 +5,15 @@ from __future__ import annotations
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ..arithmetic.interval.bounds import clipped, magnitude
+from ..arithmetic.interval.directed import around
 from ..batch.kernel import solve_one
 from ..compiling import Quick
 from ..fields.output import Output
-from ..interval import Interval, between
+from ..interval import Interval, between, lift
 from ..methods.base import AbstractMethod
 from ..pieces import on_piece, start_at
 from ..problem import Problem
@@ -46,6 +49,16 @@ class Margin(eqx.Module):
         inputs = [t, x, *self.entries.parameters]
         errors = jnp.asarray(noise(self.entries.program, 2).evaluate(apply, inputs)[0])
         return ROUNDINGS * jnp.nan_to_num(errors[jnp.argmin(self.entries.at(t, x))], posinf=0)
+
+
+def near_start(problem: Problem, x0: ArrayLike) -> Interval:
+    """A point on a set's boundary may lie just outside it, so all that are near must fail."""
+    if problem.initial is None:
+        return lift(x0)
+    box, region = problem.x0, problem.initial.region
+    rounding = ROUNDINGS * np.finfo(box.dtype).eps * magnitude(box)
+    near = around(jnp.asarray(x0), rounding + (region.doubt if region else 0) * box.radius)
+    return jax.device_get(clipped(near, box.lower, box.upper))
 
 
 @Quick

@@ -37,7 +37,8 @@ def reach(
     """A box that holds every state the system can reach at `t1`.
 
     Args:
-        system: a `ContinuousSystem`, `DiscreteSystem`, `ClosedLoop` or `ImpulsiveSystem`.
+        system: a `ContinuousSystem`, `DiscreteSystem`, `LinearSystem`, `ClosedLoop` or
+            `ImpulsiveSystem`.
         x0: the initial states: an `Interval`, a point, a batch of either along leading
             axes, or a `Grid`, which is a batch of its cells. Or one of `tira_jax.sets`, or the
             `set` of an earlier result. Or a dict, `NamedTuple` or module of boxes and points,
@@ -59,6 +60,7 @@ def reach(
         check: whether to try bounds and a domain that you gave against a few simulations.
             It is skipped under `jit`, `vmap` and `grad`.
     """
+    output = getattr(system, "output", None) if output is None else output
     source = gather(system, x0, p, t0, t1, args, integrator, ts, output)
     source = replace(source, problem=source.problem.asking(with_set=not source.shape))
     return answer(source, method, check, throw, validated)

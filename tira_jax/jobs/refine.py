@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +17,22 @@ from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
 from ..layout import Layout
+from ..linear.worst_runs import Course, Runs
 from ..methods.base import AbstractMethod
 from ..pieces import on_piece, start_at, starts_at
-from ..planning.plan import Plan, make_search_plan
+from ..planning.plan import Plan, make_linear_plan, make_search_plan
 from ..problem import Problem
-from ..result import Guarantee, aligned, describe_guarantee, show_bounds
+from ..result import Guarantee, Status, aligned, describe_guarantee, show_bounds
 from ..search.ascent import Points
-from ..search.branch_and_bound import BranchAndBound, searchable, with_variables
-from ..search.branching import Bounds, on_sides
-from ..search.budget import Budget, describe_stop, now
+from ..search.branch_and_bound import (
+    BranchAndBound,
+    require_affordable_ascents,
+    searchable,
+    with_variables,
+)
+from ..search.branching import Bounds, on_sides, sides
+from ..search.budget import Budget, OutOfTime, describe_stop, now
+from ..signals import Signal
 from ..systems.system import AbstractSystem
 
 
@@ -36,7 +46,8 @@ class Refinement:
         points: those states, of shape `(2 n, n)`: row `i` attains `inner.lower[i]`, and row
             `n + i` attains `inner.upper[i]`.
         x0: the initial state of each of those simulations.
-        p: the constant input of each.
+        p: the input of each at the start. That is all of it, unless its signal has `switches`.
+        signals: the input of each, as a `Signal`. Only those of a linear system vary.
         stopped: why it ended: "converged", "budget", "interrupted", "indivisible" if no piece
             can be cut further, or "failed" if a simulation did not reach `t1`.
         pieces: how many pieces were bounded.
@@ -53,6 +64,7 @@ class Refinement:
     guarantee: Guarantee
     assumptions: tuple[str, ...]
     layout: Layout = field(default=Layout(), kw_only=True)
+    signals: tuple[Signal, ...] = field(default=(), kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -122,8 +134,8 @@ class _Search(BranchAndBound):
 
     def _allowed(self) -> np.ndarray:
         """For each side, how much wider than the inner box its state's outer one may be."""
-        sides = self.inner.reshape(2, -1)
-        width, size = sides.sum(0), np.abs(sides).max(0)
+        both = self.inner.reshape(2, -1)
+        width, size = both.sum(0), np.abs(both).max(0)
         # A state that ends near zero still has the rounding of what it was made from.
         parts = self.slopes[: len(size)] @ np.maximum(-self.whole.lower, self.whole.upper)
         noise = np.finfo(width.dtype).eps ** 0.5 * np.maximum(size, parts / 100)
@@ -163,9 +175,11 @@ def refine(
     Args:
         system: as for `reach`, and so are `x0`, which is one box or set, `p`, `t0`, `t1`, `args`,
             `integrator` and `check`.
-        rtol: the gap to reach, as a part of each state's inner width. The simulations hold the
-            input constant, so where varying it reaches further, some gap remains.
-        method: a guaranteed method for the pieces: by default, with constant inputs,
+        rtol: the gap to reach, as a part of each state's inner width. Unless the system is
+            linear the simulations hold the input constant, so where varying it reaches further,
+            some gap remains.
+        method: a guaranteed method for the pieces: by default `SupportFunction` on a linear
+            system, which needs no pieces; with constant inputs,
             `TaylorModel` on a small smooth system, or else `Zonotope` on a closed loop or a
             network; otherwise what `reach` would use.
         max_pieces: the most pieces to bound.
@@ -177,22 +191,91 @@ def refine(
     if not rtol >= 0:
         raise ValueError(f"rtol must not be negative, but it is {rtol}. For 5%, pass 0.05.")
     started, source = now(), gather(system, with_variables(x0), p, t0, t1, args, integrator)
-    n, (states, inputs) = source.problem.x0.shape[-1], source.layouts
-    plan = make_search_plan(searchable("refine", source, 2 * n), method)
-    assumptions = plan.assumptions(check)
-    search = _Search(plan, rtol, Budget(max_pieces, max_seconds, progress, started))
+    source, budget = (
+        searchable("refine", source),
+        Budget(max_pieces, max_seconds, progress, started),
+    )
+    n = len(source.problem.x0)
+    if plan := make_linear_plan(source, method):
+        plan.assumptions(check)
+        with contextlib.suppress(OutOfTime):
+            found = _by_supports(plan, rtol, budget)
+            # Pieces may still close the gap of uncertain matrices, or of a set that is curved.
+            if found and (
+                found.converged or not (source.problem.coefficients or source.problem.initial)
+            ):
+                budget.bar.close()
+                return found
+    require_affordable_ascents("refine", source.problem, 2 * n)
+    plan = make_search_plan(source, method)
+    plan.assumptions(check)
+    search = _Search(plan, rtol, budget)
     stopped, best = search.run(seed), search.best
-
-    def box(sides: np.ndarray) -> PyTree[Interval]:
-        return states.unpack(between(jnp.asarray(-sides[:n]), jnp.asarray(sides[n:])))
 
     def unknown(size: int) -> np.ndarray:
         return np.full((2 * n, size), np.nan, source.problem.x0.dtype)
 
     points, ends = best[::2] if best else (unknown(len(search.whole)), unknown(n))
     x0, p = starts_at(search.problem, points)
+    signals = [(source.problem.t0[None], row[None]) for row in np.asarray(p)]
+    return _refinement(
+        plan, (search.upper, search.inner), (ends, x0, signals), stopped, budget.used
+    )
+
+
+def _by_supports(plan: Plan, rtol: float, budget: Budget) -> Refinement | None:
+    """For a linear system, whose worst runs are known. Constant inputs are used if they will do."""
+    problem, dtype = plan.source.problem, plan.source.problem.x0.dtype
+    pace = np.asarray(np.sqrt(np.clip(rtol / 8e-3, 1e-4, 1)), dtype)
+    found = budget.call(solve_one, plan.method, problem.asking(pace=pace))
+    if found.status != Status.OK:
+        return None
+    outer, eye = sides(found.box), np.eye(len(problem.x0))
+    directions, noise = np.vstack([-eye, eye]), np.finfo(dtype).eps ** 0.5
+
+    def attempts() -> Iterator[Runs]:
+        course = Course(problem, problem.t1)
+        yield course.worst(directions, constant=True)
+        if course.varies:
+            yield course.worst(directions)
+            yield Course(problem, problem.t1, fineness=8).worst(directions)
+
+    for runs in attempts():
+        ends = runs.ends.astype(dtype)
+        inner = np.minimum((directions * ends).sum(1).astype(dtype), outer)
+        least = (
+            2 * noise * np.maximum(np.abs(inner), runs.terms / 100) + np.finfo(dtype).tiny ** 0.4
+        )
+        closed = (
+            _of_both_sides(outer - inner) <= np.maximum(rtol * _of_both_sides(inner), least)
+        ).all()
+        simulated = ends, runs.x0, [runs.signal(k) for k in range(len(ends))]
+        found = _refinement(
+            plan, (outer, inner), simulated, "converged" if closed else "indivisible", 1
+        )
+        if closed or budget.is_late():
+            break
+    return found
+
+
+def _refinement(
+    plan: Plan,
+    bounds: tuple[np.ndarray, np.ndarray],
+    runs: tuple[Any, ...],
+    stopped: str,
+    pieces: int,
+) -> Refinement:
+    """From the outer and the inner sides, and the runs' ends, starts and signals."""
+    (states, inputs), origin = plan.source.layouts, float(plan.source.problem.origin)
+    ends, x0, signals = runs
+    outer, inner = (
+        states.unpack(between(*map(jnp.asarray, side.reshape(2, -1) * np.int8([[-1], [1]]))))
+        for side in bounds
+    )
+    p = np.stack([values[0] for _, values in signals])
     return Refinement(
-        box(search.upper), box(search.inner), states.unpack(jnp.asarray(ends)), states.unpack(x0),
-        inputs.unpack(p), stopped, search.budget.used, plan.method.name, plan.guarantee,
-        assumptions, layout=states,
+        outer, inner, states.unpack(jnp.asarray(ends)), states.unpack(jnp.asarray(x0)),
+        inputs.unpack(jnp.asarray(p)), stopped, pieces, plan.method.name, plan.guarantee,
+        plan.assumptions(check=False), layout=states,
+        signals=tuple(Signal(t.astype(float) + origin if origin else t, x, inputs) for t, x in signals),
     )  # fmt: skip

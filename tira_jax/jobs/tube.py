@@ -41,6 +41,7 @@ def tube(
     """
     if np.ndim(ts) != 1 or np.size(ts) < 2:
         raise ValueError("ts must hold at least two times: the ends of the spans.")
+    output = getattr(system, "output", None) if output is None else output
     source = gather(system, x0, p, t0, None, args, integrator, ts, output)
     source = replace(
         source, problem=source.problem.asking(throughout=True, with_set=not source.shape)

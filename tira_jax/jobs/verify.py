@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..arithmetic.interval.bounds import clipped, magnitude
-from ..arithmetic.interval.directed import around
-from ..batch.source import gather
+from ..batch.source import Source, gather
 from ..checks import Numbers
 from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
@@ -22,21 +20,30 @@ from ..layout import Layouts
 from ..limits import MOST_TIMES, ONE_BOX, require_count
 from ..methods.base import AbstractMethod
 from ..pieces import starts_at
-from ..planning.plan import Plan, make_plan, make_search_plan
+from ..planning.plan import Plan, make_linear_plan, make_plan, make_search_plan
 from ..posing import pose_margin
 from ..problem import Problem, joined
 from ..result import Guarantee, describe_guarantee
 from ..search.ascent import Points, probe
-from ..search.branch_and_bound import BranchAndBound, searchable, with_variables
+from ..search.branch_and_bound import (
+    BranchAndBound,
+    require_affordable_ascents,
+    searchable,
+    with_variables,
+)
 from ..search.branching import Bounds
 from ..search.budget import Budget, describe_stop, now
+from ..signals import Signal
 from ..systems.system import AbstractSystem
-from .margin import ROUNDINGS, Margin, bound_margin
+from .linear_margin import LinearSearch, Run
+from .margin import ROUNDINGS, Margin, bound_margin, near_start
 
 _INSTANTS = 128
 """The spans into which the window is cut, for simulations and for methods that bound instants."""
 _STARTS = 8
 """The ascents that run at once."""
+_MOST_SPLIT = 32
+"""The states of a linear system up to which pieces are tried, if supports decide nothing."""
 
 
 class Verdict(enum.Enum):
@@ -55,13 +62,17 @@ class Verdict(enum.Enum):
 
 @dataclass(frozen=True)
 class Counterexample:
-    """From `x0` under the constant input `p`, the state at time `t` is `x`, with this margin."""
+    """From `x0` under the input `signal`, the state at time `t` is `x`, with this margin.
+
+    `p` is the signal's first value. That is all of it, unless `signal.switches` lists some times.
+    """
 
     x0: PyTree[Array]
     p: PyTree[Array]
     t: float
     x: PyTree[Array]
     margin: float
+    signal: Signal | None = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +112,8 @@ class Verification:
             states, inputs = self.layouts
             p = inputs.show(found.p)
             lines.append(f"from       x0 = {states.show(found.x0)}" + f", p = {p}" * (p != "[]"))
+            if found.signal is not None and (count := len(found.signal.switches)):
+                lines[-1] += f", which switches {count:,} time{'s' * (count > 1)}: see .signal"
             x = states.show(found.x) if states.leaves else np.asarray(found.x)
             lines.append(f"at         t = {found.t:.9g}, x = {x}")
         return "\n".join(lines)
@@ -149,7 +162,11 @@ class _Search(BranchAndBound):
             return "undefined"
         if self.fallback and abs(self.simulated) <= 1e-6 * self.size:
             # Enclosed rounding can never prove a margin that touches zero.
-            self.use(make_plan(replace(self.plan.source, problem=self.problem), None).guaranteed())
+            self.use(
+                make_plan(
+                    replace(self.plan.source, problem=self.problem), None, linear=False
+                ).guaranteed()
+            )
         return None
 
     def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
@@ -196,20 +213,12 @@ class _Search(BranchAndBound):
         if value < 0:
             x0, p = (rows[0] for rows in starts_at(self.problem, points))
             if self._is_violated(x0, p, t, x):
-                states, inputs = self.plan.source.layouts
-                t = t.item() + (float(self.problem.origin) or 0)
-                x0, p, x = states.unpack(x0), inputs.unpack(p), states.unpack(jnp.asarray(x))
-                self.counterexample = Counterexample(x0, p, t, x, value)
+                run = Run(x0, self.problem.t0[None], np.asarray(p)[None], t, x, value)
+                self.counterexample = _counterexample(self.plan.source, run)
         return best
 
     def _is_violated(self, x0: Array, p: Array, t: ArrayLike, x: ArrayLike) -> bool:
-        problem, start = self.plan.source.problem, lift(x0)
-        if problem.initial is not None:
-            # A point on a set's boundary may lie just outside it, so all that are near must fail.
-            box, region = problem.x0, problem.initial.region
-            rounding = ROUNDINGS * np.finfo(x0.dtype).eps * magnitude(box)
-            near = around(x0, rounding + (region.doubt if region else 0) * box.radius)
-            start = clipped(near, box.lower, box.upper)
+        problem, start = self.plan.source.problem, near_start(self.problem, x0)
         problem = replace(problem, initial=None, times=np.full_like(problem.times, t))
         margin, _ = self.budget.call(
             *self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)
@@ -222,6 +231,32 @@ class _Search(BranchAndBound):
     ) -> tuple[Quick, *tuple[PyTree, ...]]:
         problem = problem.asking(pace=np.asarray(np.clip(pace, 0.25, 1), piece.dtype))
         return bound_margin, self.plan.method, problem, piece
+
+
+def _counterexample(source: Source, run: Run) -> Counterexample:
+    (states, inputs), origin = source.layouts, float(source.problem.origin) or 0
+    x0, p, x = (jnp.asarray(v, source.problem.x0.dtype) for v in (run.x0, run.values[0], run.x))
+    signal = Signal(run.times.astype(float) + origin if origin else run.times, run.values, inputs)
+    return Counterexample(
+        states.unpack(x0),
+        inputs.unpack(p),
+        run.t.item() + origin,
+        states.unpack(x),
+        run.margin,
+        signal,
+    )
+
+
+def _verification(
+    plan: Plan, found: Counterexample | None, search: _Search | LinearSearch, stopped: str
+) -> Verification:
+    proved = search.proved >= 0 and stopped != "contradicted"
+    verdict = Verdict.UNSAFE if found else Verdict.SAFE if proved else Verdict.UNKNOWN
+    return Verification(
+        verdict, found, (search.proved, found.margin if found else search.simulated), stopped,
+        search.budget.used, plan.method.name, plan.guarantee, plan.assumptions(check=False),
+        layouts=plan.source.layouts,
+    )  # fmt: skip
 
 
 def _instants(during: PyTree, problem: Problem) -> np.ndarray:
@@ -273,28 +308,37 @@ def verify(
         margin: a JAX function. If it returns several numbers, all must be at least 0.
         during: two times: ask only between them.
 
-    Counterexamples have constant inputs, so a violation that needs a varying one is `UNKNOWN`.
+    A linear system is decided without pieces, and refuted with the worst input, which may vary in
+    time. For any other, a violation that needs a varying input is `UNKNOWN`.
     """
     started, source = now(), gather(system, with_variables(x0), p, t0, t1, args, integrator)
-    source = searchable("verify", source, _STARTS)
+    source, budget = (
+        searchable("verify", source),
+        Budget(max_pieces, max_seconds, progress, started),
+    )
     problem = source.problem.at_times(_instants(during, source.problem))
+    entries = Margin(
+        pose_margin(margin, problem.at_times(problem.times[[0, -1]]), source.layouts.x)
+    )
+    observed = problem.asking(output=entries.entries, throughout=not problem.discrete)
+    if plan := make_linear_plan(replace(source, problem=observed), method):
+        plan.assumptions(check)
+        walk = LinearSearch(plan, entries, budget)
+        stopped = walk.run()
+        # Pieces may still decide a margin that is not linear, or that touches zero.
+        if stopped != "indivisible" or problem.dynamics.n > _MOST_SPLIT:
+            budget.bar.close()
+            return _verification(
+                plan, walk.violation and _counterexample(source, walk.violation), walk, stopped
+            )
+        budget.used = 0
+    require_affordable_ascents("verify", source.problem, _STARTS)
     plan, source = make_search_plan(source, method), replace(source, problem=problem)
     plan.assumptions(check)
     # Only a method that picks its steps is spared a box at each of the instants.
     plan = (
         replace(plan, source=source) if plan.method.picks_steps else plan.for_work(source, ONE_BOX)
     )
-    entries = Margin(
-        pose_margin(margin, problem.at_times(problem.times[[0, -1]]), source.layouts.x)
-    )
-    search = _Search(
-        plan, entries, method is None, Budget(max_pieces, max_seconds, progress, started)
-    )
-    stopped, found, plan = search.run(seed), search.counterexample, search.plan
-    proved = search.proved >= 0 and stopped != "contradicted"
-    verdict = Verdict.UNSAFE if found else Verdict.SAFE if proved else Verdict.UNKNOWN
-    return Verification(
-        verdict, found, (search.proved, found.margin if found else search.simulated), stopped,
-        search.budget.used, plan.method.name, plan.guarantee, plan.assumptions(check=False),
-        layouts=source.layouts,
-    )  # fmt: skip
+    search = _Search(plan, entries, method is None, budget)
+    stopped = search.run(seed)
+    return _verification(search.plan, search.counterexample, search, stopped)

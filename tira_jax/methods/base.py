@@ -52,6 +52,8 @@ class AbstractMethod(eqx.Module):
     """Whether it takes steps of its own choice, and has no use for the integrator's."""
     proves_spans = trait(False)
     """Whether its boxes between two times keep a guarantee that is above `NUMERICAL`."""
+    observes = trait(False)
+    """Whether it can answer a `final` query: bound an output, without bounding the states."""
     differentiates = trait(True)
     """Whether it may take a derivative of the library's solvers. If not, it is traced sooner."""
     cost_advice = trait(None)
@@ -63,6 +65,10 @@ class AbstractMethod(eqx.Module):
 
     def bounds_spans(self, problem: Problem) -> bool:
         """Whether `solve` answers a query for boxes that hold throughout the time between two."""
+        return False
+
+    def shares_work(self, problem: Problem) -> bool:
+        """Whether nearly all its work is the same for every box, so that a tile should be wide."""
         return False
 
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:

@@ -34,6 +34,7 @@ class Step(NamedTuple):
             Below one half, it is refused.
         retry: the state to start from again if the step is refused, should it have learnt
             something. It stands for the same set as the one that it was given.
+        outputs: bounds on the query's output throughout the step, if the method has its own.
     """
 
     state: PyTree
@@ -41,6 +42,7 @@ class Step(NamedTuple):
     status: ArrayLike = Status.OK
     longer_by: Array | float = jnp.inf
     retry: PyTree = None
+    outputs: Interval | None = None
 
 
 class AbstractSteppingMethod(AbstractSolvingMethod):
@@ -98,6 +100,10 @@ class AbstractSteppingMethod(AbstractSolvingMethod):
     def as_set(self, problem: Problem, state: PyTree) -> Interval | AbstractSet:
         """The set that a state stands for: an `Interval`, or one of `tira_jax.sets`."""
         return state
+
+    def bound_output(self, problem: Problem, state: PyTree) -> Interval | None:
+        """Bounds on the query's output, if the state gives better ones than its set does."""
+        return None
 
     def leaves_domain(self, problem: Problem, state: PyTree, t: Array, failed: Array) -> ArrayLike:
         """Whether the set holds points where `f` is undefined. Its step may just have `failed`."""

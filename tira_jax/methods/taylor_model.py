@@ -22,7 +22,7 @@ from ..interval import Interval
 from ..limits import Cost, shown
 from ..pieces import start_count, variable_count
 from ..problem import Problem
-from ..program.analysis.features import is_affine
+from ..program.analysis.affinity import is_affine
 from ..propagation.carrying import carry
 from ..propagation.hints import Hints
 from ..propagation.modelled import Slots, clock, followed_inputs

@@ -32,7 +32,7 @@ from ..sizes import Size
 
 _MOST_STATES, _MOST_BOXES = 128, 256
 """Up to here a problem is small: several methods with dense Jacobians can all be run."""
-_FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
+FEW_BOXES, _MOST_VARIABLES, _MOST_WORK = 16, 12, 80
 """Up to here a Taylor model compiles and runs in seconds. Work counts the products in `f`."""
 _MOST_LINKED, _MOST_NEURONS = 64, 64
 """The most states and inputs for `Zonotope` in a large batch, and neurons for a Taylor model."""
@@ -109,7 +109,7 @@ def expansion_pays(problem: Problem, boxes: int) -> bool:
 
 def proving_method(problem: Problem, boxes: int) -> AbstractMethod:
     """For a user who asks for a proof, where the default cannot tune itself on each box."""
-    if boxes <= _FEW_BOXES and (own := one_method(problem, boxes)).guarantee is Guarantee.VALIDATED:
+    if boxes <= FEW_BOXES and (own := one_method(problem, boxes)).guarantee is Guarantee.VALIDATED:
         return own
     embedding = ValidatedEmbedding(rtol=_BATCH_RTOL)
     if neurons(problem):
@@ -123,7 +123,7 @@ def proving_method(problem: Problem, boxes: int) -> AbstractMethod:
 def default_method(problem: Problem, boxes: int) -> AbstractMethod:
     """Every quick guaranteed method for a small problem, and one that scales for a large one."""
     n, linked = problem.dynamics.n, needs_linear_bounds(problem)
-    if boxes > _FEW_BOXES and expansion_pays(problem, boxes):
+    if boxes > FEW_BOXES and expansion_pays(problem, boxes):
         # With switches, an embedding does not take a whole tile at once.
         alone = problem.schedule is not None and boxes > _MOST_BOXES
         return Expansion() if alone else Intersection((Embedding(), Expansion()))
@@ -131,7 +131,7 @@ def default_method(problem: Problem, boxes: int) -> AbstractMethod:
         methods: list[AbstractMethod] = [Embedding()]
         if not (linked and (problem.schedule or neurons(problem))):
             methods += [MixedMonotone(), GrowthBound(), SampledData()]
-        few = boxes <= _FEW_BOXES
+        few = boxes <= FEW_BOXES
         beyond_boxes = problem.initial is not None or problem.query.output is not None
         modelled = few and taylor_model_pays(problem)
         if linked:
@@ -159,7 +159,7 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
     # A user who names an implicit solver knows of a stiffness that cannot be seen here.
     if boxes > _MOST_BOXES or size.implicit or not _can_be_proved(problem):
         return default_method(problem, _MOST_BOXES + 1)
-    if neurons(problem) and boxes > _FEW_BOXES:
+    if neurons(problem) and boxes > FEW_BOXES:
         return default_method(problem, _MOST_BOXES + 1)
     if neurons(problem):
         return Zonotope(pieces=8) if needs_linear_bounds(problem) else Embedding()

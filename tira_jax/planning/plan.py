@@ -17,10 +17,12 @@ from ..limits import HOUR, MONTH, Job, TooCostlyError, require_room_for_boxes
 from ..methods.base import AbstractMethod
 from ..methods.combinations import in_one_run
 from ..methods.stagewise import across_switches
+from ..methods.support_function import SupportFunction
 from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
 from ..sizes import require_few_steps
 from .costs import affordable, without_slow
 from .default import SLOW_SECONDS, default_method, one_method, proving_method, search_method
+from .linear import linear_method
 from .spot_check import spot_check
 from .users import following_changes
 
@@ -97,11 +99,13 @@ def make_plan(
     *,
     in_memory: bool = False,
     validated: bool = False,
+    linear: bool = True,
 ) -> Plan:
     """Choose a method if none is named, and check that it applies and can be afforded.
 
     A job whose boxes are all kept `in_memory` shows no progress, so it may not run as long. With
-    `validated`, only a method that proves will do.
+    `validated`, only a method that proves will do. Without `linear`, a linear system gets the
+    method that any other would.
     """
     if not isinstance(method, AbstractMethod | None):
         raise TypeError(
@@ -111,6 +115,11 @@ def make_plan(
     boxes = source.count * copies
     if in_memory:
         require_room_for_boxes(boxes, source.bytes_each)
+    if method is None and linear and (own := linear_method(problem, boxes)) is not None:
+        with contextlib.suppress(TooCostlyError):
+            plan = make_plan(source, own, in_memory=in_memory)
+            if not validated or plan.guarantee is Guarantee.VALIDATED:
+                return plan
     if (method is None and not validated) or (method is not None and not method.picks_steps):
         require_few_steps(problem)
     if problem.query.throughout:
@@ -139,11 +148,21 @@ def make_plan(
     return plan
 
 
+def make_linear_plan(source: Source, method: AbstractMethod | None) -> Plan | None:
+    """The plan for a search that needs no pieces, if the system is linear and the method suits."""
+    if method is not None:
+        return make_plan(source, method) if isinstance(method, SupportFunction) else None
+    with contextlib.suppress(TooCostlyError):
+        if (own := linear_method(source.problem, 1, any_output=True)) is not None:
+            return make_plan(source, own)
+    return None
+
+
 def make_search_plan(source: Source, method: AbstractMethod | None) -> Plan:
     """The plan for a job that splits the problem's variables until its bounds are good enough."""
     plan = None
     if method is None and (preferred := search_method(source.problem)) is not None:
         with contextlib.suppress(TooCostlyError):
             plan = make_plan(source, preferred)
-    plan = (plan or make_plan(source, method)).guaranteed()
+    plan = (plan or make_plan(source, method, linear=False)).guaranteed()
     return replace(plan, candidates=(plan.method.for_pieces(source.problem),))

@@ -32,6 +32,7 @@ class Scouting(NamedTuple):
         wrapping: by what factor an embedding widens a small box around the middle run.
         stiffness: how many time constants of the fastest mode that decays the horizon holds.
         thorough: whether the runs were aimed at the extremes. If not, they may fall far short.
+        extent: the hull of the states of some runs, over the whole horizon.
     """
 
     reached: Interval
@@ -39,6 +40,7 @@ class Scouting(NamedTuple):
     wrapping: float
     stiffness: float
     thorough: bool
+    extent: Interval
 
     def looseness(self, boxes: Interval) -> np.ndarray:
         """For each bound, about how many times too wide it is. The resolution is thrown in."""
@@ -123,7 +125,9 @@ def scout(problem: Problem, dtype: np.dtype, carefully: bool) -> Scouting:
     resolution = 1e-3 if narrow else 1e-6 if dtype.itemsize > 4 else 1e-5
     floor = max(float(np.finfo(whole.dtype).tiny) ** 0.4, 2**10 * float(np.finfo(dtype).tiny))
     linear = _linearised(problem, runs) if n + m <= _MOST_LINEARISED else (1.0, 0.0)
-    return Scouting(reached, resolution * sizes + floor, *linear, thorough)
+    states = np.vstack([*runs.states, *(x[None, : len(problem.x0)] for _, x in runs.path)])
+    extent = between(states.min(0), states.max(0))
+    return Scouting(reached, resolution * sizes + floor, *linear, thorough, extent)
 
 
 def _times(problem: Problem) -> np.ndarray:

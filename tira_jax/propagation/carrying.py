@@ -96,7 +96,9 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         if self.most_tries is None:
             after, outcome = self._flow(state, stretch.start, stretch.end)
         elif self.problem.discrete:
-            after, outcome = self._map(state, self.problem, state.t, state.t + 1)
+            after, outcome = self._map(
+                state, self.problem.at_instant(state.t), state.t, state.t + 1
+            )
         else:
             after, outcome = self._try(state, stretch.end)
         if status.ndim:
@@ -108,7 +110,10 @@ class _SetSteps(Stepper[_Carry, _Seen]):
 
     def jump(self, state: _Carry, t: Array) -> tuple[_Carry, Array]:
         # A sample changes the held control alone, so there is nothing new to see.
-        at_switch, watched = self.problem.at_switch(), not self.problem.closed_loop
+        at_switch, watched = (
+            self.problem.at_instant(state.t).at_switch(),
+            not self.problem.closed_loop,
+        )
         return self._map(state, at_switch, t, state.t, watched)
 
     def read(self, state: _Carry, status: Array) -> tuple[_Carry, _Seen]:
@@ -171,7 +176,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         """One step of the length that the last one proposed. It is kept only if it is good."""
         last = now.length >= target - now.t
         end = jnp.where(last, target, now.t + now.length)
-        step = self.method.step(self.problem, now.state, now.t, end)
+        step = self.method.step(self.problem.at_instant(now.t), now.state, now.t, end)
         seen, watched = self._swept(now, step, now.t, end)
         status = first_failure(jnp.int8(step.status), watched)
 
@@ -195,6 +200,8 @@ class _SetSteps(Stepper[_Carry, _Seen]):
 
     def _at_instant(self, state: PyTree, t: Array) -> _Seen:
         states = self.set_of(state)[: len(self.problem.x0)]
+        if (outputs := self.method.bound_output(self.problem, state)) is not None:
+            return _Seen(_known(states.box), _known(outputs))
         if (output := self._mixing(states)) is None or isinstance(states, Interval):
             return self._on_box(t, states.box)
         return _Seen(_known(states.box), _known(ModelledStates.at(t, states, output).range(output)))
@@ -209,6 +216,8 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         before, times = self.set_of(now.state), between(start, end)
         if swept is None:
             swept, status = enclose_throughout(self.problem.stretch(before.box, start, end))
+        if step.outputs is not None:
+            return now.seen.including(_Seen(_known(swept.box[:n]), _known(step.outputs))), status
         if (output := self._mixing(before)) is None:
             return now.seen.including(self._on_box(times, swept.box[:n])), status
         if isinstance(swept, ModelledStates):

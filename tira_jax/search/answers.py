@@ -12,8 +12,8 @@ import numpy as np
 from ..batch.kernel import Boxes, Rows, as_boxes
 from ..batch.source import Source
 from ..interval import Interval, between
-from ..planning.precision import narrowed, narrowed_set
 from ..problem import Problem
+from ..propagation.wide import narrowed, narrowed_set
 from ..result import Guarantee, Result, Status
 from ..sets.polynomial import PolynomialSet
 from ..stepping.rough import Lost

@@ -37,8 +37,8 @@ def with_variables(x0: PyTree) -> PyTree:
     return x0.as_polynomial().for_search() if computed else x0
 
 
-def searchable(name: str, source: Source, starts: int) -> Source:
-    """The source with its boxes in NumPy, if the job `name` can search it from so many points."""
+def searchable(name: str, source: Source) -> Source:
+    """The source with its boxes in NumPy, if the job `name` can search it."""
     problem = source.problem
     if source.shape:
         raise ValueError(
@@ -55,6 +55,10 @@ def searchable(name: str, source: Source, starts: int) -> Source:
             "Shrink x0, or widen the domain."
         )
     require_few_steps(problem.with_error_control())
+    return replace(source, problem=replace(problem, x0=x0, p=p))
+
+
+def require_affordable_ascents(name: str, problem: Problem, starts: int) -> None:
     # The survey keeps the states and gradients of all its rounds, and an ascent follows. A gradient
     # takes at least 3 passes of `f`.
     size = Size.of(problem.with_error_control())
@@ -62,7 +66,6 @@ def searchable(name: str, source: Source, starts: int) -> Source:
     cost += Cost(memory=4 * ROUNDS * starts * size.variables * size.itemsize)
     what = f"The search of {name}, from {starts:,} points at a time on {size.n:,} states,"
     require(cost, what, "Shorten the horizon, or use reach or tube, which do not search")
-    return replace(source, problem=replace(problem, x0=x0, p=p))
 
 
 class BranchAndBound(Branching):

@@ -19,24 +19,28 @@ from ..boxes.conserved import conservation_laws, cut_by_laws
 from ..checks import is_traced
 from ..interval import Interval, between
 from ..jax_internals import is_staging
-from ..limits import require_room_for_boxes
+from ..limits import TooCostlyError, require_room_for_boxes
+from ..linear.matrices import is_affine_system, is_time_invariant
 from ..methods.base import AbstractMethod
 from ..methods.combinations import allowed_gap
 from ..methods.stiff_taylor_model import StiffTaylorModel
+from ..methods.support_function import SupportFunction
 from ..methods.taylor_model import TaylorModel
 from ..methods.validated_embedding import ValidatedEmbedding
 from ..planning.ladder import proving, unproved
+from ..planning.linear import FEW_FOR_POLYNOMIALS, linear_method
 from ..planning.plan import Plan, make_plan
-from ..planning.precision import widened
 from ..planning.scouting import Scouting, scout
 from ..problem import Problem
 from ..program.custom import UnsupportedOperationError
 from ..progress import Notice
+from ..propagation.wide import can_widen, widened
 from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
 from ..sizes import Size, require_few_steps
 from ..stepping.rough import Lost
 from .answers import Answer, as_result
 from .narrowing import Narrowing, Setting, narrowed_embedding
+from .nearly_linear import as_nearly_linear
 
 MOST_BOXES = 16
 _GOOD_ENOUGH, _USELESS = 1.04, 2.0
@@ -85,16 +89,23 @@ def _answer(
 ) -> Answer:
     if problem.discrete and problem.t1 - problem.t0 == 1 == len(problem.times):
         problem = replace(problem, most_iterations=1)  # In one step, an input cannot vary.
-    wider = widened(problem)
+    alone = replace(source, problem=problem, shape=(), grid=None)
+    linear = _by_supports(alone, check, validated, report)
+    if linear is not None and _is_enough(linear, problem):
+        return linear
+    # A map stays as it is, since its own rounding may be meant. So does a set cut from a cube.
+    stays = problem.discrete or (problem.initial is not None and problem.initial.region is not None)
+    wider = widened(problem) if can_widen(problem) and not stays else None
     own, dtype = wider or problem, problem.x0.dtype
     answer = Answer.unknown(own)
+    if linear is not None and linear.guarantee is Guarantee.VALIDATED:
+        answer.include(linear.names[0], Rows(linear.boxes, linear.status, {}, linear.set, None))
     with jax.enable_x64(True) if wider else contextlib.nullcontext():
         seen = _scouted(answer, own, dtype, carefully=False)
         laws = conservation_laws(own)[: None if own.query.output is None else 0]
         setting = Setting(own.asking(with_hints=True), wide, laws, seen, 1 / source.count)
         setting, why = _prove(answer, setting, dtype, report)
     answer.round_for(problem)
-    alone = replace(source, problem=problem, shape=(), grid=None)
     if answer.ok and problem.domain is not None:
         answer.assumptions = Plan(alone, (ValidatedEmbedding(),)).assumptions(check)
     if validated and (answer.status == Status.NOT_APPLICABLE).all():
@@ -108,6 +119,39 @@ def _answer(
     if setting.seen and answer.ok and setting.seen.lies_in(answer.boxes):
         answer.looseness = _looseness_of_box(setting.seen, answer.boxes, problem)
     return answer
+
+
+def _by_supports(
+    source: Source, check: bool, validated: bool, report: Callable[[str], None]
+) -> Answer | None:
+    """For a linear system. It needs no simulations, since the method knows its own errors."""
+    if (method := linear_method(source.problem, 1)) is None:
+        return None
+    report(f"compiling {method.name}")
+    try:
+        plan = make_plan(source, method, in_memory=True)
+    except TooCostlyError:
+        return None
+    proved = plan.guarantee is Guarantee.VALIDATED
+    if validated and not proved:
+        return None
+    assumptions = plan.assumptions(check)
+    boxes, status, details, states, _ = jax.device_get(solve_rows(plan.method, source.problem))
+    return Answer(
+        boxes, status, (method.name,), plan.guarantee, assumptions, states,
+        float(details["proved_until"]), float(details["looseness"]),
+        note=None if proved else "not validated, because no norm shows that the states stay moderate",
+    )  # fmt: skip
+
+
+def _is_enough(linear: Answer, problem: Problem) -> bool:
+    """Whether no other method is likely to add to it."""
+    output, large = problem.query.output, max(problem.dynamics.n, problem.coefficients)
+    if output is not None and not output.is_separable:
+        linear.looseness = np.nan
+    if linear.is_invalid or (linear.ok and linear.looseness <= _GOOD_ENOUGH):
+        return True
+    return large > FEW_FOR_POLYNOMIALS and (linear.ok or is_time_invariant(problem))
 
 
 def _scouted(answer: Answer, problem: Problem, dtype: np.dtype, carefully: bool) -> Scouting | None:
@@ -124,6 +168,12 @@ def _prove(
     """Climb the ladder of validated methods, and say why that may not have been enough."""
     problem, why = setting.problem, "a proof for so large a system would take too long"
     methods, careful = proving(problem, setting.reduced, setting.seen), False
+    # Where a box does not wrap, an embedding follows an input that varies just as well.
+    if (seen := setting.seen) and seen.wrapping > _GOOD_ENOUGH and not is_affine_system(problem):
+        with contextlib.suppress(*_UNSUITED):
+            if (rows := as_nearly_linear(problem, seen.extent)) is not None:
+                answer.include(SupportFunction().name, rows)
+                methods *= bool(setting.looseness(answer.boxes).max() > _GOOD_ENOUGH)
     while methods:
         method = methods.pop(0)
         wraps = setting.seen and not isinstance(method, TaylorModel) and setting.seen.wrapping
@@ -200,7 +250,7 @@ def _or_unproved(
         if setting.looseness(answer.boxes).max() <= _GOOD_ENOUGH:
             break
     if not ran and (proved.status == Status.NOT_APPLICABLE).all():
-        make_plan(source, None, in_memory=True)  # It says why nothing applies.
+        make_plan(source, None, in_memory=True, linear=False)  # It says why nothing applies.
     after = setting.looseness(answer.boxes).max()
     return proved if proved.ok and not _USELESS * after < before else answer
 

@@ -31,6 +31,10 @@ class AbstractRegion(eqx.Module):
         """A bound on the greatest `d @ z` in the region, rounded up."""
 
     @abc.abstractmethod
+    def furthest(self, direction: Float[Array, " k"]) -> Float[Array, " k"]:
+        """About the point at which that is attained, in a region that has not been restricted."""
+
+    @abc.abstractmethod
     def restricted(self, center: Array, radius: Array) -> AbstractRegion:
         """The region of the `u` for which `center + radius * u` lies in this one."""
 
@@ -73,6 +77,9 @@ class Ball(AbstractRegion):
         bound = _length(stretched) - dot(stretched, self.offset) + slack
         return jnp.fmin(bound, jnp.abs(directions).sum(-1))
 
+    def furthest(self, direction: Array) -> Array:
+        return direction / (_length(direction) + tiny(direction))
+
     def restricted(self, center: Array, radius: Array) -> Ball:
         return Ball(self.offset + self.scale * center, self.scale * radius)
 
@@ -109,6 +116,9 @@ class HalfSpaces(AbstractRegion):
         bound += summing_error(2 * A.shape[1], A.dtype) * terms + A.size * tiny(A)
         bound = jnp.fmin(bound, jnp.abs(directions).sum(-1))
         return with_slopes_of_optimum(bound, A, b, directions, vertices, y)
+
+    def furthest(self, direction: Array) -> Array:
+        return best_vertices(self.normals, self.offsets, direction[None], 1.0)[0][0]
 
     def restricted(self, center: Array, radius: Array) -> HalfSpaces:
         A, b = self.normals, self.offsets

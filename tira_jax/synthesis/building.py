@@ -142,7 +142,9 @@ def _plan(
         tried = (brief_wrapping(_under(sample, u)) for u in inputs[:: -(-len(inputs) // 4)])
         method = Embedding() if all(factor < _LITTLE_WRAPPING for factor in tried) else None
     many = replace(source, shape=(max(source.count, _CHUNK),))
-    return replace(make_plan(many, method, validated=validated), source=source).guaranteed()
+    return replace(
+        make_plan(many, method, validated=validated, linear=False), source=source
+    ).guaranteed()
 
 
 def _under(problem: Problem, u: np.ndarray) -> Problem:

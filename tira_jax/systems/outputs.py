@@ -15,7 +15,7 @@ from ..fields.output import Output
 from ..interval import is_interval, real_array
 from ..layout import Layout, ShapeError, is_tree, read_tree
 from ..program.reading.tracing import trace, user_line
-from .reading import check_indices
+from .reading import as_parameters, check_indices
 
 Observer = Callable[[Array, PyTree], PyTree]
 _Shapes = tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]
@@ -42,7 +42,16 @@ def read_output(output: Observer | Numbers, shapes: _Shapes, x: Layout) -> tuple
 def read_margin(margin: Observer, shapes: _Shapes, x: Layout) -> Output:
     if not callable(margin):
         raise TypeError(f"margin must be a function margin(t, x), but it is {margin!r}.")
-    return _read("margin", partial(_call_margin, x), margin, shapes, x)
+    plain = _read("margin", partial(_call_margin, x), margin, shapes, x)
+    if not (plain.program.partial or plain.is_curved):
+        return plain
+
+    def defined(data: tuple[Array, Array], margin: Observer) -> Array:
+        """A margin that is undefined is not at least 0, and clipping to its domain hides that."""
+        value = _call_margin(x, data, margin)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    return _read("margin", defined, margin, shapes, x)
 
 
 def _read(
@@ -58,13 +67,14 @@ def _read(
             f"{shapes[1].size} entries."
         ) from error
     check_indices(program, name, (x,))
-    return Output(program, [jnp.asarray(v) for v in inputs[2:]])
+    return Output(program, as_parameters(inputs[2:]))
 
 
 def _matrix(output: Numbers, x: jax.ShapeDtypeStruct) -> Array:
     if is_interval(output) or is_tree(output):
         raise TypeError(f"output must be a function output(t, x) or a matrix, not {output!r}.")
-    matrix = real_array(output, "output")
+    is_sparse = hasattr(output, "todense")
+    matrix = real_array(output.todense() if is_sparse else output, "output")  # pyright: ignore[reportAttributeAccessIssue]
     if matrix.ndim not in (1, 2) or matrix.shape[-1] != x.size or not matrix.size:
         raise ShapeError(
             f"output has shape {matrix.shape}, but the state has {x.size} entries. Give a matrix "
@@ -107,5 +117,4 @@ def _call_margin(x: Layout, data: tuple[Array, Array], margin: Observer) -> Arra
             f"margin must return numbers that are at least 0 where the state is safe, not "
             f"{value.dtype}{list(value.shape)}. For x[0] <= 2, return 2 - x[0]."
         )
-    # A margin that is undefined is not at least 0, and clipping to its domain would hide that.
-    return jnp.where(jnp.isnan(value), -jnp.inf, value).astype(data[1].dtype)
+    return value.astype(data[1].dtype)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jaxtyping import DTypeLike, PyTree
 
 from ..fields.dynamics import Dynamics
@@ -27,6 +27,7 @@ from .calls import call_controller, call_dynamics, call_plant
 from .closed_loop import ClosedLoop
 from .impulsive import ImpulsiveSystem
 from .inputs import Given, state_and_input
+from .linear import LinearSystem
 from .system import AbstractSystem
 
 _BUILD_IN_INDICES_ABOVE = 64
@@ -59,8 +60,16 @@ def read_system(
     def read(x: PyTree, p: PyTree) -> tuple[Given, Dynamics, Dynamics | None]:
         given = state_and_input(x, p, name)
         _check(system, args)
-        dtypes = time_dtype(system, given.x.dtype), given.x.dtype
-        shapes = _Shapes(given.x.shape, given.p.shape, *dtypes, given.layouts)
+        dtypes, layouts = (time_dtype(system, given.x.dtype), given.x.dtype), given.layouts
+        if isinstance(system, LinearSystem):
+            # Its matrices act on the vectors, whatever names those have.
+            given, layouts = (
+                given._replace(p=system.with_entries(given.x, given.p, name)),
+                Layouts(),
+            )
+            if system.entries is not None:
+                given = given._replace(layouts=Layouts(given.layouts.x))
+        shapes = _Shapes(given.x.shape, given.p.shape, *dtypes, layouts)
         return given, *_read_programs(system, shapes, args, switching)
 
     # A NamedTuple of plain numbers is also a sequence. It stays a vector if `f` takes it as one.
@@ -107,6 +116,8 @@ def _check(system: AbstractSystem, args: object) -> None:
         )
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple of the extra arguments of f: write args=(value,).")
+    if args and isinstance(system, LinearSystem):
+        raise TypeError("A LinearSystem takes no args. Put what acts on it in B and p.")
 
 
 def _read_map(name: str, f: Callable[..., PyTree], shapes: _Shapes, args: PyTree) -> Dynamics:
@@ -189,7 +200,13 @@ def _dynamics(program: Program, parameters: list[Any]) -> Dynamics:
         )
         program = with_constants(program, fixed)
         parameters = [v for v, node in zip(parameters, fixed, strict=True) if node is None]
-    return Dynamics(program, [jnp.asarray(v) for v in parameters])
+    return Dynamics(program, as_parameters(parameters))
+
+
+def as_parameters(values: list[Any]) -> list[Any]:
+    """JAX arrays. Those that are known stay so under `jit`, where a plan may need to read them."""
+    with eval_context():
+        return [v if isinstance(v, Tracer) else jnp.asarray(v) for v in values]
 
 
 def _is_index_array(value: Any) -> bool:

@@ -32,6 +32,11 @@ class AbstractSwitchedSystem(AbstractSystem):
                 f"Jacobian bounds of the plant do not hold for a {type(self).__name__}. Leave "
                 "jacobian_bounds out: they are computed."
             )
+        if getattr(plant, "entries", None) is not None:
+            raise ValueError(
+                f"A {type(self).__name__} takes no matrices that are Intervals. Write f with the "
+                "uncertain entries in p."
+            )
         if period is not None and times is not None:
             raise ValueError("Give period or times, and not both.")
         self.f, self.constant_input, self.domain = plant.f, plant.constant_input, plant.domain

@@ -27,16 +27,23 @@ class AbstractSystem(eqx.Module):
 
 
 class AbstractPlainSystem(AbstractSystem):
-    def __post_init__(self) -> None:
+    """One `f` holds at all times."""
+
+    def __check_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"f must be a function f(t, x, p), but it is {self.f!r}.")
-        domain, bounds = self.domain, self.jacobian_bounds
+        domain = self.domain
         named = is_tree(domain) and all(map(is_interval, jax.tree.leaves(domain, is_interval)))
         if not (domain is None or named or (isinstance(domain, Interval) and domain.ndim < 2)):
             raise TypeError(
                 "domain must be one box: Interval(lower, upper) of two vectors, or for named "
                 "states a tree of Intervals."
             )
+
+
+class AbstractFunctionSystem(AbstractPlainSystem):
+    def __post_init__(self) -> None:
+        bounds = self.jacobian_bounds
         if bounds is not None and not callable(bounds):
             self.jacobian_bounds = interval_pair(bounds)
 
@@ -53,7 +60,7 @@ def interval_pair(bounds: Any) -> tuple[Interval, Interval | None]:
     return as_interval(for_x, "The bound for x"), for_p
 
 
-class ContinuousSystem(AbstractPlainSystem):
+class ContinuousSystem(AbstractFunctionSystem):
     """The differential equation `x' = f(t, x, p, *args)`.
 
     Args:
@@ -75,7 +82,7 @@ class ContinuousSystem(AbstractPlainSystem):
     discrete: ClassVar[bool] = False
 
 
-class DiscreteSystem(AbstractPlainSystem):
+class DiscreteSystem(AbstractFunctionSystem):
     """The map `x+ = f(t, x, p, *args)`, at integer times.
 
     The arguments are those of `ContinuousSystem`.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from scipy import sparse
 
 from .. import build, custom, indexing
 from ..graph import Node, Program
-from ..operations import ELEMENTWISE, MOVES, apply_now, data_positions
+from ..operations import BILINEAR, ELEMENTWISE, MOVES, apply_now, data_positions
 
 _MEAN_FIELD_FAN = 256
 """An entry that depends on more inputs than this and feeds as many entries is a mean field."""
@@ -71,12 +72,11 @@ class _Patterns:
         varying = {k: x for k, x in enumerate(args) if x is not None and x.nnz}
         if not varying or not node.size:
             return None
-        links = _LINKS[node.op](node, list(varying), self.budget) if node.op in _LINKS else None
-        if links is None:
+        if (found := links(node, list(varying), self.budget)) is None:
             return self._all_to_all(node, list(varying.values()))
         total = None
         for k, pattern in varying.items():
-            if (link := links[k]) is not None:
+            if (link := found[k]) is not None:
                 pattern = self._without_mean_fields(node.args[k], link, pattern)
                 if np.diff(pattern.indptr)[link.indices].sum(dtype=np.int64) > self.budget:
                     return self._give_up(node)
@@ -119,9 +119,11 @@ def _selection(places: np.ndarray, width: int) -> Pattern:
     return _matrix(places[present], np.append(0, np.cumsum(present)), width)
 
 
-def _pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
-    rows, columns = (x.ravel() for x in np.broadcast_arrays(rows, columns))
-    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+def _pairs(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], values: Any = True
+) -> Pattern:
+    rows, columns, values = (x.ravel() for x in np.broadcast_arrays(rows, columns, values))
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def _places(shape: Sequence[int]) -> np.ndarray:
@@ -155,11 +157,11 @@ def _move(node: Node, varying: list[int], _: int) -> Links | None:
         indices, offsets = node.args[1], node.params["dimension_numbers"].offset_dims
         vectors = np.expand_dims(_places(indices.shape), tuple(offsets))
         return {1: _pairs(_places(node.shape)[..., None], vectors, (node.size, indices.size))}
-    places, links, start = indexing.origins(node), {}, 0
+    places, found, start = indexing.origins(node), {}, 0
     for k in data_positions(node):
-        links[k] = _selection(places - start, node.args[k].size) if k in varying else None
+        found[k] = _selection(places - start, node.args[k].size) if k in varying else None
         start += node.args[k].size
-    return links
+    return found
 
 
 def _reduce_sum(node: Node, varying: list[int], _: int) -> Links:
@@ -190,42 +192,64 @@ def _non_zero(node: Node) -> np.ndarray:
     return np.broadcast_to(True, node.shape) if value is None else value != 0
 
 
-def _dot(node: Node, varying: list[int], budget: int) -> Links | None:
+def _product(node: Node, varying: list[int], budget: int) -> Links | None:
+    found = {k: weighted(node, k, _non_zero(node.args[1 - k]), budget) for k in varying}
+    return None if any(link is None for link in found.values()) else found
+
+
+def weighted(node: Node, side: int, other: np.ndarray, budget: int) -> Pattern | None:
+    """The matrix by which a product acts on one side, given the other. None if it is too large."""
+    return (_dot if node.op == "dot_general" else _convolution)(node, side, other, budget)
+
+
+def _dot(node: Node, side: int, other: np.ndarray, budget: int) -> Pattern | None:
     summed, batched = node.params["dimension_numbers"]
     batch, length = (math.prod(node.args[0].shape[k] for k in x[0]) for x in (batched, summed))
 
     def rows(side: int, x: np.ndarray) -> np.ndarray:
         free = [k for k in range(x.ndim) if k not in (*batched[side], *summed[side])]
-        return x.transpose(*batched[side], *free, *summed[side]).reshape(batch, -1, length)
+        shape = batch, math.prod(x.shape[k] for k in free), length
+        return x.transpose(*batched[side], *free, *summed[side]).reshape(shape)
 
-    links = {}
-    for side in varying:
-        own, mask = rows(side, _places(node.args[side].shape)), _non_zero(node.args[1 - side])
-        if np.count_nonzero(mask) * own.shape[1] > budget:
-            return None
-        b, j, k = np.nonzero(rows(1 - side, mask))
-        out, count = _places(node.shape), own.shape[1]
-        out = out.reshape(batch, -1, count) if side else out.reshape(batch, count, -1).mT
-        links[side] = _pairs(out[b, j], own[b, :, k], (node.size, own.size))
-    return links
+    own = rows(side, _places(node.args[side].shape))
+    if np.count_nonzero(other) * own.shape[1] > budget:
+        return None
+    other = rows(1 - side, other)
+    b, j, k = np.nonzero(other)
+    out, count = _places(node.shape), own.shape[1]
+    out = out.reshape(batch, -1, count) if side else out.reshape(batch, count, -1).mT
+    return _pairs(out[b, j], own[b, :, k], (node.size, own.size), other[b, j, k, None])
 
 
-def _convolution(node: Node, varying: list[int], budget: int) -> Links | None:
+def _convolution(node: Node, side: int, kernel: np.ndarray, budget: int) -> Pattern | None:
     """Convolving the numbers of the entries with one tap at a time shows what each reads."""
-    x, kernel = node.args
-    feature = node.params["dimension_numbers"].rhs_spec[0]
-    taps = np.moveaxis(_non_zero(kernel), feature, 0)
+    x, numbers = node.args[0], node.params["dimension_numbers"]
+    feature = numbers.rhs_spec[0]
+    taps = np.moveaxis(kernel, feature, 0)
     used = np.argwhere(taps.any(0))
-    if varying != [0] or not len(used) or len(used) * node.size > budget:
+    if side or len(used) * node.size > budget:
         return None
     counting = node.with_params(preferred_element_type=None)
-    link = None
+    link = sparse.csr_array((node.size, x.size), dtype=kernel.dtype)
+    features = np.indices(node.shape, sparse=True)[numbers.out_spec[1]]
     for tap in used:
         single = np.zeros(taps.shape, np.int32)
-        single[:, *tap] = taps[:, *tap]
+        single[:, *tap] = taps[:, *tap] != 0
         places = apply_now(counting, _places(x.shape) + 1, np.moveaxis(single, 0, feature)) - 1
-        link = _selection(places, x.size) if link is None else link + _selection(places, x.size)
-    return {0: link}
+        weights = np.broadcast_to(taps[:, *tap][features], node.shape).reshape(-1, 1)
+        link += _selection(places, x.size).multiply(weights).tocsr()
+    return link
+
+
+def links(node: Node, varying: list[int], budget: int) -> Links | None:
+    """None if each entry may read any other."""
+    return _LINKS[node.op](node, varying, budget) if node.op in _LINKS else None
+
+
+def with_indices(node: Node, indices: dict[int, np.ndarray]) -> Node:
+    """A copy for `links`, in which the arguments at some positions have known values."""
+    known = {k: Node("constant", (), x.shape, x.dtype, {"value": x}) for k, x in indices.items()}
+    return replace(node, args=tuple(known.get(k, arg) for k, arg in enumerate(node.args)))
 
 
 _LINKS: dict[str, Callable[[Node, list[int], int], Links | None]] = {
@@ -234,8 +258,7 @@ _LINKS: dict[str, Callable[[Node, list[int], int], Links | None]] = {
     "reduce_sum": _reduce_sum,
     "cumsum": _cumsum,
     "scatter-add": _scatter_add,
-    "dot_general": _dot,
-    "conv_general_dilated": _convolution,
+    **dict.fromkeys(BILINEAR, _product),
     "interp": partial(_lookup, 0),
     "searchsorted": partial(_lookup, 1),
     custom.OP: _custom,

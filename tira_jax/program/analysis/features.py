@@ -120,14 +120,6 @@ def is_curved(program: Program, moving: frozenset[Node]) -> bool:
     return _CURVED in map(_degrees(program, moving).get, program.outputs)
 
 
-def is_affine(program: Program, moving: Iterable[Node]) -> bool:
-    """Whether every output is affine in the `moving` inputs, with no kink and no jump."""
-    moving = frozenset(moving)
-    plain = frozenset(LINEAR).union(BILINEAR, "add sub neg mul div variable".split())
-    smooth = all(node.op in plain and is_float(node) for node in program.downstream(moving))
-    return smooth and not is_curved(program, moving)
-
-
 def _degrees(program: Program, moving: frozenset[Node]) -> dict[Node, int]:
     """Whether each node is constant, piecewise affine or curved in the `moving` inputs."""
     degrees = dict.fromkeys(moving, _STRAIGHT)

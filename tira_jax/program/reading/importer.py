@@ -18,7 +18,7 @@ from ...jax_internals import ClosedJaxpr, Equation, Shapes, Source, avals
 from .. import build, custom, products
 from ..graph import Node, Program, ancestors
 from ..operations import ARRAYWISE, BILINEAR, ELEMENTWISE, NATIVE_PREFIX
-from . import expansions, library, nan_sources, nan_tests, patterns, scatters, signed_zeros
+from . import expansions, library, nan_sources, nan_tests, patterns, scatters, signed_zeros, sparse
 from .rewrites import tightened
 
 _KEPT_PARAMETER = {
@@ -26,6 +26,7 @@ _KEPT_PARAMETER = {
     "round": "rounding_method",
     "convert_element_type": "new_dtype",
 }
+_EXPANDED = expansions.PRIMITIVES | sparse.PRIMITIVES
 _LONGEST_UNROLLED = 1000
 """A scan with at most this many operations in all is unrolled, so its counter is constant."""
 _LARGEST_OPERATOR = 256
@@ -120,7 +121,7 @@ def _import_equation(eqn: Equation, args: list[Node], source: Source) -> list[No
     if name in _CONTROL:
         return _CONTROL[name](eqn, args, source)
     constant = all(arg.op == "constant" for arg in args) and not build.is_strict()
-    expansion = scatters.expansion(eqn, args) or expansions.PRIMITIVES.get(name)
+    expansion = scatters.expansion(eqn, args) or _EXPANDED.get(name)
     if name in ("sort", "argmax", "argmin") and args[0].partial and build.is_float(args[0]):
         expansion = partial(expansions.PRIMITIVES[name], nans=True)
     if expansion is not None and not constant and _is_real(eqn):

@@ -30,6 +30,7 @@ from ..graph import Node, Program
 from ..lines import Lines
 from .importer import captured_node, import_jaxpr
 from .keys import Key
+from .sparse import with_scipy_products
 from .tables import with_tabled_divisors
 
 _CACHE_SIZE = 256
@@ -133,7 +134,8 @@ def record(call: Callable[..., Any], data: PyTree, code: PyTree, bounded: bool =
             filled = list(leaves)
             for k, value in zip(dynamic, values, strict=True):
                 filled[k] = value
-            return call(*jax.tree.unflatten(tree, filled))
+            with with_scipy_products():
+                return call(*jax.tree.unflatten(tree, filled))
 
         closed, outputs = retracing.make_jaxpr(flat, [_abstract(leaves[k]) for k in dynamic])
         captured = [value for value in closed.consts if isinstance(value, Tracer)]

@@ -1,0 +1,84 @@
+"""A float32 problem as a float64 one, and its answer rounded outward again."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import DTypeLike, PyTree
+
+from ..checks import is_traced
+from ..interval import Interval, between
+from ..problem import Problem
+from ..program.analysis.widening import in_float64
+from ..sets.polynomial import PolynomialSet
+
+_ROUNDINGS = 4
+"""A bound moves out by so many `eps`, which covers the rounding of `x0` and the times as well."""
+
+
+def can_widen(problem: Problem) -> bool:
+    if problem.x0.dtype != np.float32 or jax.default_backend() == "tpu":
+        return False
+    functions = filter(None, (problem.dynamics, problem.jump, problem.query.output))
+    return all(in_float64(f.program) for f in functions)
+
+
+def with_wide_floats(tree: PyTree) -> PyTree:
+    """Arrays in NumPy stay there."""
+    return jax.tree.map(
+        lambda x: x.astype(np.float64) if getattr(x, "dtype", None) == np.float32 else x, tree
+    )
+
+
+def widened(problem: Problem) -> Problem:
+    dtype, problem = problem.x0.dtype, with_wide_floats(replace(problem, given_jacobian=None))
+
+    def wide(function: Any, **changes: object) -> Any:
+        return function and replace(function, program=in_float64(function.program), **changes)
+
+    return replace(
+        problem,
+        dynamics=wide(problem.dynamics, written_in=dtype),
+        jump=wide(problem.jump, written_in=dtype),
+        schedule=problem.schedule and replace(problem.schedule, written_in=dtype),
+        query=replace(problem.query, output=wide(problem.query.output)),
+    )
+
+
+def narrowed(box: Interval, dtype: DTypeLike) -> Interval:
+    """A box rounded outward to a narrower dtype. No bound is subnormal."""
+    if box.dtype == dtype:
+        return box
+    limits, numpy = np.finfo(dtype), jnp if is_traced(box) else np
+
+    def outward(bound: PyTree) -> Any:
+        inside = numpy.maximum(bound, float(limits.min) / 2)
+        moved = inside + _ROUNDINGS * float(limits.eps) * numpy.abs(inside)
+        least = 2 * float(limits.tiny)
+        with np.errstate(over="ignore"):
+            return (moved + numpy.where(numpy.abs(moved) < 2 * least, 3 * least, 0)).astype(dtype)
+
+    return between(-outward(-box.lower), outward(box.upper))
+
+
+def narrowed_set(states: PolynomialSet, dtype: DTypeLike) -> PolynomialSet:
+    """Likewise for a set, which gets a further generator for each state. Its region, if it has
+    one, must have been in that dtype before."""
+    if states.dtype == dtype:
+        return states
+    numpy: Any = jnp if is_traced(states) else np
+    sizes = numpy.abs(states.polynomial).sum(1) + numpy.abs(states.generators).sum(1)
+    limits, count = np.finfo(dtype), states.polynomial.shape[1] + states.generators.shape[1]
+    rounding = _ROUNDINGS * float(limits.eps) * sizes + 2 * count * float(limits.tiny)
+    with np.errstate(over="ignore"):
+        return replace(
+            states,
+            polynomial=states.polynomial.astype(dtype),
+            generators=numpy.hstack([states.generators, numpy.diag(rounding)]).astype(dtype),
+            region=jax.tree.map(lambda x: x.astype(dtype), states.region),
+            limits=states.limits and narrowed(states.limits, dtype),
+        )
