@@ -48,6 +48,7 @@ nav:
   - Using it:
       - reach.md
       - sets.md
+      - linear.md
       - methods.md
       - integration.md
       - guarantees.md

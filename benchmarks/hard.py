@@ -12,7 +12,7 @@ MOTOR = np.array(
 )
 
 
-MOTOR_WIDTHS = [0.146763, 14.1251, 0.263925, 0.00267101]
+MOTOR_WIDTHS = [0.146763, 14.1251, 0.263925, 0.00267031]
 """Of the exact box from t = 0.3 on, by integrating the size of the impulse response."""
 GLYCOLYSIS_WIDTHS = [0.021864, 0.011300]
 """Likewise, for the system linearised along its middle run."""

@@ -42,7 +42,7 @@ def problems(folder):
 
 
 def _stretches(name, model):
-    """For SciPy: the matrix, the constant term and the span of each, and what happens at its end."""
+    """For SciPy: the matrix, the constant term and the span of each, and the jump at its end."""
     p = np.zeros(0) if model.p is None else np.asarray(model.p.center, float)
     if name == "platoon":
         on, off = models.platoon_matrices()

@@ -55,8 +55,8 @@ def hospital(folder, constant, plain=False):
     at_end = (-1.85588e-6, 4.40069e-7) if constant else (-7.9947e-4, 7.9805e-4)
     last = ((lambda y: y + 0.78e-3, (20, 20)),)
     return Linear(
-        _system(data["A"], data["B"], constant, plain), Interval(lower, upper), Interval([0.8], [1]),
-        20.0, np.eye(48)[24], (-6.5686e-3, 4.4548e-3), at_end,
+        _system(data["A"], data["B"], constant, plain), Interval(lower, upper),
+        Interval([0.8], [1]), 20.0, np.eye(48)[24], (-6.5686e-3, 4.4548e-3), at_end,
         ((lambda y: 5.1e-3 - y, None), *last * constant),
         ((lambda y: 4e-3 - y, None), *last * (not constant)),
     )  # fmt: skip

@@ -21,6 +21,11 @@ class Signal(eqx.Module):
     values: Float[np.ndarray, "count m"]
     layout: Layout = eqx.field(static=True, default=Layout(symbol="p"))
 
+    @staticmethod
+    def on_clock(times: np.ndarray, values: np.ndarray, origin: float, layout: Layout) -> Signal:
+        """For times that are counted from an origin."""
+        return Signal(times.astype(float) + origin if origin else times, values, layout)
+
     @property
     def switches(self) -> np.ndarray:
         """The times at which the value changes. There are none if it is constant."""

@@ -20,7 +20,7 @@ def assert_same(a, b, rtol=1e-11):
 
 def test_every_cell_of_a_large_grid_gets_its_own_box():
     grid = Grid(Interval([0, 1], [3, 2]), (301, 233))
-    box = tira.reach(DECAY, grid, Interval([0, 0], [1, 2]), t1=1).box
+    box = tira.reach(DECAY, grid, Interval([0, 0], [1, 2]), t1=1, method=tira.Embedding()).box
     assert_allclose(box.lower, grid.cells().lower / np.e, rtol=1e-8)
     assert_allclose(
         box.upper, np.array([1, 2]) * (1 - 1 / np.e) + grid.cells().upper / np.e, rtol=1e-8

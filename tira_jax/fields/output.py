@@ -56,7 +56,7 @@ class Output:
 
     @property
     def is_separable(self) -> bool:
-        """Whether each entry is a piecewise affine function of one direction, as `abs(c @ x)` is."""
+        """Whether each entry is piecewise affine in one direction, as `abs(c @ x)` is."""
         return self.is_plain or not replace(self, program=parted(self.program)[1]).mixes
 
     def at(self, t: ArrayLike, x: ArrayLike) -> Array:

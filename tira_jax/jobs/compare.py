@@ -22,6 +22,7 @@ from ..methods.monotone import Monotone
 from ..methods.monte_carlo import MonteCarlo
 from ..methods.quasi_monte_carlo import QuasiMonteCarlo
 from ..methods.sampled_data import SampledData
+from ..methods.support_function import SupportFunction
 from ..methods.taylor_model import TaylorModel
 from ..methods.zonotope import Zonotope
 from ..program.custom import UnsupportedOperationError
@@ -131,6 +132,7 @@ def all_methods(key: Array | int) -> tuple[AbstractMethod, ...]:
         MonteCarlo(key=key),
         Zonotope(),
         TaylorModel(),
+        SupportFunction(),
     )
 
 
@@ -149,7 +151,7 @@ def compare(
         system: as for `reach`.
         x0: as for `reach`.
         p: as for `reach`.
-        methods: the methods; by default every one in the library, with its default options.
+        methods: the methods; by default one of each kind in the library, with its default options.
         key: the JAX random key, or seed, for the default methods that sample.
         **options: further arguments of `reach`, such as `t1`.
     """

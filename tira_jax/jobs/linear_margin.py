@@ -25,11 +25,13 @@ from .margin import Margin, near_start
 
 _PACES = 1, 1 / 4, 1 / 16
 """The tolerance goes with the square."""
-_ZOOMS, _TURNS = 3, 3
+_ZOOMS, _TURNS = 4, 3
 """How often the worst span is cut up, and how often a margin's direction is taken anew."""
 _MOST_DIRECTIONS = 32
 _MOST_SIMULATED = 20_000
 """States. For more, a run takes far longer than a proof, so it is sought only if that fails."""
+_CLOSE = 0.01
+"""As a part of the margin's range: a run that comes so close to the proof is good enough."""
 _ROUGH = 1 / 4
 """The fineness of the run that goes with a proof."""
 
@@ -37,8 +39,8 @@ _ROUGH = 1 / 4
 class Run(NamedTuple):
     """Its input has each of `values` from each of `times` on. At `t` its state is `x`."""
 
-    x0: np.ndarray
-    times: np.ndarray
+    x0: Any
+    times: Any
     values: np.ndarray
     t: Any
     x: np.ndarray
@@ -54,6 +56,7 @@ class LinearSearch:
     budget: Budget
     proved: float = -np.inf
     simulated: float = np.inf
+    spread: float = 0
     violation: Run | None = None
 
     def run(self) -> str:
@@ -88,7 +91,9 @@ class LinearSearch:
         rows = self.budget.call(solve_rows, self.plan.method, problem)
         # The first row is for the time before the window.
         least = np.where(rows.status == Status.OK, rows.boxes.lower.min(1), -np.inf)[1:]
-        self.proved = max(self.proved, float(least.min())) if whole else self.proved
+        if whole:
+            self.proved = max(self.proved, float(least.min()))
+            self.spread = float(rows.boxes.upper[1:].min(1).max()) - self.proved
         # Just before the bounds overflow, a violation is likeliest.
         worst = int(np.where(np.isfinite(least), least, np.inf).argmin())
         if not np.isfinite(least[worst]):
@@ -108,7 +113,10 @@ class LinearSearch:
 
     def _approach(self, span: tuple[Any, Any], pace: float) -> None:
         """A run that shows how little room the proof has."""
-        if self._problem.dynamics.n <= _MOST_SIMULATED:
+        if self._problem.dynamics.n > _MOST_SIMULATED:
+            return
+        self._worst_at(span[1], _ROUGH, turns=1)
+        if self.simulated - self.proved > _CLOSE * self.spread:
             self._worst_at(self._zoomed(span, pace)[1], _ROUGH, turns=1)
 
     def _refute(self, span: tuple[Any, Any]) -> bool:
@@ -116,7 +124,7 @@ class LinearSearch:
             span = self._zoomed(span, 1)
             # The margin may be least just before a switch.
             for t in dict.fromkeys(span[::-1] if self._problem.schedule else span[1:]):
-                for run in self._worst_at(t, 2**zoom, _TURNS):
+                for run in self._worst_at(t, 2 ** max(zoom - 1, 0), _TURNS):
                     if run.margin < 0 and self._is_violated(run):
                         self.violation = run
                         return True

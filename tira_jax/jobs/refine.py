@@ -269,7 +269,9 @@ def _refinement(
     (states, inputs), origin = plan.source.layouts, float(plan.source.problem.origin)
     ends, x0, signals = runs
     outer, inner = (
-        states.unpack(between(*map(jnp.asarray, side.reshape(2, -1) * np.int8([[-1], [1]]))))
+        states.unpack(
+            between(*map(jnp.asarray, side.reshape(2, -1) * np.array([[-1], [1]], np.int8)))
+        )
         for side in bounds
     )
     p = np.stack([values[0] for _, values in signals])
@@ -277,5 +279,5 @@ def _refinement(
         outer, inner, states.unpack(jnp.asarray(ends)), states.unpack(jnp.asarray(x0)),
         inputs.unpack(jnp.asarray(p)), stopped, pieces, plan.method.name, plan.guarantee,
         plan.assumptions(check=False), layout=states,
-        signals=tuple(Signal(t.astype(float) + origin if origin else t, x, inputs) for t, x in signals),
+        signals=tuple(Signal.on_clock(t, x, origin, inputs) for t, x in signals),
     )  # fmt: skip

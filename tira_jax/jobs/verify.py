@@ -34,12 +34,15 @@ from ..search.branch_and_bound import (
 from ..search.branching import Bounds
 from ..search.budget import Budget, describe_stop, now
 from ..signals import Signal
+from ..systems.clock import reads_time
 from ..systems.system import AbstractSystem
 from .linear_margin import LinearSearch, Run
 from .margin import ROUNDINGS, Margin, bound_margin, near_start
 
 _INSTANTS = 128
 """The spans into which the window is cut, for simulations and for methods that bound instants."""
+_LINEAR_SPANS = 32
+"""For a linear system they only show where the margin is least, unless it reads the time."""
 _STARTS = 8
 """The ascents that run at once."""
 _MOST_SPLIT = 32
@@ -236,7 +239,7 @@ class _Search(BranchAndBound):
 def _counterexample(source: Source, run: Run) -> Counterexample:
     (states, inputs), origin = source.layouts, float(source.problem.origin) or 0
     x0, p, x = (jnp.asarray(v, source.problem.x0.dtype) for v in (run.x0, run.values[0], run.x))
-    signal = Signal(run.times.astype(float) + origin if origin else run.times, run.values, inputs)
+    signal = Signal.on_clock(run.times, run.values, origin, inputs)
     return Counterexample(
         states.unpack(x0),
         inputs.unpack(p),
@@ -321,6 +324,8 @@ def verify(
         pose_margin(margin, problem.at_times(problem.times[[0, -1]]), source.layouts.x)
     )
     observed = problem.asking(output=entries.entries, throughout=not problem.discrete)
+    if not (problem.discrete or reads_time(entries.entries.program)):
+        observed = observed.at_times(problem.times[:: _INSTANTS // _LINEAR_SPANS])
     if plan := make_linear_plan(replace(source, problem=observed), method):
         plan.assumptions(check)
         walk = LinearSearch(plan, entries, budget)

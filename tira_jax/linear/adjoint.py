@@ -23,6 +23,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..arithmetic.interval.bounds import magnitude
 from ..arithmetic.rounded.outward import summing_error, widened
 from ..arithmetic.taylor.model import eps, tiny
 from ..autodiff.loop import bounded_loop
@@ -51,6 +52,8 @@ class Task(NamedTuple):
         throughout: whether each bound must hold since the time before its own.
         uncertain: whether the matrix has more doubt than rounding, which finer bins then pay for.
         shared: whether many starts share the work, under `vmap`.
+        doubt: by what part the entries of the matrix were rounded when they were written. The
+            bounds make room for that too, where it costs little.
         levels: the most rungs, if that is known.
     """
 
@@ -59,6 +62,7 @@ class Task(NamedTuple):
     with_set: bool = False
     uncertain: bool = False
     shared: bool = False
+    doubt: float = 0
     levels: int | None = None
 
 
@@ -82,7 +86,7 @@ class _Kept(NamedTuple):
     """The zonotope that the inputs have added, for a radius of 1 in each."""
 
     generators: Float[Array, "steps k m"]
-    count: Array
+    used: Array
     boxed: Float[Array, "k m"]
 
 
@@ -154,7 +158,7 @@ def supports(
     """Bounds on `direction @ z` at times that are counted from the start, and increase."""
     n = len(matrix.center)
     bins = 256 if task.uncertain and n <= 32 else 64 if n <= 128 else 32
-    levels = task.levels or (44 if n <= 128 else 34)
+    levels = task.levels or (44 if n <= 64 else 32)
     rungs = ladder(matrix, start.varying, times[-1], bins, levels, task.discrete)
     # With a column for each entry of the start, only the last product is not shared.
     by_entry = task.shared and n <= 64
@@ -162,26 +166,33 @@ def supports(
     sizes = magnitudes(rungs, start.varying, sizes, bins)
     scales = jnp.abs(lax.stop_gradient(directions.center)) @ sizes
     scales = scales @ start.size if by_entry else scales[..., 0]
-    columns = matrix.center[:, start.varying]
+    columns = rungs.rates[:, start.varying]
+    speeds = jnp.abs(lax.stop_gradient(matrix.center))
     gauges = _Gauge.of(rungs, jnp.abs(columns)), _Gauge.of(rungs, start.size)
-    walk = _Walk(rungs, columns, start, rtol, task, scales, *gauges)
+    walk = _Walk(rungs, columns, start, rtol, task, scales, speeds, *gauges)
     found, residuals, kept = walk.run(directions.center, times)
     rows, pushed, bent, seen, between_steps, blocks = found
 
-    table = errors(residuals, sizes) + 2 * lax.stop_gradient(directions.radius) @ sizes
+    table, k = errors(residuals, sizes), len(directions.center)
+    table = table.at[:, :k].add(2 * lax.stop_gradient(directions.radius) @ sizes)
     ends = lax.stop_gradient(times) / (rungs.tick * power_of_two(rungs.top, times))
     firsts = jnp.append(0, ends[:-1]) if task.throughout else ends
     index = jnp.arange(bins)
     within = (index <= ends[:, None] + 0.01) & (index + 1 >= firsts[:, None] - 0.01)
     error = lax.map(lambda within: jnp.where(within[:, None, None], table, 0).max(0), within)
     error = error @ start.size if by_entry else error[..., 0]
+    error, doubt = error[:, :k], error[:, k:]
     # Sums over the steps are rounded too.
     growth = 4 * eps(times) * (blocks[:, None].astype(times.dtype) + _LONGEST_BLOCK + n)
     error = (1 + growth) * error + growth * lax.stop_gradient(pushed @ start.spread)
 
+    assert isinstance(seen, Interval)
     if not task.throughout:
         box, reach = start.range(rows), pushed @ start.spread
         seen = between(box.lower - reach, box.upper + reach)
+    if task.doubt:
+        box = lax.stop_gradient(seen)
+        error += jnp.fmin(doubt, rtol * box.width + _NEGLIGIBLE / 16 * magnitude(box))
     last = None
     if task.with_set:
         generators = (kept.generators * start.spread).swapaxes(0, 1).reshape(len(rows[-1]), -1)
@@ -201,6 +212,8 @@ class _Walk:
     task: Task
     scales: Float[Array, "bins k"]
     """Roughly, how large each direction's value can be in each bin."""
+    speeds: Array
+    """The sizes of the entries of the matrix."""
     of_inputs: _Gauge
     of_start: _Gauge
 
@@ -227,7 +240,7 @@ class _Walk:
             rows = jnp.where(at.arrived, at.rows, jnp.nan)
             return (at, *others), (rows, at.pushed, at.bent, at.seen, at.between_steps, at.blocks)
 
-        residuals = jnp.zeros((len(self.scales), k, n), rows.dtype)
+        residuals = jnp.zeros((len(self.scales), k * (1 + bool(self.task.doubt)), n), rows.dtype)
         last, found = lax.scan(to_next, (first, residuals, kept), jnp.diff(times, prepend=0))
         return found, *last[1:]
 
@@ -271,8 +284,11 @@ class _Walk:
         # A difference of times is rounded, so the walk may have gone too far or not far enough.
         mistimed = jnp.where(landing, 16 * eps(total) * after.elapsed * ladder.tick, 0)
         residual = total @ ladder.stray[block.level]
-        if not self.task.discrete:
-            residual += mistimed * (total @ jnp.abs(lax.stop_gradient(ladder.rates)))
+        moving = total @ self.speeds
+        residual += mistimed * moving * (not self.task.discrete)
+        if self.task.doubt:
+            elapsed = lax.stop_gradient(length * ladder.tick)
+            residual = jnp.vstack([residual, self.task.doubt * elapsed * moving])
         residuals = residuals.at[self._bin(at)].add(jnp.where(refused, 0, residual))
         kept = self._keep(kept, block, values, refused) if kept.generators.size else kept
         return after._replace(level=level.astype(jnp.int32)), residuals, kept
@@ -282,7 +298,8 @@ class _Walk:
             change = self.ladder.change[level]
 
             def step(rows: Array, taken: Array) -> tuple[Array, Array]:
-                return (jnp.where(taken, rows + rows @ change, rows),) * 2
+                rows = jnp.where(taken, rows + rows @ change, rows)
+                return rows, rows
 
             return lax.scan(step, rows, taken)[1]
 
@@ -356,11 +373,11 @@ class _Walk:
         added = jnp.where(refused, 0, weights * values)
         # One that was not taken is written over by the next block.
         count = jnp.where(refused, 0, (weights != 0).sum()).astype(jnp.int32)
-        fits = kept.count + len(added) <= len(kept.generators)
-        places = jnp.where(fits, kept.count, len(kept.generators)) + jnp.arange(len(added))
+        fits = kept.used + len(added) <= len(kept.generators)
+        places = jnp.where(fits, kept.used, len(kept.generators)) + jnp.arange(len(added))
         return _Kept(
             kept.generators.at[places].set(added, mode="drop"),
-            kept.count + count * fits,
+            kept.used + count * fits,
             kept.boxed + jnp.where(fits, 0, jnp.abs(added).sum(0)),
         )
 

@@ -8,7 +8,7 @@ weights `w`. A Gramian goes through each step exactly, so nothing wraps.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -56,7 +56,7 @@ class Carried(NamedTuple):
         return raised(jnp.sqrt(weights) @ jnp.sqrt(squares + tiny(squares)), gramians)
 
     def range(self, start: Start, others: Array, rows: Array | None = None) -> Interval:
-        """That of the states, or of some rows of `z`. `others` gives the rest of `z` from `z(0)`."""
+        """That of the states, or of some rows of `z`. `others` gives its rest from `z(0)`."""
         transition, generators, slack = self.transition, self.generators, self.doubt()
         if rows is not None:
             own, whole = rows[:, : len(transition)], jnp.vstack([transition, others])
@@ -77,7 +77,8 @@ class Carried(NamedTuple):
         # The square of an error must not underflow.
         error = raised(error + product_rounding(matrix) * reach, matrix) + tiny(error) ** 0.45
         # Equal weights for the errors keep the units of the states out of it.
-        fresh, weights = [jnp.diag(error * error), 0 * self.gramians[1]], [n, 0]
+        fresh = [jnp.diag(error * error), jnp.zeros_like(self.gramians[1])]
+        weights: list[Any] = [n, 0]
         if count:
             parts = lax.stop_gradient(jnp.abs(generators))
             radius = parts.sum(1) + jnp.abs(lax.stop_gradient(added)).sum(1) + error

@@ -46,7 +46,7 @@ def raised(bound: Array, matrix: Array) -> Array:
 def resolvent(matrix: Array) -> Array:
     """For entries that are not negative, a bound on the sum of all the powers, or else infinity.
 
-    Any positive `S` with `S > I + matrix @ S` is one. A slightly larger matrix leaves room for that.
+    Any positive `S` with `S > I + matrix @ S` is one. A slightly larger matrix leaves the room.
     """
     matrix, eye = lax.stop_gradient(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     # An entry may be reached only by a path through all the states.
@@ -224,7 +224,7 @@ def ladder(
         # With no fast mode the steps must still be short beside the horizon.
         top = jnp.clip(halvings(rate, width), 10, levels - 1)
         tick = width * power_of_two(-top, rates)
-    bending, columns = Bending.of(rates), jnp.abs(lax.stop_gradient(matrix.center[:, inputs]))
+    bending, columns = Bending.of(rates), jnp.abs(lax.stop_gradient(rates[:, inputs]))
 
     def kept(rung: Rung) -> tuple[Array, ...]:
         return rung.change, rung.stray(radius), rung.peak, raised(rung.area @ columns, rates)

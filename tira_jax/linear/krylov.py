@@ -202,7 +202,7 @@ def _decay(small: np.ndarray, horizon: float, discrete: bool) -> tuple[float, fl
 
 
 def exponential(matrix: np.ndarray) -> np.ndarray:
-    """Small entries keep their digits, and a short step is not rounded away against the identity."""
+    """Small entries keep their digits, and a short step is not rounded away against 1."""
     count = int(np.clip(np.frexp(np.abs(matrix).sum(1).max())[1] + 4, 0, 200))
     step, change = matrix / 2.0**count, np.zeros_like(matrix)
     for k in range(9, 0, -1):

@@ -32,7 +32,7 @@ class Projected:
     """Floats are kept as pairs of integers, since JAX would round them to float32 on the way in.
 
     Attributes:
-        each: the arrays of the projections, stacked, and each output's constant term with its radius.
+        each: the arrays of the projections, stacked, and each output's enclosed constant term.
         shared: the scales, the reference state, the norms of the columns of `[B c]`, and the rate.
         kept: the states that may differ from the reference at no loss.
         proved: whether the rate is that of the logarithmic norm, and not an estimate.
@@ -41,7 +41,7 @@ class Projected:
 
     each: tuple[Array, ...]
     shared: tuple[Array, ...]
-    kept: Array
+    kept: Array | np.ndarray
     order: float = field(metadata={"static": True})
     proved: bool = field(metadata={"static": True})
     levels: int = field(metadata={"static": True})
@@ -51,7 +51,7 @@ class Projected:
         return self.each[0].shape[1]
 
     def map(self, problem: Problem, solve: Callable[[Enclosed, Enclosed, Start, Array], T]) -> T:
-        """For each direction: a function of its matrix, its row of `z`, its start and its number."""
+        """For each direction: a function of its matrix, row of `z`, start and number."""
         each, (scales, reference, forcing, rate) = jax.tree.map(_floats, (self.each, self.shared))
         x0, horizon = normal(problem.x0), problem.t1 - problem.t0
         inputs = jnp.append(jnp.maximum(-problem.p.lower, problem.p.upper), 1)
@@ -136,7 +136,8 @@ def projected(problem: Problem, most: int) -> Projected | None:
         1 if problem.discrete else 64 * max(np.abs(x.rows[:, :size]).sum(1).max() for x in found)
     )
     levels = 4 * -(-max(int(np.frexp(speed * horizon)[1]) - 3, 11) // 4)
-    return Projected(*jax.tree.map(_bits, (each, shared)), kept, system.order, proved, levels)
+    each, shared = jax.tree.map(_bits, (each, shared))
+    return Projected(each, shared, kept, system.order, proved, levels)
 
 
 def _bits(floats: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ class Course:
         return times, moves
 
     def _grid(self) -> np.ndarray:
-        """Multiples of powers of two, which any dtype holds, and which make few different lengths."""
+        """Multiples of powers of two: any dtype holds them, and they make few different lengths."""
         horizon, size = self.t - self.t0, self.n + self.m + 1
         if not (self.varies or self.timed) or not horizon > 0:
             return np.zeros(0)
@@ -245,9 +245,10 @@ def _settled(gains: np.ndarray) -> np.ndarray:
 
 
 @Quick
-def _slopes(f: Dynamics, times: Array, p: Array) -> tuple[Array, ...]:
+def _slopes(f: Dynamics, times: Any, p: Any) -> tuple[Array, ...]:
     def value(t: Array, x: Array, p: Array) -> tuple[Array, Array]:
-        return (jnp.asarray(f.program.evaluate(apply, [t, x, p, *f.parameters])[0]),) * 2
+        y = jnp.asarray(f.program.evaluate(apply, [t, x, p, *f.parameters])[0])
+        return y, y
 
     at_origin = jax.vmap(jax.jacfwd(value, (1, 2), has_aux=True), (0, None, None))
     slopes, constant = at_origin(times, jnp.zeros(f.n, p.dtype), p)
@@ -263,7 +264,7 @@ def _furthest(problem: Problem, rows: np.ndarray) -> np.ndarray:
 
 
 @Quick
-def _in_set(problem: Problem, rows: Array) -> Array:
+def _in_set(problem: Problem, rows: Any) -> Array:
     """By the set's linear terms."""
     states = problem.initial
     assert states is not None

@@ -52,7 +52,7 @@ class LinearSteps(AbstractSteppingMethod):
     guarantee = Guarantee.VALIDATED
     picks_steps = True
     most_steps = 2**20
-    shortest = 2.0**-40
+    shortest = 2.0**-34
 
     @staticmethod
     def of(problem: Problem, directions: Enclosed | None, rtol: Array) -> LinearSteps:

@@ -45,7 +45,7 @@ from .base import AbstractMethod, AbstractSolvingMethod
 from .linear_steps import LinearSteps
 
 FEW_STATES, MOST_DENSE = 400, 2000
-"""Up to the first, a dense matrix is quicker than a projection. Beyond the second it is too dear."""
+"""Up to the first, a dense matrix is quicker than a projection. Past the second it is too dear."""
 _MOST_PROJECTED = 64
 """Directions. Each has a projection of its own."""
 _GENERATORS_PER_STATE, _MOST_GENERATORS, _MOST_FOR_INPUTS = 48, 512, 2**15
@@ -140,8 +140,8 @@ class SupportFunction(AbstractSolvingMethod):
         query, n, dtype = problem.query, len(problem.x0), problem.x0.dtype
         if self.projection is not None and not query.final:
             raise NotApplicableError(
-                "On so large a system, SupportFunction bounds an output and no states, so it cannot "
-                "be combined with other methods. Use it alone."
+                "On so large a system, SupportFunction bounds an output and no states, so it "
+                "cannot be combined with other methods. Use it alone."
             )
         inner = _with_directions(problem)
         if dtype == jnp.float32 and (self.projection is not None or can_widen(inner)):
@@ -217,7 +217,8 @@ def _bounds(method: SupportFunction, problem: Problem) -> _Found:
             return _invariant(problem.asking(with_set=False), matrix, row, own, start, rtol, levels)
 
         boxes, excess, status, _ = method.projection.map(problem, one)
-        return _Found(*jax.tree.map(lambda x: x[..., 0].T, (boxes, excess)), status[0], None)
+        boxes, excess = jax.tree.map(lambda x: x[..., 0].T, (boxes, excess))
+        return _Found(boxes, excess, status[0], None)
     n, size = len(problem.x0), problem.dynamics.n + len(p) + 1
     rows = output and directions_of(output, size - n - 1)
     if not is_time_invariant(problem):
@@ -230,7 +231,8 @@ def _bounds(method: SupportFunction, problem: Problem) -> _Found:
     start = Start.of(
         problem.x0, p, problem.initial, problem.constant_input or problem.signal is not None
     )
-    return _invariant(problem, matrix_at(problem, problem.t0), rows, feedthrough, start, rtol, None)
+    exact = replace(problem, dynamics=replace(problem.dynamics, written_in=None))
+    return _invariant(problem, matrix_at(exact, problem.t0), rows, feedthrough, start, rtol, None)
 
 
 def _invariant(
@@ -238,14 +240,11 @@ def _invariant(
     rtol: Array, levels: int | None,
 ) -> _Found:  # fmt: skip
     query, n, dtype = problem.query, start.n, matrix.center.dtype
+    written_in = problem.dynamics.written_in
     task = Task(
-        problem.discrete,
-        query.throughout,
-        query.with_set,
-        problem.coefficients > 0,
-        problem.tiled,
-        levels,
-    )
+        problem.discrete, query.throughout, query.with_set, problem.coefficients > 0, problem.tiled,
+        float(jnp.finfo(written_in).eps) if written_in else 0, levels,
+    )  # fmt: skip
     status = jnp.zeros(len(problem.times), jnp.int8)
     if problem.signal is not None:
         boxes = _under_signal(problem, matrix, rows, start, rtol, task)
@@ -267,7 +266,7 @@ def _invariant(
 def _under_signal(
     problem: Problem, matrix: Enclosed, rows: Enclosed, start: Start, rtol: Array, task: Task
 ) -> Interval:
-    """The rows' entries for the inputs are step responses, so their differences weigh the signal."""
+    """The rows' entries for the inputs are step responses, whose differences weigh the signal."""
     assert problem.signal is not None
     lags = (problem.t1 - jnp.append(problem.t0, problem.times[:-1])[::-1]).astype(rtol.dtype)
     found = supports(matrix, rows, start, lags, rtol, task)
@@ -311,7 +310,7 @@ def _mapped(states: PolynomialSet, rows: Enclosed) -> PolynomialSet:
 
 
 def _with_room(states: PolynomialSet, problem: Problem) -> PolynomialSet:
-    """With a fixed number of generators, unless inputs vary. A chain of calls then compiles once."""
+    """With a fixed number of generators, unless inputs vary, so a chain of calls compiles once."""
     n, count = states.generators.shape
     if len(inputs_of(problem)) and not problem.constant_input:
         return states.resized(n, max(n, min(count, _MOST_FOR_INPUTS)))

@@ -115,13 +115,13 @@ def make_plan(
     boxes = source.count * copies
     if in_memory:
         require_room_for_boxes(boxes, source.bytes_each)
+    if (method is None and not validated) or (method is not None and not method.picks_steps):
+        require_few_steps(problem)
     if method is None and linear and (own := linear_method(problem, boxes)) is not None:
         with contextlib.suppress(TooCostlyError):
             plan = make_plan(source, own, in_memory=in_memory)
             if not validated or plan.guarantee is Guarantee.VALIDATED:
                 return plan
-    if (method is None and not validated) or (method is not None and not method.picks_steps):
-        require_few_steps(problem)
     if problem.query.throughout:
         problem.require_rules()
     hidden = in_memory and (is_traced(source.problem) or is_staging())

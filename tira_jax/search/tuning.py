@@ -140,7 +140,7 @@ def _by_supports(
     return Answer(
         boxes, status, (method.name,), plan.guarantee, assumptions, states,
         float(details["proved_until"]), float(details["looseness"]),
-        note=None if proved else "not validated, because no norm shows that the states stay moderate",
+        note=None if proved else "not validated, because no norm limits the states",
     )  # fmt: skip
 
 

@@ -146,7 +146,7 @@ class LinearSystem(AbstractPlainSystem):
         (n, m), (c, d) = system.sizes, (_dense(getattr(model, name), name) for name in "CD")
         if c.shape[1] != n or d.shape != (len(c), m):
             raise ValueError(
-                f"C has shape {c.shape} and D {d.shape}, which do not fit {n} states and {m} inputs."
+                f"C has shape {c.shape} and D {d.shape}, for {n} states and {m} inputs."
             )
         output = StateSpaceOutput(c, d if d.any() else None) if len(c) else None
         return eqx.tree_at(lambda x: x.output, system, output, is_leaf=lambda x: x is None)
@@ -209,7 +209,7 @@ def _read(matrix: Any, name: str) -> tuple[_Matrix, Interval | None]:
         entries = _Entries(_finite(matrix.data, name), indices[:, 0], indices[:, 1])
         return _Matrix(entries, None, matrix.shape), None
     if sparse.issparse(matrix) and matrix.ndim == 2 and np.prod(matrix.shape) > _DENSE_UP_TO:
-        own = sparse.coo_array(matrix)
+        own: Any = sparse.coo_array(matrix)
         values, rest = _finite(own.data, name), None
         if jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype:
             # A diffusion's rows sum to zero only in the digits that float32 would drop.

@@ -25,11 +25,12 @@ from ...interval import between
 from ...jax_internals import is_staging
 from ...layout import Layout
 from ...methods.base import AbstractMethod
+from ...methods.support_function import SupportFunction
 from ...planning.plan import Plan, make_plan
 from ...result import Guarantee, Result
 from ...systems.system import AbstractSystem
 from .fingerprint import callback_values, digest
-from .store import FORMAT, VERSION, Store, StoreError, open_arrays, read_manifest, verify
+from .store import FORMAT, MANIFEST, VERSION, Store, StoreError, open_arrays, read_manifest, verify
 
 _CHUNK_BYTES = 2**26
 _DETAIL = "detail_"
@@ -78,7 +79,10 @@ def sweep(
         raise ValueError("sweep takes one p for all cells. Run a sweep for each input.")
     if is_traced(source.problem) or is_staging():
         raise TypeError("sweep writes files, so it cannot run under jit, vmap or grad. Use reach.")
-    plan = Plan(source, (make_plan(source, method, validated=validated).method,))
+    # A folder whose linear system was begun with another default goes on with that.
+    begun = (Path(out) / MANIFEST).is_file() and read_manifest(Path(out)).get("method")
+    linear = begun in (False, SupportFunction().name)
+    plan = Plan(source, (make_plan(source, method, validated=validated, linear=linear).method,))
     assumptions, row_bytes = plan.assumptions(check), source.bytes_each
     usual = 2 ** max((_CHUNK_BYTES // row_bytes).bit_length() - 1, 0)
     length: int = usual if chunk is None else positive_integer(chunk, "chunk")

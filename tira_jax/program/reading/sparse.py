@@ -15,7 +15,7 @@ from scipy import sparse
 
 
 def product(values: ArrayLike, rows: ArrayLike, columns: ArrayLike, count: int, x: Array) -> Array:
-    """A matrix of `count` rows times `x`, along its first axis. An entry out of range is padding."""
+    """A matrix of `count` rows times `x`, along its first axis. One out of range is padding."""
     read = x.at[columns].get(mode="fill", fill_value=0, wrap_negative_indices=False)
     terms = jnp.reshape(values, (-1,) + (1,) * (x.ndim - 1)) * read
     total = jnp.zeros((count, *x.shape[1:]), terms.dtype)
@@ -54,7 +54,7 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
 
 
 def _scipy_product(matrix: Any, x: Array, from_right: bool) -> Array:
-    entries = sparse.coo_array(matrix.T if from_right else matrix)
+    entries: Any = sparse.coo_array(matrix.T if from_right else matrix)
     x = x.T if from_right else x
     if entries.ndim != 2 or x.ndim not in (1, 2) or len(x) != entries.shape[1]:
         raise ValueError(
