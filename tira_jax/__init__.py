@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from .synthesis.controller import Controller
     from .synthesis.games import solve_reach_avoid, solve_safety
     from .systems.closed_loop import ClosedLoop
+    from .systems.hybrid import HybridSystem, Transition
     from .systems.impulsive import ImpulsiveSystem
     from .systems.jacobian import jacobian_bounds
     from .systems.linear import LinearSystem
@@ -72,6 +73,7 @@ __all__ = [
     "Grid",
     "GrowthBound",
     "Guarantee",
+    "HybridSystem",
     "ImpulsiveSystem",
     "Integrator",
     "Intersection",
@@ -94,6 +96,7 @@ __all__ = [
     "StiffTaylorModel",
     "SupportFunction",
     "TaylorModel",
+    "Transition",
     "UnsupportedOperationError",
     "ValidatedEmbedding",
     "ValidatedExpansion",
@@ -161,6 +164,7 @@ _HOMES = {
     ".synthesis.controller": ["Controller"],
     ".synthesis.games": ["solve_reach_avoid", "solve_safety"],
     ".systems.closed_loop": ["ClosedLoop"],
+    ".systems.hybrid": ["HybridSystem", "Transition"],
     ".systems.impulsive": ["ImpulsiveSystem"],
     ".systems.jacobian": ["jacobian_bounds"],
     ".systems.linear": ["LinearSystem"],

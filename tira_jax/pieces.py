@@ -28,7 +28,7 @@ def variable_count(problem: Problem) -> int:
     """Those, and the inputs if they are constant. Only such variables can be split."""
     one_step = problem.discrete and problem.most_iterations == len(problem.times) == 1
     constant = problem.constant_input or (one_step and problem.schedule is None)
-    return start_count(problem) + constant * len(problem.p)
+    return start_count(problem) + constant * (len(problem.p) - problem.choices)
 
 
 def whole_piece(problem: Problem) -> Interval:

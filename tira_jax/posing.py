@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,11 +19,13 @@ from .interval import Interval, between
 from .layout import Layout, Layouts
 from .problem import Problem
 from .program.analysis.numbers import lifted
+from .systems.automaton import read_automaton
 from .systems.clock import Function, from_origin, observing, on_clock, read_times, reads_time
 from .systems.closed_loop import ClosedLoop
+from .systems.hybrid import HybridSystem
 from .systems.jacobian import read_given_bounds
 from .systems.linear import LinearSystem, StateSpaceOutput
-from .systems.outputs import Observer, read_margin, read_output
+from .systems.outputs import Observer, by_mode, read_margin, read_output
 from .systems.reading import read_system, time_dtype
 from .systems.schedule import Schedule
 from .systems.switch_times import guarding_switch_times
@@ -65,6 +68,10 @@ def pose(
         dynamics, p = guarding_switch_times(dynamics, p)
     if not literal:
         dynamics, jump = _with_numbers(dynamics), jump and _with_numbers(jump)
+    automaton = None
+    if isinstance(system, HybridSystem):
+        automaton = read_automaton(system, x0.shape[-1], p.shape[-1], x0.dtype, layouts, args)
+        automaton = automaton if literal else automaton.with_each(_with_numbers)
     domain = _domain(system, x0, layouts.x)
     if initial is not None and domain is not None:
         # A set that touches the domain's edge does not start outside it.
@@ -75,10 +82,12 @@ def pose(
     single_step = t1 is None and ts is None
     start, times, origin = read_times(
         t0, t1, ts, time_dtype(system, x0.dtype), getattr(system, "times", None),
-        timed=any(reads_time(f.program) for f in (dynamics, jump) if f),
-        may_shift=not callable(system.jacobian_bounds),
+        timed=bool(automaton) or any(reads_time(f.program) for f in (dynamics, jump) if f),
+        may_shift=not (automaton or callable(system.jacobian_bounds)),
     )  # fmt: skip
     end = times[-1] if t1 is None or is_traced(t1) else on_clock(t1, origin, start.dtype, "t1")
+    if automaton and automaton.early:
+        p = _with_choices(p, start, end, len(automaton.early))
     problem = Problem(
         x0=x0,
         p=p,
@@ -98,9 +107,21 @@ def pose(
         closed_loop=isinstance(system, ClosedLoop),
         origin=origin,
         initial=initial,
+        automaton=automaton,
+        keeps_digits=isinstance(system, LinearSystem),
         coefficients=len(system.entries or ()) if isinstance(system, LinearSystem) else 0,
     )
     return Posed(problem, batch, layouts)
+
+
+def _with_choices(p: Interval, t0: Array, t1: Array, count: int) -> Interval:
+    """With an entry for each transition that may be taken early: a time within the horizon."""
+    numpy: Any = jnp if is_traced(p, t0, t1) else np
+
+    def longer(bound: Array, t: Array) -> Array:
+        return numpy.concatenate([bound, numpy.full((*bound.shape[:-1], count), t, p.dtype)], -1)
+
+    return jax.tree.map(longer, p, between(t0, t1))
 
 
 def pose_output(output: Observer | Numbers, problem: Problem, x: Layout) -> tuple[Output, Layout]:
@@ -112,9 +133,12 @@ def pose_output(output: Observer | Numbers, problem: Problem, x: Layout) -> tupl
     return replace(function, feedthrough=through), layout
 
 
-def pose_margin(margin: Observer, problem: Problem, x: Layout) -> Output:
-    function = _with_numbers(read_margin(margin, _shapes(problem), x))
-    return observing(function, "margin", problem.origin, problem.times)
+def pose_margin(margin: Observer | Mapping[str, Observer], problem: Problem, x: Layout) -> Output:
+    shapes, modes = _shapes(problem), None
+    if problem.automaton is not None:
+        margin, modes = by_mode(margin, problem.automaton.names, shapes, x)
+    function = _with_numbers(read_margin(margin, shapes, x))
+    return replace(observing(function, "margin", problem.origin, problem.times), modes=modes)
 
 
 def _with_numbers(function: Function) -> Function:

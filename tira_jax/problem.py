@@ -21,6 +21,7 @@ from .integrator import Integrator
 from .interval import Interval, between, lift
 from .result import Status
 from .sets.polynomial import PolynomialSet
+from .systems.automaton import Automaton
 from .systems.jacobian import GivenBounds, given_jacobian, side_by_side
 from .systems.schedule import Schedule
 
@@ -96,6 +97,12 @@ class Problem:
     """Whether even one point is simulated in the loop for tiles, as suits many under `vmap`."""
     coefficients: int = field(default=0, metadata={"static": True})
     """How many of the last entries of `p` are uncertain entries of a `LinearSystem`'s matrices."""
+    keeps_digits: bool = field(default=False, metadata={"static": True})
+    """Whether the numbers of `f` have lost nothing to float32, as those of a `LinearSystem`."""
+    automaton: Automaton | None = None
+    """For a hybrid system. `dynamics` is then the field of its first mode."""
+    spare: int = field(default=0, metadata={"static": True})
+    """How many further variables a Taylor model gets, for the caller to use."""
     signal: Array | None = None
     """One input within `p`, as its value before each of `times`. Only the last box counts then,
     and only a method that `picks_steps` is asked."""
@@ -108,6 +115,11 @@ class Problem:
     def box(self) -> Interval:
         """The initial states and then the inputs, as one box."""
         return joined(self.x0, self.p)
+
+    @property
+    def choices(self) -> int:
+        """How many of the last entries of `p` say when simulations take transitions early."""
+        return len(self.automaton.early) if self.automaton else 0
 
     @property
     def adapts(self) -> bool:

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     NOT_APPLICABLE = 4
     INVALID_INPUT = 5
     INCONSISTENT = 6
+    MAX_TRANSITIONS = 7
 
 
 DEFERRED = -1
@@ -78,6 +79,11 @@ ADVICE = {
         "Two methods gave boxes that do not meet, so at least one misses reachable states. Check "
         "any bounds that you gave. With equal steps, take more, or leave steps out."
     ),
+    Status.MAX_TRANSITIONS: (
+        "Transitions come ever faster there, as when a ball comes to rest or grazes a wall, or a "
+        "run takes more than the system's max_transitions. End before that time, or add a mode for "
+        "the motion that follows."
+    ),
 }
 
 
@@ -122,6 +128,31 @@ class Result(eqx.Module):
     layout: Layout = eqx.field(static=True, default=Layout())
     looseness: Array | None = None
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    by_mode: Interval | None = None
+    mode_names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def modes(self) -> dict[str, PyTree[Interval]]:
+        """For a `HybridSystem`: each mode that may be active, with its part of `box`.
+
+        In a batch, a box is NaN where that mode is not active. Under `jit` all modes are listed.
+        """
+        return self._in_modes(0)
+
+    @property
+    def mode_boxes(self) -> dict[str, PyTree[Interval]]:
+        """Likewise for `boxes`."""
+        return {} if self.boxes is None else self._in_modes(slice(1, None))
+
+    def _in_modes(self, rows: int | slice) -> dict[str, PyTree[Interval]]:
+        if self.by_mode is None:
+            return {}
+        boxes = {name: self.by_mode[..., rows, k, :] for k, name in enumerate(self.mode_names)}
+        return {
+            name: self.layout.unpack(box)
+            for name, box in boxes.items()
+            if isinstance(box.lower, Tracer) or not np.isnan(box.lower).all()
+        }
 
     @property
     def set(self) -> Interval | AbstractSet:
@@ -148,6 +179,8 @@ class Result(eqx.Module):
             *_describe_looseness(self.looseness, self.ok),
             *(f"detail     {name}: {_summary(value)}" for name, value in self.details.items()),
         ]
+        if self.by_mode is not None and np.any(self.ok):
+            lines.append(f"modes      {', '.join(map(str, self.modes))}")
         if self.boxes is not None:
             shapes = (box.shape for box in jax.tree.leaves(self.boxes, is_interval))
             lines.append(f"boxes      of shape {', '.join(map(str, shapes))}, not shown")

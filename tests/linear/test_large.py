@@ -70,6 +70,16 @@ def test_heat_in_float32():
     assert 0.99e-4 < proof.margin[0] <= 1e-4 and refutation.verdict is tira.Verdict.UNSAFE
 
 
+@slow
+def test_a_projection_does_not_stop_because_it_has_decayed():
+    n = 450
+    rod = 1e4 * sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    rod[0, 0] = rod[-1, -1] = -1e4
+    x0 = Interval(np.full(n, 299), np.full(n, 301))
+    box = tira.reach(LinearSystem(rod), x0, t1=100.0, output=np.eye(n)[120]).box
+    assert_allclose([box.lower[0], box.upper[0]], [299, 301], atol=0.01)
+
+
 def transport(n):
     """Far from symmetric, and fed at one end."""
     return sparse.diags_array([30.0, -34, 4], offsets=[-1, 0, 1], shape=(n, n)), 30 * np.eye(n, 1)

@@ -118,6 +118,16 @@ def test_stiffness_costs_no_tightness(rate):
     assert_tight(tira.reach(LinearSystem(a, b), x0, p, t1=2.0).box, exact.hull(moves, x0, p), 1e-6)
 
 
+@pytest.mark.parametrize("plain", [False, pytest.param(True, marks=slow)])
+def test_digits_that_float32_drops(plain):
+    a, x0 = np.array([[-1e5, 1e5], [1e5, -1e5 - 0.01]]), [[0.9, 0.9], [1.1, 1.1]]
+    hull = exact.hull([exact.precise_expm(100 * a)], x0, np.zeros((2, 0)))
+    with jax.enable_x64(False):
+        system = ContinuousSystem(lambda t, x, p: a @ x) if plain else LinearSystem(a)
+        box = tira.reach(system, Interval(*x0), t1=100.0, method=tira.SupportFunction()).box
+    assert_tight(box, hull, most=np.inf if plain else 1.001)
+
+
 def test_each_state_keeps_its_own_digits():
     a, x0 = np.diag([-1.0, -100, 30]), Interval(np.ones(3), np.full(3, 2))
     system = LinearSystem(a, np.zeros((3, 2)), constant_input=True)

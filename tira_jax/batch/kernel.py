@@ -53,6 +53,8 @@ class Boxes(NamedTuple):
     set: Interval | PolynomialSet | None = None
     """The set at `t1`, if that is not `box`."""
     hints: Hints | None = None
+    modes: Interval | None = None
+    """For a hybrid system: `box` by mode, and then each of `boxes` by mode."""
 
 
 class Rows(NamedTuple):
@@ -66,6 +68,7 @@ class Rows(NamedTuple):
     details: dict[str, Array]
     set: PolynomialSet | None
     hints: Hints | None
+    modes: Interval | None = None
 
 
 def tile_size(method: AbstractMethod, problem: Problem) -> int:
@@ -185,12 +188,15 @@ def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Rows
     if states is not None and output is not None:
         known = output.feedthrough is None
         states = ModelledStates.at(problem.t1, states, output).image(output) if known else None
-    return Rows(boxes, status, outcome.details or {}, states, outcome.hints)
+    modes = outcome.modes and choose(
+        (status == int(Status.OK))[:, None, None], outcome.modes, WHOLE
+    )
+    return Rows(boxes, status, outcome.details or {}, states, outcome.hints, modes)
 
 
 def as_boxes(problem: Problem, rows: Rows) -> Boxes:
     """What the problem's query asks for. Rows that are in NumPy stay there."""
-    (boxes, status, details, states, hints), query = rows, problem.query
+    (boxes, status, details, states, hints, modes), query = rows, problem.query
     numpy: Any = np if isinstance(status, np.ndarray) else jnp
     # A box is `OK` only if it is at every time asked for.
     overall = numpy.where(status[-1] == int(Status.OK), status.max(), status[-1])
@@ -211,7 +217,14 @@ def as_boxes(problem: Problem, rows: Rows) -> Boxes:
         # The first box is for the time before the first of `ts`, and the last for `t1` alone.
         kept, states = kept[1:], last if states is None else states
         last = unless_failed(kept.lower.min(0), kept.upper.max(0))
-    return Boxes(last, kept, overall, details, states, hints)
+    if modes is not None:
+        own = modes[int(query.throughout) : -1 if query.with_ts else 0]
+        ends = (numpy.nanmin, numpy.nanmax) if numpy is jnp else (np.fmin.reduce, np.fmax.reduce)
+        first = (
+            between(ends[0](own.lower, 0), ends[1](own.upper, 0)) if query.throughout else modes[-1]
+        )
+        modes = jax.tree.map(lambda x, y: numpy.concatenate([x[None], y]), first, own)
+    return Boxes(last, kept, overall, details, states, hints, modes)
 
 
 def _beyond(boxes: Interval, domain: Interval, x0: Interval) -> Array:

@@ -41,6 +41,10 @@ class Source:
         return self.output_layout or self.layouts.x
 
     @property
+    def mode_names(self) -> tuple[str, ...]:
+        return self.problem.automaton.names if self.problem.automaton else ()
+
+    @property
     def count(self) -> int:
         return math.prod(self.shape)
 

@@ -40,7 +40,7 @@ def load(options: argparse.Namespace) -> models.Model:
             )
         model = models.Model(model, changes["x0"])
     model = replace(model, **changes)
-    if model.t1 is None and isinstance(model.system, ContinuousSystem):
+    if model.t1 is None and not model.system.discrete:
         raise ValueError(f"{options.model} has no final time. Give one with --t1.")
     if counts := options.partition:
         box = NamedSet(model.x0.box, model.x0.layout) if isinstance(model.x0, Grid) else model.x0
@@ -65,7 +65,7 @@ def load_control(text: str) -> models.ControlModel:
     return found
 
 
-def load_margin(texts: list[str] | None, model: models.Model) -> Callable[[Any, Any], Any]:
+def load_margin(texts: list[str] | None, model: models.Model) -> Any:
     if not texts:
         if model.margin is None:
             raise ValueError("The model has no property of its own. Give --margin 'x[0] <= 1'.")

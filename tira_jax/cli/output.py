@@ -34,6 +34,8 @@ def as_json(value: Any) -> Any:
         keys = ("method", "guarantee", "assumptions", "notes", "looseness", "details")
         fields = {key: getattr(value, key) for key in keys}
         box = as_json(value.layout.pack(value.box, "box"))
+        if value.by_mode is not None:
+            fields["modes"] = {k: value.layout.pack(v, k) for k, v in value.modes.items()}
         return {**as_json(fields), "status": names.tolist(), **box, **value.layout.header()}
     if isinstance(value, Controller):
         most = None if value.steps is None else int(value.steps.max())

@@ -29,6 +29,13 @@ class Output:
     program: Program = field(metadata={"static": True})
     parameters: list[Array]
     feedthrough: Array | None = None
+    modes: tuple[int, ...] | None = field(default=None, metadata={"static": True})
+    """For the margin of a hybrid system: the mode in which each entry counts, or -1 for all."""
+
+    def applies(self, count: int) -> np.ndarray:
+        """For each of so many modes, which entries count."""
+        own = np.array(self.modes)
+        return (own == np.arange(count)[:, None]) | (own < 0)
 
     @property
     def size(self) -> int:

@@ -20,6 +20,7 @@ from ..problem import Problem
 from ..program.analysis.noise import noise
 from ..program.operations import apply
 from ..result import Status
+from ..stepping.events import hybrid_run
 from ..stepping.simulation import trajectories
 
 ROUNDINGS = 64
@@ -33,14 +34,17 @@ class Margin(eqx.Module):
 
     def __call__(self, problem: Problem, point: Array, _: Array) -> tuple[Array, Array]:
         """The worst violation at the problem's times, with its details: that time's index,
-        whether the run left the domain of `f`, and the state."""
-        states, status = trajectories(problem, *start_at(problem, point))
-        values = jax.vmap(self.entries.at)(problem.times, states).min(1)
+        the status of the run, and the state."""
+        if problem.automaton is None:
+            (states, status), counts = trajectories(problem, *start_at(problem, point)), True
+        else:
+            states, modes, status, *_ = hybrid_run(problem, *start_at(problem, point))
+            counts = jnp.asarray(self.entries.applies(len(problem.automaton.names)))[modes]
+        values = jnp.where(counts, jax.vmap(self.entries.at)(problem.times, states), jnp.inf).min(1)
         values = jnp.where(status == int(Status.OK), values, jnp.inf)
         # Just before a run fails its states are unreliable, so its first violation is taken.
         worst = jnp.where(status.any() & (values < 0).any(), (values < 0).argmax(), values.argmin())
-        undefined = (status == int(Status.OUT_OF_DOMAIN)).any()
-        details = jnp.append(jnp.array([worst, undefined], states.dtype), states[worst])
+        details = jnp.append(jnp.array([worst, status[-1]], states.dtype), states[worst])
         return -values[worst], details
 
     @eqx.filter_jit

@@ -13,6 +13,7 @@ from ..methods.base import AbstractMethod
 from ..planning.plan import make_plan
 from ..progress import Notice
 from ..result import Result
+from ..search.hybrid_cells import by_groups, shares_models
 from ..search.tuning import is_tuned, tuned
 from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
@@ -37,8 +38,8 @@ def reach(
     """A box that holds every state the system can reach at `t1`.
 
     Args:
-        system: a `ContinuousSystem`, `DiscreteSystem`, `LinearSystem`, `ClosedLoop` or
-            `ImpulsiveSystem`.
+        system: a `ContinuousSystem`, `DiscreteSystem`, `LinearSystem`, `ClosedLoop`,
+            `ImpulsiveSystem` or `HybridSystem`.
         x0: the initial states: an `Interval`, a point, a batch of either along leading
             axes, or a `Grid`, which is a batch of its cells. Or one of `tira_jax.sets`, or the
             `set` of an earlier result. Or a dict, `NamedTuple` or module of boxes and points,
@@ -72,6 +73,8 @@ def answer(
     """The result for a source whose boxes all stay in memory."""
     if is_tuned(source, method):
         return tuned(source, check, throw, validated)
+    if shares_models(source, method):
+        return by_groups(source, throw)
     plan = make_plan(source, method, in_memory=True, validated=validated)
     plan = plan.guaranteed() if source.problem.query.throughout else plan
     boxes = f" on {source.count:,} boxes" * bool(source.shape)

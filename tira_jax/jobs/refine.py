@@ -217,7 +217,10 @@ def refine(
 
     points, ends = best[::2] if best else (unknown(len(search.whole)), unknown(n))
     x0, p = starts_at(search.problem, points)
-    signals = [(source.problem.t0[None], row[None]) for row in np.asarray(p)]
+    signals = [
+        (source.problem.t0[None], row[None])
+        for row in np.asarray(p)[:, : p.shape[1] - source.problem.choices]
+    ]
     return _refinement(
         plan, (search.upper, search.inner), (ends, x0, signals), stopped, budget.used
     )

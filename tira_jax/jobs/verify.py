@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -23,7 +23,7 @@ from ..pieces import starts_at
 from ..planning.plan import Plan, make_linear_plan, make_plan, make_search_plan
 from ..posing import pose_margin
 from ..problem import Problem, joined
-from ..result import Guarantee, describe_guarantee
+from ..result import Guarantee, Status, describe_guarantee
 from ..search.ascent import Points, probe
 from ..search.branch_and_bound import (
     BranchAndBound,
@@ -34,7 +34,9 @@ from ..search.branch_and_bound import (
 from ..search.branching import Bounds
 from ..search.budget import Budget, describe_stop, now
 from ..signals import Signal
+from ..stepping.events import Taken, transitions_taken
 from ..systems.clock import reads_time
+from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
 from .linear_margin import LinearSearch, Run
 from .margin import ROUNDINGS, Margin, bound_margin, near_start
@@ -45,6 +47,8 @@ _LINEAR_SPANS = 32
 """For a linear system they only show where the margin is least, unless it reads the time."""
 _STARTS = 8
 """The ascents that run at once."""
+_HOPELESS = {Status.OUT_OF_DOMAIN: "undefined", Status.MAX_TRANSITIONS: "endless transitions"}
+"""No proof is sought if a simulation ends so."""
 _MOST_SPLIT = 32
 """The states of a linear system up to which pieces are tried, if supports decide nothing."""
 
@@ -68,6 +72,7 @@ class Counterexample:
     """From `x0` under the input `signal`, the state at time `t` is `x`, with this margin.
 
     `p` is the signal's first value. That is all of it, unless `signal.switches` lists some times.
+    For a hybrid system, `transitions` has the `source`, `target` and time `t` of each on the way.
     """
 
     x0: PyTree[Array]
@@ -76,6 +81,7 @@ class Counterexample:
     x: PyTree[Array]
     margin: float
     signal: Signal | None = None
+    transitions: tuple[Taken, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,8 @@ class Verification:
         margin: two numbers around the smallest margin of any trajectory: what was proved,
             and the smallest that was simulated.
         stopped: "decided", or why not: "budget", "interrupted", "indivisible", "undefined"
-            if a simulation left the domain of `f`, or "contradicted" if one breaks the proof.
+            if a simulation left the domain of `f`, "endless transitions" if one took those, or
+            "contradicted" if one breaks the proof.
         pieces: how many pieces of the initial box were bounded.
         guarantee: what the verdict, `SAFE` or `UNSAFE`, and the proved margin rest on.
     """
@@ -117,6 +124,10 @@ class Verification:
             lines.append(f"from       x0 = {states.show(found.x0)}" + f", p = {p}" * (p != "[]"))
             if found.signal is not None and (count := len(found.signal.switches)):
                 lines[-1] += f", which switches {count:,} time{'s' * (count > 1)}: see .signal"
+            steps = (f"{x.source} to {x.target} at {x.t:.6g}" for x in found.transitions[:8])
+            lines += [
+                f"by way of  {', '.join(steps)}{' ...' * (len(found.transitions) > 8)}"
+            ] * bool(found.transitions)
             x = states.show(found.x) if states.leaves else np.asarray(found.x)
             lines.append(f"at         t = {found.t:.9g}, x = {x}")
         return "\n".join(lines)
@@ -161,8 +172,9 @@ class _Search(BranchAndBound):
         self.size = np.abs(seen.values[np.isfinite(seen.values)]).max(initial=0)
         if self.counterexample:
             return "decided"
-        if seen.details[:, 1].any():
-            return "undefined"
+        for status, reason in _HOPELESS.items():
+            if (seen.details[:, 1] == status).any():
+                return reason
         if self.fallback and abs(self.simulated) <= 1e-6 * self.size:
             # Enclosed rounding can never prove a margin that touches zero.
             self.use(
@@ -174,7 +186,8 @@ class _Search(BranchAndBound):
 
     def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
         # Smaller pieces get shorter steps, or the error in time would never fall.
-        share = np.max(piece.width / np.where(self.whole.width > 0, self.whole.width, 1))
+        shares = piece.width / np.where(self.whole.width > 0, self.whole.width, 1)
+        share = np.max(shares[: len(shares) - self.problem.choices])
         return self._over(self.plan.source.problem, piece, np.sqrt(share))
 
     def bound(self, piece: Interval) -> Bounds:
@@ -194,11 +207,15 @@ class _Search(BranchAndBound):
         if self.counterexample or not self.best or not -np.inf < self.simulated < 0:
             return "decided"
         at, _, *x = self.best.details[self.best.values.argmax()]
-        rounding = self.margin.rounding(self.problem.times[int(at)], np.array(x))
-        # The simulation errs too, by some tolerances of the terms that make up the margin.
-        eps = np.finfo(self.whole.dtype).eps
-        noise = max(1e-6, eps**0.5) * (self.size + rounding / (ROUNDINGS * eps))
+        noise = self._noise(self.problem.times[int(at)], np.array(x))
         return "contradicted" if self.simulated < -noise else "decided"
+
+    def _noise(self, t: ArrayLike, x: ArrayLike) -> float:
+        """A simulation errs too, by some tolerances of the terms that make up the margin."""
+        eps = np.finfo(self.whole.dtype).eps
+        return float(
+            max(1e-6, eps**0.5) * (self.size + self.margin.rounding(t, x) / (ROUNDINGS * eps))
+        )
 
     def climb(self, starts: np.ndarray) -> Points:
         """Look for a violation, and keep it if the method confirms it at that one point."""
@@ -215,13 +232,16 @@ class _Search(BranchAndBound):
         value, t, x = -float(found.values[k]), times[int(found.details[k, 0])], found.details[k, 2:]
         if value < 0:
             x0, p = (rows[0] for rows in starts_at(self.problem, points))
-            if self._is_violated(x0, p, t, x):
+            if self._is_violated(x0, p, t, x, value):
                 run = Run(x0, self.problem.t0[None], np.asarray(p)[None], t, x, value)
                 self.counterexample = _counterexample(self.plan.source, run)
         return best
 
-    def _is_violated(self, x0: Array, p: Array, t: ArrayLike, x: ArrayLike) -> bool:
+    def _is_violated(self, x0: Array, p: Array, t: ArrayLike, x: ArrayLike, value: float) -> bool:
         problem, start = self.plan.source.problem, near_start(self.problem, x0)
+        if problem.choices:
+            # The method follows all the choices at once, so only the simulation can show this one.
+            return value < -self._noise(t, x)
         problem = replace(problem, initial=None, times=np.full_like(problem.times, t))
         margin, _ = self.budget.call(
             *self._over(problem, jax.device_get(joined(start, lift(p))), 0.0)
@@ -238,8 +258,11 @@ class _Search(BranchAndBound):
 
 def _counterexample(source: Source, run: Run) -> Counterexample:
     (states, inputs), origin = source.layouts, float(source.problem.origin) or 0
-    x0, p, x = (jnp.asarray(v, source.problem.x0.dtype) for v in (run.x0, run.values[0], run.x))
-    signal = Signal.on_clock(run.times, run.values, origin, inputs)
+    values, taken = run.values[:, : len(source.problem.p) - source.problem.choices], ()
+    if source.problem.automaton is not None:
+        taken = transitions_taken(source.problem.at_times(run.t[None]), run.x0, run.values[0])
+    x0, p, x = (jnp.asarray(v, source.problem.x0.dtype) for v in (run.x0, values[0], run.x))
+    signal = Signal.on_clock(run.times, values, origin, inputs)
     return Counterexample(
         states.unpack(x0),
         inputs.unpack(p),
@@ -247,6 +270,7 @@ def _counterexample(source: Source, run: Run) -> Counterexample:
         states.unpack(x),
         run.margin,
         signal,
+        taken,
     )
 
 
@@ -255,9 +279,11 @@ def _verification(
 ) -> Verification:
     proved = search.proved >= 0 and stopped != "contradicted"
     verdict = Verdict.UNSAFE if found else Verdict.SAFE if proved else Verdict.UNKNOWN
+    simulated = found is not None and plan.source.problem.choices
     return Verification(
         verdict, found, (search.proved, found.margin if found else search.simulated), stopped,
-        search.budget.used, plan.method.name, plan.guarantee, plan.assumptions(check=False),
+        search.budget.used, plan.method.name, Guarantee.NUMERICAL if simulated else plan.guarantee,
+        plan.assumptions(check=False),
         layouts=plan.source.layouts,
     )  # fmt: skip
 
@@ -289,7 +315,7 @@ def verify(
     p: PyTree = None,
     *,
     t1: ArrayLike,
-    margin: Callable[[Array, PyTree], PyTree],
+    margin: Observer | Mapping[str, Observer],
     during: Numbers | Interval | None = None,
     t0: ArrayLike = 0,
     args: tuple[PyTree, ...] = (),
@@ -308,7 +334,8 @@ def verify(
 
     Args:
         system: as for `refine`, and so are the arguments not listed.
-        margin: a JAX function. If it returns several numbers, all must be at least 0.
+        margin: a JAX function. If it returns several numbers, all must be at least 0. For a
+            hybrid system it may be a dict of them by mode; nothing is asked in a mode left out.
         during: two times: ask only between them.
 
     A linear system is decided without pieces, and refuted with the worst input, which may vary in
@@ -344,6 +371,6 @@ def verify(
     plan = (
         replace(plan, source=source) if plan.method.picks_steps else plan.for_work(source, ONE_BOX)
     )
-    search = _Search(plan, entries, method is None, budget)
+    search = _Search(plan, entries, method is None and problem.automaton is None, budget)
     stopped = search.run(seed)
     return _verification(search.plan, search.counterexample, search, stopped)

@@ -20,14 +20,15 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..arithmetic.interval.bounds import magnitude
-from ..arithmetic.rounded.outward import summing_error, widened
+from ..arithmetic.rounded.outward import as_typed, summing_error, widened
 from ..arithmetic.taylor.model import eps, tiny
 from ..autodiff.loop import bounded_loop
-from ..interval import Interval, between
+from ..interval import Interval, between, lift
 from ..sets.polynomial import PolynomialSet
 from .exponentials import Enclosed, Ladder, ladder, power_of_two, product_rounding, series
 from .magnitudes import errors, magnitudes
@@ -52,8 +53,8 @@ class Task(NamedTuple):
         throughout: whether each bound must hold since the time before its own.
         uncertain: whether the matrix has more doubt than rounding, which finer bins then pay for.
         shared: whether many starts share the work, under `vmap`.
-        doubt: by what part the entries of the matrix were rounded when they were written. The
-            bounds make room for that too, where it costs little.
+        written_in: a narrower dtype to which the entries of the matrix were rounded. The bounds
+            make room for what was written too.
         levels: the most rungs, if that is known.
     """
 
@@ -62,7 +63,7 @@ class Task(NamedTuple):
     with_set: bool = False
     uncertain: bool = False
     shared: bool = False
-    doubt: float = 0
+    written_in: np.dtype | None = None
     levels: int | None = None
 
 
@@ -167,7 +168,8 @@ def supports(
     scales = jnp.abs(lax.stop_gradient(directions.center)) @ sizes
     scales = scales @ start.size if by_entry else scales[..., 0]
     columns = rungs.rates[:, start.varying]
-    speeds = jnp.abs(lax.stop_gradient(matrix.center))
+    entries = lax.stop_gradient(matrix.center)
+    speeds = jnp.abs(entries), lift(as_typed(entries, task.written_in or entries.dtype)).radius
     gauges = _Gauge.of(rungs, jnp.abs(columns)), _Gauge.of(rungs, start.size)
     walk = _Walk(rungs, columns, start, rtol, task, scales, speeds, *gauges)
     found, residuals, kept = walk.run(directions.center, times)
@@ -190,9 +192,12 @@ def supports(
     if not task.throughout:
         box, reach = start.range(rows), pushed @ start.spread
         seen = between(box.lower - reach, box.upper + reach)
-    if task.doubt:
+    if task.written_in:
+        # This takes each entry to err for the worst at every time, which is far beyond the truth.
+        # So it counts in full only where the box might really have moved.
         box = lax.stop_gradient(seen)
-        error += jnp.fmin(doubt, rtol * box.width + _NEGLIGIBLE / 16 * magnitude(box))
+        small = jnp.fmin(doubt, rtol * box.width + _NEGLIGIBLE / 16 * magnitude(box))
+        error += jnp.where(doubt > box.width / 8, doubt, small)
     last = None
     if task.with_set:
         generators = (kept.generators * start.spread).swapaxes(0, 1).reshape(len(rows[-1]), -1)
@@ -212,8 +217,8 @@ class _Walk:
     task: Task
     scales: Float[Array, "bins k"]
     """Roughly, how large each direction's value can be in each bin."""
-    speeds: Array
-    """The sizes of the entries of the matrix."""
+    speeds: tuple[Array, Array]
+    """The sizes of the entries of the matrix, and of their rounding when they were written."""
     of_inputs: _Gauge
     of_start: _Gauge
 
@@ -240,7 +245,9 @@ class _Walk:
             rows = jnp.where(at.arrived, at.rows, jnp.nan)
             return (at, *others), (rows, at.pushed, at.bent, at.seen, at.between_steps, at.blocks)
 
-        residuals = jnp.zeros((len(self.scales), k * (1 + bool(self.task.doubt)), n), rows.dtype)
+        residuals = jnp.zeros(
+            (len(self.scales), k * (1 + bool(self.task.written_in)), n), rows.dtype
+        )
         last, found = lax.scan(to_next, (first, residuals, kept), jnp.diff(times, prepend=0))
         return found, *last[1:]
 
@@ -284,11 +291,10 @@ class _Walk:
         # A difference of times is rounded, so the walk may have gone too far or not far enough.
         mistimed = jnp.where(landing, 16 * eps(total) * after.elapsed * ladder.tick, 0)
         residual = total @ ladder.stray[block.level]
-        moving = total @ self.speeds
-        residual += mistimed * moving * (not self.task.discrete)
-        if self.task.doubt:
+        residual += mistimed * (total @ self.speeds[0]) * (not self.task.discrete)
+        if self.task.written_in:
             elapsed = lax.stop_gradient(length * ladder.tick)
-            residual = jnp.vstack([residual, self.task.doubt * elapsed * moving])
+            residual = jnp.vstack([residual, elapsed * (total @ self.speeds[1])])
         residuals = residuals.at[self._bin(at)].add(jnp.where(refused, 0, residual))
         kept = self._keep(kept, block, values, refused) if kept.generators.size else kept
         return after._replace(level=level.astype(jnp.int32)), residuals, kept

@@ -192,21 +192,33 @@ def _square(rows: list[np.ndarray]) -> np.ndarray:
 
 
 def _decay(small: np.ndarray, horizon: float, discrete: bool) -> tuple[float, float]:
-    """Roughly, over the horizon: the largest first row of the exponential, and its last entry."""
+    """Roughly, over the horizon: the largest first row of the exponential, and its last entry.
+
+    A small system may have decayed long before the first of some equal steps, so times that halve
+    are looked at too.
+    """
     count, row = 64 if not discrete else min(int(horizon), 2**16), np.eye(1, len(small))[0]
     with np.errstate(all="ignore"):
-        step = small if discrete else exponential(small * (horizon / count))
-        path = np.array([row, *(row := row @ step for _ in range(count))])
+        early, step = [row], small
+        for change in () if discrete else _doublings(small * (horizon / count)):
+            step = np.eye(len(small)) + change
+            early.append(step[0].copy())
+        path = np.array([*early, *(row := row @ step for _ in range(count))])
         growth, tail = np.linalg.norm(path, axis=1).max(), np.abs(path[:, -1]).max()
     return (float(growth), float(tail)) if np.isfinite(growth) else (1.0, np.inf)
 
 
 def exponential(matrix: np.ndarray) -> np.ndarray:
-    """Small entries keep their digits, and a short step is not rounded away against 1."""
+    return np.eye(len(matrix)) + deque(_doublings(matrix), maxlen=1)[0]
+
+
+def _doublings(matrix: np.ndarray) -> Iterator[np.ndarray]:
+    """The exponentials of ever larger parts of a matrix, less the identity, which would round a
+    small part away. Small entries keep their digits."""
     count = int(np.clip(np.frexp(np.abs(matrix).sum(1).max())[1] + 4, 0, 200))
     step, change = matrix / 2.0**count, np.zeros_like(matrix)
     for k in range(9, 0, -1):
         change = (step + change @ step) / k
+    yield change
     for _ in range(count):
-        change = 2 * change + change @ change
-    return np.eye(len(matrix)) + change
+        yield (change := 2 * change + change @ change)

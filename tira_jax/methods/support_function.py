@@ -240,10 +240,10 @@ def _invariant(
     rtol: Array, levels: int | None,
 ) -> _Found:  # fmt: skip
     query, n, dtype = problem.query, start.n, matrix.center.dtype
-    written_in = problem.dynamics.written_in
+    written_in = None if problem.keeps_digits else problem.dynamics.written_in
     task = Task(
         problem.discrete, query.throughout, query.with_set, problem.coefficients > 0, problem.tiled,
-        float(jnp.finfo(written_in).eps) if written_in else 0, levels,
+        written_in, levels,
     )  # fmt: skip
     status = jnp.zeros(len(problem.times), jnp.int8)
     if problem.signal is not None:

@@ -130,10 +130,10 @@ class TaylorModel(AbstractSteppingMethod):
         return round_seconds(problem, self.orders(problem)[0])
 
     def for_pieces(self, problem: Problem) -> TaylorModel:
-        return self._of_order(self.orders(problem)[-1])
+        return self.of_order(self.orders(problem)[-1])
 
     def init(self, problem: Problem, box: Interval) -> TaylorState:
-        rows, variables = len(box), variable_count(problem)
+        rows, variables = len(box), variable_count(problem) + problem.spare
         start = PolynomialSet.of_box(problem.x0) if problem.initial is None else problem.initial
         count = max(2 * rows, min(_GENERATORS_PER_STATE * rows, _MOST_GENERATORS))
         states = start.in_space(variables, self.orders(problem)[0]).resized(rows, count)
@@ -182,7 +182,7 @@ class TaylorModel(AbstractSteppingMethod):
 
         def run(order: int) -> tuple[Outcome, Array, Array]:
             """The outcome, the time that it reached, and whether it is loose."""
-            outcome, (last, influence, *_, rounds), until = carry(self._of_order(order), problem)
+            outcome, (last, influence, *_, rounds), until = carry(self.of_order(order), problem)
             last, status = last[:n], outcome.status[-1]
             if outcome.set is not None:
                 outcome = outcome._replace(set=last.in_space(last.space.variables, orders[-1]))
@@ -204,7 +204,7 @@ class TaylorModel(AbstractSteppingMethod):
         until += jnp.asarray(problem.origin, until.dtype)
         return outcome._replace(details={"proved_until": until})
 
-    def _of_order(self, order: int) -> TaylorModel:
+    def of_order(self, order: int) -> TaylorModel:
         other = copy.copy(self)  # A subclass's `__init__` may take no order.
         object.__setattr__(other, "order", order)
         return other

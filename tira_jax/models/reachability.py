@@ -31,7 +31,9 @@ class Model:
     t0: float = 0
     t1: float | None = None
     args: tuple[PyTree, ...] = ()
-    margin: Callable[[Array, Array], Any] | None = field(default=None, kw_only=True)
+    margin: Callable[[Array, Array], Any] | dict[str, Any] | None = field(
+        default=None, kw_only=True
+    )
     """A property for `verify`, if the problem has one."""
 
     @property

@@ -22,6 +22,7 @@ from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_fai
 from ..sizes import require_few_steps
 from .costs import affordable, without_slow
 from .default import SLOW_SECONDS, default_method, one_method, proving_method, search_method
+from .hybrid import hybrid_method
 from .linear import linear_method
 from .spot_check import spot_check
 from .users import following_changes
@@ -84,7 +85,7 @@ class Plan:
         box, boxes = map(source.result_layout.unpack, (found.box, found.boxes))
         result = Result(
             box, boxes, found.status, method.name, first.guarantee, assumptions, found.details,
-            found.set, source.result_layout,
+            found.set, source.result_layout, by_mode=found.modes, mode_names=source.mode_names,
         )  # fmt: skip
 
         def explain(k: int, status: Status) -> str | None:
@@ -117,6 +118,8 @@ def make_plan(
         require_room_for_boxes(boxes, source.bytes_each)
     if (method is None and not validated) or (method is not None and not method.picks_steps):
         require_few_steps(problem)
+    if problem.automaton is not None:
+        method = hybrid_method(problem, method)
     if method is None and linear and (own := linear_method(problem, boxes)) is not None:
         with contextlib.suppress(TooCostlyError):
             plan = make_plan(source, own, in_memory=in_memory)
@@ -150,6 +153,8 @@ def make_plan(
 
 def make_linear_plan(source: Source, method: AbstractMethod | None) -> Plan | None:
     """The plan for a search that needs no pieces, if the system is linear and the method suits."""
+    if source.problem.automaton is not None:
+        return None
     if method is not None:
         return make_plan(source, method) if isinstance(method, SupportFunction) else None
     with contextlib.suppress(TooCostlyError):
@@ -161,7 +166,8 @@ def make_linear_plan(source: Source, method: AbstractMethod | None) -> Plan | No
 def make_search_plan(source: Source, method: AbstractMethod | None) -> Plan:
     """The plan for a job that splits the problem's variables until its bounds are good enough."""
     plan = None
-    if method is None and (preferred := search_method(source.problem)) is not None:
+    plain = source.problem.automaton is None
+    if plain and method is None and (preferred := search_method(source.problem)) is not None:
         with contextlib.suppress(TooCostlyError):
             plan = make_plan(source, preferred)
     plan = (plan or make_plan(source, method, linear=False)).guaranteed()

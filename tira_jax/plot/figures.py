@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -125,7 +125,8 @@ def tube_in_time(
 ) -> list[Axes]:
     """Draw what `tube` gave for `ts` against time, one panel for each state, and return the axes.
 
-    `runs` are trajectories at `ts`, as `trajectories` gives.
+    `runs` are trajectories at `ts`, as `trajectories` gives. A hybrid system's tube is coloured by
+    mode, here and in `tube_in_plane`.
     """
     spans, layout, times = _spans(result), result.layout, np.asarray(ts)
     if len(times) != len(spans) + 1:
@@ -139,8 +140,9 @@ def tube_in_time(
         len(places), sharex=True, squeeze=False, figsize=size, layout="constrained"
     )
     for ax, k in zip(grid[:, 0], places, strict=True):
-        lower, upper = (np.repeat(bound[:, k], 2) for bound in (spans.lower, spans.upper))
-        ax.fill_between(np.repeat(times, 2)[1:-1], lower, upper, label="tube", **_tube_style())
+        for label, part, style in _parts(result):
+            lower, upper = (np.repeat(bound[:, k], 2) for bound in (part.lower, part.upper))
+            ax.fill_between(np.repeat(times, 2)[1:-1], lower, upper, label=label, **style)
         _draw_runs(ax, (np.stack([times, run[:, k]], 1) for run in runs))
         ax.set_ylabel(layout.name(k))
     grid[-1, 0].set_xlabel("t")
@@ -153,7 +155,10 @@ def tube_in_plane(
 ) -> Axes:
     """Draw what `tube` gave in the plane of two states, outlined, under some trajectories."""
     spans = NamedSet(_spans(result), result.layout)
-    ax = boxes(spans, states=states, ax=ax, label="tube", **{**_tube_style(), "linewidth": 0.2})
+    for label, part, style in _parts(result):
+        own = NamedSet(part, result.layout)
+        ax = boxes(own, states=states, ax=ax, label=label, **{**style, "linewidth": 0.2})
+    assert ax is not None
     outline(spans, states=states, ax=ax, linewidth=1)
     _draw_runs(ax, _curves(_shadow(spans, states)[1], runs))
     return _with_legend(ax)
@@ -218,8 +223,18 @@ def _tint(colour: str) -> np.ndarray:
     return 1 - (1 - np.array(to_rgb(colour))) / 4
 
 
-def _tube_style() -> dict[str, Any]:
-    return {"facecolor": _tint(_COLOURS[0]), "edgecolor": _COLOURS[0], "linewidth": 0.5}
+def _parts(result: Result) -> Iterator[tuple[str, Interval, dict[str, Any]]]:
+    """The label, the spans and the style of a tube, or of each mode of a hybrid system's."""
+    parts = result.mode_boxes or {"tube": _spans(result)}
+    for k, (label, spans) in enumerate(parts.items()):
+        colour = _COLOURS[k % len(_COLOURS)]
+        # Modes may overlap.
+        face = to_rgba(colour, 0.25) if len(parts) > 1 else _tint(colour)
+        yield (
+            label,
+            result.layout.pack(spans, "boxes"),
+            {"facecolor": face, "edgecolor": colour, "linewidth": 0.5},
+        )  # pyright: ignore[reportReturnType]
 
 
 def _draw_runs(ax: Axes, curves: Iterable[np.ndarray], width: float = 0.4) -> None:

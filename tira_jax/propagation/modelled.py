@@ -71,7 +71,7 @@ def clock(t: Array, h: Array, space: Space) -> TaylorArray:
 def modelled(problem: Problem, space: Space, t: Array | TaylorArray, inputs: slice | None) -> Field:
     """`f` at a time or during a step. `inputs` are the terms for inputs that vary, if any are."""
     program, p, first = problem.dynamics.program, normal(problem.p), 1 + start_count(problem)
-    if len(p) and (inputs or space.variables >= first):
+    if len(p) and (inputs or space.variables - problem.spare >= first):
         p = _as_variables(p, inputs.start if inputs else first, space)
     parameters = problem.dynamics.enclosed_parameters()
     layered = hidden_layers(program, program.inputs[1:3]) and not _is_coupled(program)

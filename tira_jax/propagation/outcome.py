@@ -18,13 +18,15 @@ from .hints import Hints
 class Outcome(NamedTuple):
     """A box of states and a status for each of a problem's times, along the first axis.
 
-    The last three answer the problem's `query`. A method that cannot do better than its boxes
+    `outputs`, `set` and `hints` answer the problem's `query`. A method that cannot do better than its boxes
     leaves them out.
 
     Attributes:
         details: what else there is to report, at the last time.
         outputs: bounds on the query's output, beside each box.
         set: the set of states at `t1`.
+        modes: for a hybrid system, the boxes by mode, along a second axis. They are NaN where no
+            run is in that mode.
     """
 
     boxes: Interval
@@ -33,6 +35,7 @@ class Outcome(NamedTuple):
     outputs: Interval | None = None
     set: PolynomialSet | None = None
     hints: Hints | None = None
+    modes: Interval | None = None
 
 
 def diverged_unless_finite(outcome: Outcome) -> Outcome:

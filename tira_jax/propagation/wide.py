@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +25,8 @@ def can_widen(problem: Problem) -> bool:
     if problem.x0.dtype != np.float32 or jax.default_backend() == "tpu":
         return False
     functions = filter(None, (problem.dynamics, problem.jump, problem.query.output))
-    return all(in_float64(f.program) for f in functions)
+    others = problem.automaton.functions if problem.automaton else ()
+    return all(in_float64(f.program) for f in (*functions, *others))
 
 
 def with_wide_floats(tree: PyTree) -> PyTree:
@@ -44,6 +46,8 @@ def widened(problem: Problem) -> Problem:
         problem,
         dynamics=wide(problem.dynamics, written_in=dtype),
         jump=wide(problem.jump, written_in=dtype),
+        automaton=problem.automaton
+        and problem.automaton.with_each(partial(wide, written_in=dtype)),
         schedule=problem.schedule and replace(problem.schedule, written_in=dtype),
         query=replace(problem.query, output=wide(problem.query.output)),
     )

@@ -36,10 +36,11 @@ class Answer:
     assumptions: tuple[str, ...] = ()
     set: PolynomialSet | None = None
     proved_until: float = -np.inf
-    looseness: float = np.nan
+    looseness: float | None = np.nan
     lost: Lost | None = None
     is_stuck: bool = False
     note: str | None = None
+    modes: Interval | None = None
 
     @staticmethod
     def unknown(problem: Problem) -> Answer:
@@ -87,7 +88,7 @@ class Answer:
             )
 
     def advice(self, status: Status) -> str | None:
-        if status not in (Status.DIVERGED, Status.MAX_STEPS):
+        if status not in (Status.DIVERGED, Status.MAX_STEPS) or self.modes:
             return None
         if self.escapes:
             return (
@@ -107,7 +108,9 @@ class Answer:
         proved = self.ok and self.guarantee is Guarantee.VALIDATED
         until: Any = np.asarray(end if proved else max(self.proved_until, start), problem.t0.dtype)
         states = self.set if self.ok else None
-        return as_boxes(problem, Rows(boxes, self.status, {"proved_until": until}, states, None))
+        return as_boxes(
+            problem, Rows(boxes, self.status, {"proved_until": until}, states, None, self.modes)
+        )
 
 
 def as_result(source: Source, answers: Sequence[Answer]) -> Result:
@@ -116,7 +119,7 @@ def as_result(source: Source, answers: Sequence[Answer]) -> Result:
     def arrays(answer: Answer) -> tuple[Boxes, np.ndarray]:
         found = answer.arrays(problem)
         found = found._replace(set=None) if source.shape else found
-        return found, np.asarray(answer.looseness, problem.x0.dtype)
+        return found, np.asarray(answer.looseness or 1, problem.x0.dtype)
 
     def stacked(*parts: np.ndarray) -> np.ndarray:
         return np.reshape(parts, source.shape + np.shape(parts[0]))
@@ -133,6 +136,8 @@ def as_result(source: Source, answers: Sequence[Answer]) -> Result:
         details=found.details,
         carried=found.set,
         layout=layout,
-        looseness=looseness,
+        looseness=None if any(answer.looseness is None for answer in answers) else looseness,
+        by_mode=found.modes,
+        mode_names=source.mode_names,
         notes=tuple(dict.fromkeys(answer.note for answer in answers if answer.note and answer.ok)),
     )

@@ -18,6 +18,8 @@ from ..sets.sampling import seeded_fractions
 from .budget import Budget, OutOfTime
 
 _ITERATIONS, ROUNDS = 20, 8
+_NUDGE = 2.0**-7
+"""As a part of a width."""
 _FORWARD_UP_TO = 16
 """For up to so many variables, forward mode gives a gradient sooner than reverse mode."""
 
@@ -45,6 +47,18 @@ def _probe(
 ) -> tuple[Array, ...]:
     problem = replace(problem, tiled=True)
 
+    def by_differences(point: Array, label: Array) -> tuple[Array, ...]:
+        """A run with events has no derivative. Each step goes towards the middle of the box."""
+        box = whole_piece(problem)
+        steps = _NUDGE * jnp.where(point < box.center, box.width, -box.width)
+        points = jnp.vstack([point, point + jnp.diag(steps)])
+        values, details = jax.vmap(lambda z: objective(problem, z, label))(points)
+        return (
+            values[0],
+            details[0],
+            jnp.nan_to_num((values[1:] - values[0]) / steps, posinf=0, neginf=0),
+        )
+
     def one(point: Array, label: Array) -> tuple[Array, ...]:
         def value(z: Array) -> tuple[Array, tuple[Array, Array]]:
             found = objective(problem, z, label)
@@ -55,7 +69,7 @@ def _probe(
             slope, found = differentiate(value, has_aux=True)(point)
         return *found, jnp.nan_to_num(slope, nan=0, posinf=0, neginf=0)
 
-    return jax.vmap(one)(points, labels)
+    return jax.vmap(one if problem.automaton is None else by_differences)(points, labels)
 
 
 def probe(

@@ -51,15 +51,11 @@ def bound_piece(
 ) -> Rows:
     """The method's rows on a piece. If `wide` lists some states, only they get variables."""
     problem = on_piece(problem, piece)
-    return solve_rows(method, problem if wide is None else with_variables_for(problem, wide))
-
-
-def with_variables_for(problem: Problem, wide: tuple[int, ...]) -> Problem:
-    """The problem with a set as `x0`, in which the other states' widths are errors."""
-    box = PolynomialSet.of_box(problem.x0).polynomial
-    others = np.setdiff1d(np.arange(len(box)), wide)
-    initial = PolynomialSet.linear(box[:, 0], box[:, 1 + np.array(wide)], box[:, 1 + others])
-    return replace(problem, initial=initial)
+    if wide is not None:
+        problem = replace(
+            problem, initial=PolynomialSet.of_box(problem.x0).with_variables_for(wide)
+        )
+    return solve_rows(method, problem)
 
 
 class Setting(NamedTuple):

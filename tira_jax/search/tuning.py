@@ -39,6 +39,7 @@ from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_fai
 from ..sizes import Size, require_few_steps
 from ..stepping.rough import Lost
 from .answers import Answer, as_result
+from .hybrid import split_hybrid
 from .narrowing import Narrowing, Setting, narrowed_embedding
 from .nearly_linear import as_nearly_linear
 
@@ -90,6 +91,8 @@ def _answer(
     if problem.discrete and problem.t1 - problem.t0 == 1 == len(problem.times):
         problem = replace(problem, most_iterations=1)  # In one step, an input cannot vary.
     alone = replace(source, problem=problem, shape=(), grid=None)
+    if problem.automaton is not None:
+        return split_hybrid(alone, 1 / source.count, report)
     linear = _by_supports(alone, check, validated, report)
     if linear is not None and _is_enough(linear, problem):
         return linear
@@ -136,7 +139,7 @@ def _by_supports(
     if validated and not proved:
         return None
     assumptions = plan.assumptions(check)
-    boxes, status, details, states, _ = jax.device_get(solve_rows(plan.method, source.problem))
+    boxes, status, details, states, *_ = jax.device_get(solve_rows(plan.method, source.problem))
     return Answer(
         boxes, status, (method.name,), plan.guarantee, assumptions, states,
         float(details["proved_until"]), float(details["looseness"]),
@@ -149,7 +152,7 @@ def _is_enough(linear: Answer, problem: Problem) -> bool:
     output, large = problem.query.output, max(problem.dynamics.n, problem.coefficients)
     if output is not None and not output.is_separable:
         linear.looseness = np.nan
-    if linear.is_invalid or (linear.ok and linear.looseness <= _GOOD_ENOUGH):
+    if linear.is_invalid or (linear.ok and (linear.looseness or 1) <= _GOOD_ENOUGH):
         return True
     return large > FEW_FOR_POLYNOMIALS and (linear.ok or is_time_invariant(problem))
 

@@ -69,6 +69,11 @@ class PolynomialSet(AbstractSet):
         center, radius = split(normal(box))
         return PolynomialSet.linear(center, jnp.diag(radius))
 
+    def with_variables_for(self, wide: tuple[int, ...]) -> PolynomialSet:
+        """For the set of a box: with variables for some entries. The other widths are errors."""
+        terms, others = self.polynomial, np.setdiff1d(np.arange(len(self)), wide)
+        return PolynomialSet.linear(terms[:, 0], terms[:, 1 + np.array(wide)], terms[:, 1 + others])
+
     def as_polynomial(self) -> PolynomialSet:
         if self.polynomial.ndim > 2:
             raise ValueError(

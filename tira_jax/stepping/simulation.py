@@ -18,6 +18,7 @@ from ..fields.gauges import Trajectory
 from ..interval import Interval
 from ..problem import Problem
 from .driver import Stepper, Stretch, drive
+from .events import hybrid_run
 from .single import solve_single
 from .solver.equation import Equation, Rate, Solution, compensated
 from .solving import allows_lanes, equal_parts, solve
@@ -45,7 +46,7 @@ def _in_batch(problem: Problem, x0: Array, p: Array, with_error: bool) -> Soluti
     x0, p = (jnp.broadcast_to(v, (*batch, v.shape[-1])) for v in (x0, p))
     x0 = x0.reshape(-1, n)
     p = p.reshape(len(x0), p.shape[-1])
-    if allows_lanes(problem):
+    if allows_lanes(problem) and problem.automaton is None:
         *states, status = simulate(x0.T, p.T)
         states = [part.mT for part in states]
     else:
@@ -56,6 +57,9 @@ def _in_batch(problem: Problem, x0: Array, p: Array, with_error: bool) -> Soluti
 
 def _simulate(problem: Problem, x0: Array, p: Array, with_error: bool) -> Solution:
     """`x0` and `p` are vectors, or have a last axis of lanes."""
+    if problem.automaton is not None:
+        y, _, status, *_ = hybrid_run(problem, x0, p)
+        return Solution(y, jnp.zeros_like(y), jnp.zeros_like(y), status)
     rate = problem.dynamics.at(p)
     if problem.jump is None:
         return _follow(problem, rate, x0, p, with_error)

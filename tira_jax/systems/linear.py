@@ -23,34 +23,37 @@ _DENSE_UP_TO = 64 * 64
 
 
 class _Entries(NamedTuple):
-    """Those of a sparse matrix. In float32, `rest` is what rounding takes off the values."""
+    """Those of a sparse matrix."""
 
     values: Any
     rows: Any
     columns: Any
-    rest: Any = None
 
 
 class _Matrix(eqx.Module):
-    """The exact entries, dense or sparse, and the places of those that are uncertain."""
+    """The exact entries, dense or sparse, and the places of those that are uncertain.
+
+    In float32, `rest` is what rounding takes off the values: the rows of a diffusion sum to zero
+    only in those digits. A proof in float64 gets them back.
+    """
 
     exact: Any
     places: tuple[np.ndarray, np.ndarray] | None
     shape: tuple[int, int] = eqx.field(static=True)
+    rest: Any = None
 
     @property
     def uncertain(self) -> int:
         return 0 if self.places is None else len(self.places[0])
 
     def times(self, x: Array, entries: Array) -> Array:
-        if isinstance(own := self.exact, _Entries):
-            values = own.values if own.rest is None else jnp.add(own.values, own.rest)
+        own = self.exact
+        values = own.values if isinstance(own, _Entries) else own
+        values = values if self.rest is None else jnp.add(values, self.rest)
+        if isinstance(own, _Entries):
             return product(values, own.rows, own.columns, self.shape[0], x)
-        return (
-            own @ x
-            if self.places is None
-            else own @ x + product(entries, *self.places, len(own), x)
-        )
+        rate = values @ x
+        return rate if self.places is None else rate + product(entries, *self.places, len(own), x)
 
 
 class _Rates(eqx.Module):
@@ -210,18 +213,19 @@ def _read(matrix: Any, name: str) -> tuple[_Matrix, Interval | None]:
         return _Matrix(entries, None, matrix.shape), None
     if sparse.issparse(matrix) and matrix.ndim == 2 and np.prod(matrix.shape) > _DENSE_UP_TO:
         own: Any = sparse.coo_array(matrix)
-        values, rest = _finite(own.data, name), None
-        if jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype:
-            # A diffusion's rows sum to zero only in the digits that float32 would drop.
-            values, rest = (
-                values.astype(np.float32),
-                (values - values.astype(np.float32)).astype(np.float32),
-            )
+        values, rest = _in_two_parts(_finite(own.data, name))
         return _Matrix(
-            _Entries(values, np.array(own.row), np.array(own.col), rest), None, own.shape
-        ), None  # pyright: ignore[reportArgumentType]
-    dense = _dense(matrix, name)
-    return _Matrix(dense, None, dense.shape), None
+            _Entries(values, np.array(own.row), np.array(own.col)), None, own.shape, rest
+        ), None
+    dense, rest = _in_two_parts(_dense(matrix, name))
+    return _Matrix(dense, None, dense.shape, rest), None
+
+
+def _in_two_parts(values: Any) -> tuple[Any, Any]:
+    if is_traced(values) or jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype:
+        return values, None
+    first = values.astype(np.float32)
+    return first, (values - first).astype(np.float32)
 
 
 def _dense(matrix: Any, name: str) -> Any:

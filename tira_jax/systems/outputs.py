@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import jax
@@ -39,7 +39,21 @@ def read_output(output: Observer | Numbers, shapes: _Shapes, x: Layout) -> tuple
     return _read("output", call, output, shapes, x), found[0]
 
 
-def read_margin(margin: Observer, shapes: _Shapes, x: Layout) -> Output:
+def by_mode(
+    margin: Observer | Mapping[str, Observer], names: tuple[str, ...], shapes: _Shapes, x: Layout
+) -> tuple[Observer, tuple[int, ...]]:
+    """The margins of a hybrid system as one, and the mode of each entry, or -1 for all of them."""
+    if not isinstance(margin, Mapping):
+        return margin, (-1,) * read_margin(margin, shapes, x).size
+    if (unknown := [name for name in margin if name not in names]) or not margin:
+        fault = f"names the mode {unknown[0]!r}" if unknown else "names no mode"
+        raise ValueError(f"margin {fault}, and the modes are {', '.join(map(repr, names))}.")
+    sizes = [read_margin(own, shapes, x).size for own in margin.values()]
+    modes = np.repeat([names.index(name) for name in margin], sizes)
+    return lambda t, x: [own(t, x) for own in margin.values()], tuple(modes.tolist())
+
+
+def read_margin(margin: Observer | Mapping[str, Observer], shapes: _Shapes, x: Layout) -> Output:
     if not callable(margin):
         raise TypeError(f"margin must be a function margin(t, x), but it is {margin!r}.")
     plain = _read("margin", partial(_call_margin, x), margin, shapes, x)

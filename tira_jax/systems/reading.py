@@ -25,6 +25,7 @@ from ..program.reading.tracing import Recorded, record, user_line
 from . import feedback
 from .calls import call_controller, call_dynamics, call_plant
 from .closed_loop import ClosedLoop
+from .hybrid import HybridSystem
 from .impulsive import ImpulsiveSystem
 from .inputs import Given, state_and_input
 from .linear import LinearSystem
@@ -98,7 +99,8 @@ def _read_programs(
     if isinstance(system, ImpulsiveSystem):
         return _read_map("f", system.f, shapes, args), _read_map("jump", system.jump, shapes, args)
     if not isinstance(system, ClosedLoop):
-        return _read_map("f", system.f, shapes, args), None
+        name = f"the mode {system.start!r}" if isinstance(system, HybridSystem) else "f"
+        return _read_map(name, system.f, shapes, args), None
     plant, controller = _read_loop(system, shapes, args)
     if not system.switches:
         program = feedback.closed(plant.recording, controller.recording)

@@ -175,6 +175,7 @@ def _manifest(
             "f": digest(problem.dynamics.program, problem.discrete),
             "args": digest(problem.dynamics.parameters),
             **({"switches": digest(problem.schedule, problem.jump)} if problem.schedule else {}),
+            **({"modes": digest(problem.automaton)} if problem.automaton else {}),
             **callback_values(problem),
             "system options": digest(
                 problem.domain, problem.given_jacobian, problem.constant_input

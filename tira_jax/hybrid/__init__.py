@@ -1,0 +1,1 @@
+"""Carry Taylor models through guards and resets."""

@@ -1,0 +1,325 @@
+"""The loop that follows every branch of a hybrid system, a step at a time.
+
+A branch is stepped until none of its runs can still be in its mode. Each transition that may be
+taken on the way puts a new branch into the pool. Where runs graze a guard, or chatter, and the
+reset keeps the state, no branch is made: the step is taken in both modes at once, on the hull of
+their fields, until the guards tell them apart again.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from ..arithmetic.interval.bounds import choose
+from ..arithmetic.rounded.outward import widened
+from ..arithmetic.taylor.model import eps
+from ..autodiff.loop import bounded_loop
+from ..interval import Interval, between
+from ..problem import Problem
+from ..propagation.modelled import followed_inputs
+from ..result import Status, status_where
+from ..sets.images import ModelledStates
+from ..systems.automaton import Automaton
+from . import lengths
+from .branches import Branch, Cuts, Pool, chosen
+from .conditions import Curves, cancelling
+from .crossing import lasting
+from .events import bounds_at, child, moment
+from .record import Record
+from .watching import WIDEST, Watch, watch
+
+if TYPE_CHECKING:
+    from ..methods.taylor_model import TaylorModel
+
+_CUTS = 3
+_FIRST_STEP, _SHORTEST, _FOR_MARGINS = 1 / 8, 2.0**-40, 2.0**-11
+"""As parts of the horizon. Steps are shortened down to the last where a margin is not yet proved."""
+_BLEND_AFTER, _MOST_STALLED = 2, 16
+"""Transitions in a row that take no time: after so many they are blended, or else given up."""
+
+
+class Walk(NamedTuple):
+    """`state` is the method's, for `branch`. `modes` are those on trial for the next step.
+
+    Attributes:
+        until: no run is known from this time on, for the reason that `status` gives.
+    """
+
+    branch: Branch
+    alive: Array
+    state: PyTree
+    modes: Bool[Array, " modes"]
+    length: Array
+    tries: lengths.Tries
+    pool: Pool
+    record: Record
+    until: Array
+    status: Array
+    steps: Array
+
+    def failing(self, failed: Array, t: Array, status: Status) -> Walk:
+        sooner = failed & (t < self.until)
+        return self._replace(
+            until=jnp.where(sooner, t, self.until), status=status_where(sooner, status, self.status)
+        )
+
+
+@dataclass(frozen=True)
+class Follower:
+    """`problem` is that of the flow: its state is `y`, and its query is the caller's."""
+
+    method: TaylorModel
+    problem: Problem
+    automaton: Automaton
+
+    def run(self, armed: Array, pool: int, most_steps: int) -> Walk:
+        problem, zero = self.problem, jnp.zeros((), jnp.int32)
+        state, t0 = (
+            self.method.init(problem, problem.x0),
+            lax.stop_gradient(jnp.asarray(problem.t0)),
+        )
+        modes = jnp.arange(len(self.automaton.names)) == self.automaton.start
+        first = Branch(
+            state.set, Cuts.none(_CUTS, state.set.polynomial), modes, armed, zero, zero, t0, t0,
+            _FIRST_STEP * self._horizon,
+        )  # fmt: skip
+        walk = Walk(
+            first, jnp.array(True), state, modes, first.length, lengths.Tries(zero, jnp.array(False)),
+            Pool.empty(first, pool), Record.blank(problem, first), t0 + jnp.inf, jnp.int8(Status.OK), zero,
+        )  # fmt: skip
+        last = bounded_loop(
+            lambda w: self._next(w) <= self._end(w), self._advance, walk, most_steps
+        )
+        return last.failing(self._next(last) <= self._end(last), self._next(last), Status.MAX_STEPS)
+
+    @property
+    def _horizon(self) -> Array:
+        t0, t1 = lax.stop_gradient((self.problem.t0, self.problem.t1))
+        return jnp.where(t1 > t0, t1 - t0, 1e-6 * (1 + jnp.abs(t0)))
+
+    def _next(self, walk: Walk) -> Array:
+        return jnp.minimum(jnp.where(walk.alive, walk.branch.now, jnp.inf), walk.pool.earliest)
+
+    def _end(self, walk: Walk) -> Array:
+        """After a failure, only the times before it can still be answered."""
+        times = lax.stop_gradient(jnp.asarray(self.problem.times))
+        return jnp.where(times < walk.until, times, -jnp.inf).max()
+
+    def _advance(self, walk: Walk) -> Walk:
+        walk = self._with_branch(walk)
+        branch, end, horizon = walk.branch, self._end(walk), self._horizon
+        problem = replace(self.problem, dynamics=self.automaton.in_modes(walk.modes))
+        h = jnp.minimum(walk.length, 1.01 * (end - branch.now) + 1e-3 * horizon)
+        step = self.method.step(problem, walk.state, 0 * h, h)
+        assert isinstance(step.swept, ModelledStates)
+        own = len(branch.states) + followed_inputs(problem)
+        states = lasting(step.swept.states, min(own, step.swept.states.space.errors))
+        seen = watch(problem, self.automaton, branch, walk.modes, states, end)
+        spans, touched = self._spans(seen)
+
+        proved, longer_by = step.status == int(Status.OK), lax.stop_gradient(step.longer_by)
+        least = jnp.maximum(_SHORTEST * horizon, 4 * eps(h) * jnp.abs(branch.now))
+        natural = jnp.clip(
+            0.9 * jnp.fmin(longer_by, self._for_query(walk, seen, spans, touched, h)), 0.1, 4
+        )
+        too_long = jnp.where(walk.tries.stretched, longer_by < 0.25, natural < 0.45)
+        factor, tries = lengths.near_guards(seen, walk.tries, longer_by)
+        factor = jnp.where(h < walk.length, jnp.minimum(factor, 1), factor)
+        factor = jnp.select(
+            [~proved, h <= least, too_long], [lengths.SHORTER, 1.0, natural], factor
+        )
+        blended = self._blended(branch, seen)
+        targets = np.eye(len(walk.modes), dtype=bool)[np.array(self.automaton.targets)]
+        entered = (blended[:, None] & targets).any(0)
+        more = (factor == 1) & (entered & ~walk.modes).any()
+
+        def again() -> Walk:
+            # A guard that a new mode has not yet met holds for all its runs, since there are none.
+            fresh = (entered & ~walk.modes & more)[np.array(self.automaton.sources)]
+            stuck = ~proved & (h <= least / 64)
+            return walk._replace(
+                branch=branch._replace(armed=branch.armed | fresh), state=step.retry, alive=~stuck,
+                modes=walk.modes | (entered & more), length=(factor * h).astype(h.dtype),
+                tries=chosen(proved & ~too_long, tries, walk.tries),
+            ).failing(stuck, branch.now, Status.DIVERGED)  # fmt: skip
+
+        def kept() -> Walk:
+            after = self._with_events(walk, problem, seen, blended, spans, touched, entered)
+            # A step that was cut off before a guard says little about longer ones.
+            length = jnp.maximum(natural * h, jnp.where(walk.tries.cut > 0, branch.length, least))
+            new = self._moved(branch, seen, blended, entered)._replace(
+                states=step.state.set, length=length
+            )
+            return after._replace(
+                branch=new, alive=new.modes.any() & ~seen.empty & (new.now <= end), state=step.state,
+                modes=new.modes, length=length, tries=jax.tree.map(jnp.zeros_like, tries),
+            )  # fmt: skip
+
+        return lax.cond((factor == 1) & ~more, kept, again)._replace(steps=walk.steps + 1)
+
+    def _with_branch(self, walk: Walk) -> Walk:
+        """With the earliest branch, if the last one has ended or must make room for its children."""
+        crowded = ((~walk.pool.filled).sum() < 2) & (walk.pool.earliest < walk.branch.now)
+        alive = walk.alive & (walk.branch.now <= self._end(walk))
+
+        def exchanged() -> Walk:
+            pool, branch = walk.pool.exchanged(walk.branch, alive)
+            state = jax.tree.map(jnp.zeros_like, walk.state)._replace(
+                set=branch.states, rounds=walk.state.rounds
+            )
+            return walk._replace(
+                branch=branch, alive=jnp.array(True), state=state, modes=branch.modes,
+                length=branch.length, tries=jax.tree.map(jnp.zeros_like, walk.tries), pool=pool,
+            )  # fmt: skip
+
+        return lax.cond(~alive | crowded, exchanged, lambda: walk)
+
+    def _spans(self, seen: Watch) -> tuple[Interval, Array]:
+        """Bounds on the values in each of the query's spans of time, and whether the step meets it.
+
+        The ends of a span are two more conditions, which all the spans share but for a constant.
+        """
+        space, clock, spans = (
+            seen.states.space,
+            Curves.of(seen.states[-1]),
+            Record.spans(self.problem),
+        )
+        weights = cancelling(seen.lifted, clock, space)
+        upper = seen.lifted.each().plus(weights, clock).upper(space).max(-1)
+        shift = weights * jnp.where(
+            weights > 0, spans.lower[:, None, None], spans.upper[:, None, None]
+        )
+        slack = lax.stop_gradient(4 * eps(upper) * (jnp.abs(shift) + jnp.abs(upper)))
+        above, below = jnp.split(
+            jnp.nan_to_num(upper - shift + slack, nan=jnp.inf, posinf=jnp.inf).min(-1), 2, 1
+        )
+        meets = (clock.upper(space).max() >= spans.lower) & (
+            -(-clock).upper(space).max() <= spans.upper
+        )
+        return between(-below, above), meets & (-below <= above).all(1) & ~seen.empty
+
+    def _for_query(
+        self, walk: Walk, seen: Watch, spans: Interval, touched: Array, h: Array
+    ) -> Array:
+        """By what factor the step could be longer, for the bounds between times."""
+        query, n = self.problem.query, len(walk.branch.states) - 1
+        if not query.throughout:
+            return jnp.asarray(jnp.inf, h.dtype)
+        pace, floor = 1.0 if query.pace is None else query.pace, self._horizon / h
+        touched &= np.arange(len(touched)) > 0
+        factor = jnp.maximum(
+            lengths.for_tube(seen, walk.record.extent[:n], jnp.asarray(pace)), floor / 256
+        )
+        if query.output is not None and query.output.modes is not None:
+            open_ = walk.record.is_safe(self.problem)
+            unproved = walk.record.breaks(self.problem, spans, touched, walk.modes)
+            factor = jnp.where(
+                open_ & unproved, jnp.clip(_FOR_MARGINS * floor, 0.4, factor), factor
+            )
+        return lax.stop_gradient(jnp.where(touched.any(), factor, jnp.inf))
+
+    def _blended(self, branch: Branch, seen: Watch) -> Array:
+        """The transitions that may be taken within this branch."""
+        count, keeps = len(seen.armed), np.array(self.automaton.relations.keeps)
+        inside = branch.modes[np.array(self.automaton.targets)]
+        guards, early = seen.possible[:count], seen.possible[count:]
+        awkward = ~seen.is_square[:count] | (branch.stalled >= _BLEND_AFTER)
+        return keeps & (
+            (guards & awkward)
+            | ((guards | early) & inside)
+            | (early & (branch.stalled >= _BLEND_AFTER))
+        )
+
+    def _moved(self, branch: Branch, seen: Watch, blended: Array, entered: Array) -> Branch:
+        """The branch at the end of a step, but for its set."""
+        automaton, count = self.automaton, len(blended)
+        sources, targets = np.array(automaton.sources), np.array(automaton.targets)
+        # A guard stays armed only if that holds for the runs which have just entered its mode, too.
+        enters, armed = blended[:, None] & (targets[:, None] == sources), seen.armed
+        safe = np.array(automaton.relations.zeroes) & ~seen.possible[count:, None]
+        safe |= seen.above[:count].max(1) <= 0
+
+        def checked(_: Array, armed: Array) -> Array:
+            known = armed & (sources == sources[:, None])
+            inherited = (np.array(automaton.relations.inherits) & known[:, None]).any(2)
+            return armed & (safe | inherited | ~enters).all(0)
+
+        armed = lax.fori_loop(0, count, checked, armed)
+        left = armed & (seen.below[:count, -1] < 0)
+        gone = (left[:, None] & (sources[:, None] == np.arange(len(entered)))).any(0)
+        now = lax.stop_gradient(-(-Curves.of(seen.states[-1])).upper(seen.states.space)[-1])
+        return branch._replace(
+            modes=(branch.modes | entered) & ~gone,
+            armed=armed | (seen.above[:count, -1] <= 0),
+            now=jnp.maximum(now, branch.now),
+        )
+
+    def _with_events(
+        self, walk: Walk, problem: Problem, seen: Watch, blended: Array, spans: Interval,
+        touched: Array, entered: Array,
+    ) -> Walk:  # fmt: skip
+        automaton, count, branch = self.automaton, len(blended), walk.branch
+        # In a blend, runs may have entered a mode during the step, beyond one of its guards.
+        armed = seen.armed & (walk.modes.sum() == 1)
+        times, modes = Record.spans(problem), branch.modes | entered
+        clock = lax.stop_gradient(seen.states.terms[-1])
+        narrow = 2 * jnp.abs(clock[1:]).sum() < 2 * WIDEST * clock[0, 1]
+        instants = touched & (times.lower == times.upper) & narrow
+        transitions = seen.possible & ~jnp.tile(blended, 2)
+
+        def happen(carry: tuple[Walk, Interval, Array]) -> tuple[Walk, Interval, Array]:
+            walk, spans, waiting = carry
+            event = waiting.argmax()
+            row = jnp.maximum(event - 2 * count, 0)
+            at = moment(seen, automaton, _CUTS, event, times.upper[row])
+
+            def transition() -> tuple[Walk, Interval]:
+                new = child(problem, automaton, branch, armed, at, event)
+                endless = (new.count > automaton.most) | (new.stalled > _MOST_STALLED)
+                bounded = jnp.isfinite(new.states.error + new.states.polynomial.sum(1)).all()
+                pool, fitted = lax.cond(
+                    bounded & ~endless,
+                    walk.pool.including,
+                    lambda _: (walk.pool, jnp.array(False)),
+                    new,
+                )
+                after = walk._replace(pool=pool).failing(~bounded, new.now, Status.DIVERGED)
+                return after.failing(~fitted, new.now, Status.MAX_TRANSITIONS), spans
+
+            def reading() -> tuple[Walk, Interval]:
+                own = bounds_at(at)
+                lower, upper = (
+                    jnp.fmax(spans.lower[row], own.lower),
+                    jnp.fmin(spans.upper[row], own.upper),
+                )
+                record = walk.record.with_end(
+                    at, modes, (row == len(instants) - 1) & (lower <= upper).all()
+                )
+                return walk._replace(record=record), between(
+                    spans.lower.at[row].set(lower), spans.upper.at[row].set(upper)
+                )
+
+            def nothing() -> tuple[Walk, Interval]:
+                emptied = (event >= 2 * count) & (np.arange(len(instants)) == row)
+                return walk, choose(emptied[:, None], between(jnp.inf, -jnp.inf), spans)
+
+            kind = jnp.where(at.empty, 2, event >= 2 * count)
+            return *lax.switch(kind, [transition, reading, nothing]), waiting.at[event].set(False)
+
+        waiting = jnp.append(transitions, instants)
+        walk, spans, _ = bounded_loop(
+            lambda carry: carry[2].any(), happen, (walk, spans, waiting), len(waiting)
+        )
+        touched &= (spans.lower <= spans.upper).all(1)
+        return walk._replace(
+            record=walk.record.including(
+                widened(spans, 1), touched, modes, touched[-1] & ~instants[-1]
+            )
+        )
