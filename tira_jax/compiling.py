@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -18,7 +18,7 @@ import jax
 from jaxtyping import PyTree
 
 from .checks import is_traced
-from .jax_internals import QUICK_CPU_OPTIONS, TILE_CPU_OPTIONS, is_staging
+from .jax_internals import BRIEF_CPU_OPTIONS, QUICK_CPU_OPTIONS, TILE_CPU_OPTIONS, is_staging
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -67,6 +67,7 @@ class Quick(Generic[P, T]):
 
         underived.__name__ = function.__name__
         self.function, self._within_a_trace = function, eqx.filter_jit(function)
+        self._compiled: dict[bool, Any] = {}
         self._underived, self._underived_within_a_trace = underived, eqx.filter_jit(underived)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -75,17 +76,19 @@ class Quick(Generic[P, T]):
             return self.function(*args, **kwargs)
         if is_traced(args) or is_staging():
             return self._within_a_trace(*args, **kwargs)
-        return self.lower(*args)()(*args) if _stores else self._on_its_own(*args, **kwargs)
+        return self.lower(*args)()(*args) if _stores else self._on_its_own(args)(*args, **kwargs)
 
     def underived(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The same call, for a caller that sees to it that no derivative is taken of it."""
         hidden = is_traced(args) or is_staging()
-        return (self._underived_within_a_trace if hidden else self._on_its_own)(*args, **kwargs)
+        return (self._underived_within_a_trace if hidden else self._on_its_own(args))(
+            *args, **kwargs
+        )
 
     def lower(self, *args: PyTree) -> Callable[[], Callable[..., T]]:
         """Traced for such arguments. Calling the result, in any thread, compiles it."""
         if not _stores:
-            return self._on_its_own.lower(*args).compile
+            return self._on_its_own(args).lower(*args).compile
         leaves, tree = jax.tree.flatten(args)
         outline = [jax.typeof(x) if eqx.is_array(x) else x for x in leaves]
         others = [None if eqx.is_array(x) else x for x in leaves]
@@ -99,18 +102,25 @@ class Quick(Generic[P, T]):
 
         compiled = stored(
             (self.function.__qualname__, jax.tree.unflatten(tree, outline)),
-            lambda: jax.jit(flat).lower(arrays_of(args)).compile(quick_options()),
+            lambda: jax.jit(flat).lower(arrays_of(args)).compile(quick_options(_is_brief(args))),
         )
         return lambda: lambda *args: compiled(arrays_of(args))
 
-    @cached_property
-    def _on_its_own(self) -> Any:
-        return eqx.filter_jit(self._underived, compiler_options=quick_options())  # pyright: ignore
+    def _on_its_own(self, args: tuple[PyTree, ...]) -> Any:
+        if (brief := _is_brief(args)) not in self._compiled:
+            options = quick_options(brief)
+            self._compiled[brief] = eqx.filter_jit(self._underived, compiler_options=options)  # pyright: ignore
+        return self._compiled[brief]
+
+
+def _is_brief(args: tuple[PyTree, ...]) -> bool:
+    """For the arguments `(method, problem, ...)`: whether that method says so of that problem."""
+    return len(args) > 1 and hasattr(args[0], "is_brief") and args[0].is_brief(args[1])
 
 
 @cache
-def quick_options() -> dict[str, Any]:
-    return _usable(QUICK_CPU_OPTIONS)
+def quick_options(brief: bool = False) -> dict[str, Any]:
+    return _usable(QUICK_CPU_OPTIONS | BRIEF_CPU_OPTIONS if brief else QUICK_CPU_OPTIONS)
 
 
 @cache

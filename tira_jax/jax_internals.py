@@ -34,6 +34,13 @@ QUICK_CPU_OPTIONS: dict[str, Any] = {
 if jax.__version_info__[:2] == (0, 10):
     QUICK_CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
+BRIEF_CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    # XLA then calls a library for each matrix product, and writes no code for it.
+    "xla_cpu_multi_thread_eigen": True,
+}
+"""Further ones that halve it again, and double the time to run."""
+
 TILE_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",

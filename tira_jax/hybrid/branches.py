@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..arithmetic.rounded.outward import summing_error
 from ..arithmetic.taylor.model import TaylorArray, eps, tiny
+from ..interval import Interval, between
 from ..sets.polynomial import PolynomialSet
 
 T = TypeVar("T")
@@ -66,6 +67,7 @@ class Branch(NamedTuple):
         armed: for each transition from those, whether its guard is known to have been at most zero.
             It then stays so, for every run that is still in that mode.
         count: how many transitions lie behind, and `stalled` how many of the last took no time.
+        depth: how often its set has been halved.
         now: the earliest clock, and `entered` that after the last transition.
         length: of the next step.
     """
@@ -76,9 +78,33 @@ class Branch(NamedTuple):
     armed: Bool[Array, " transitions"]
     count: Array
     stalled: Array
+    depth: Array
     now: Array
     entered: Array
     length: Array
+
+    def halves(self, variable: Array) -> tuple[Branch, Branch]:
+        """Cut across one variable, whose two parts each span a new one."""
+        states, size = self.states, len(self.states)
+        terms = jnp.vstack([states.polynomial, self.cuts.terms])
+        both, ones = (
+            replace(states, polynomial=terms, generators=terms[:, :0]),
+            jnp.ones(states.space.variables, terms.dtype),
+        )
+        middle = jnp.where(jnp.arange(len(ones)) == variable, 0, ones)
+
+        def half(piece: Interval) -> Branch:
+            part = both.part(piece)
+            generators = jnp.hstack([states.generators, part.generators[:size, :size]])
+            own = replace(states, polynomial=part.polynomial[:size], generators=generators)
+            radius = (self.cuts.radius + part.generators[size:].sum(1)) * (1 + 4 * eps(terms))
+            return self._replace(
+                states=own.resized(size, states.generators.shape[1]),
+                cuts=Cuts(part.polynomial[size:], radius), depth=self.depth + 1,
+            )  # fmt: skip
+
+        found = jax.vmap(half)(between(jnp.stack([-ones, -middle]), jnp.stack([middle, ones])))
+        return jax.tree.map(lambda x: x[0], found), jax.tree.map(lambda x: x[1], found)
 
 
 def chosen(condition: Array, yes: T, no: T) -> T:
@@ -102,9 +128,11 @@ class Pool(NamedTuple):
     def earliest(self) -> Array:
         return jnp.where(self.filled, self.branches.now, jnp.inf).min()
 
-    def exchanged(self, branch: Branch, alive: Array) -> tuple[Pool, Branch]:
-        """The earliest branch, with another in its place if that is still `alive`."""
-        place = jnp.where(self.filled, self.branches.now, jnp.inf).argmin()
+    def exchanged(self, branch: Branch, alive: Array, urgent: Array) -> tuple[Pool, Branch]:
+        """The smallest `urgent` branch, or else the earliest. Another takes its place, if `alive`."""
+        earliest = jnp.where(self.filled, self.branches.now, jnp.inf).argmin()
+        smallest = jnp.where(urgent, self.branches.depth, -1).argmax()
+        place = jnp.where(urgent.any(), smallest, earliest)
         return self._with(place, branch, alive), self._at(place)
 
     def including(self, branch: Branch) -> tuple[Pool, Array]:
@@ -114,6 +142,10 @@ class Pool(NamedTuple):
         place = jnp.where(self.filled, distances, -1).argmin()
         new = lax.cond(self.filled[place], lambda: _merged(self._at(place), branch), lambda: branch)
         return self._with(place, new, jnp.array(True)), alike[place] | ~self.filled[place]
+
+    def beside(self, branch: Branch) -> Pool:
+        """With one more, for which there is room."""
+        return self._with(self.filled.argmin(), branch, jnp.array(True))
 
     def _at(self, place: Array) -> Branch:
         return jax.tree.map(lambda x: x[place], self.branches)
@@ -135,6 +167,6 @@ def _merged(a: Branch, b: Branch) -> Branch:
         Cuts.none(len(a.cuts.radius), mean[:, :count]),
         a.modes | b.modes,
         a.armed & b.armed,
-        *(jnp.maximum(x, y) for x, y in zip(a[4:6], b[4:6], strict=True)),
-        *(jnp.minimum(x, y) for x, y in zip(a[6:], b[6:], strict=True)),
+        *(jnp.maximum(x, y) for x, y in zip(a[4:7], b[4:7], strict=True)),
+        *(jnp.minimum(x, y) for x, y in zip(a[7:], b[7:], strict=True)),
     )

@@ -119,5 +119,5 @@ def child(
     return Branch(
         states.resized(size, source.generators.shape[1]), at.cuts,
         np.arange(len(automaton.names)) == jnp.asarray(automaton.targets)[k], armed,
-        parent.count + 1, jnp.where(stalled, parent.stalled + 1, 0), now, now, parent.length,
+        parent.count + 1, jnp.where(stalled, parent.stalled + 1, 0), 0 * parent.depth, now, now, parent.length,
     )  # fmt: skip

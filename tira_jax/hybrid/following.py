@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 _CUTS = 3
 _FIRST_STEP, _SHORTEST, _FOR_MARGINS = 1 / 8, 2.0**-40, 2.0**-11
 """As parts of the horizon. Steps are shortened down to the last where a margin is not yet proved."""
+_DEEPEST = 12
+"""How often a branch may be halved where a margin is not yet proved."""
 _BLEND_AFTER, _MOST_STALLED = 2, 16
 """Transitions in a row that take no time: after so many they are blended, or else given up."""
 
@@ -87,7 +89,7 @@ class Follower:
         )
         modes = jnp.arange(len(self.automaton.names)) == self.automaton.start
         first = Branch(
-            state.set, Cuts.none(_CUTS, state.set.polynomial), modes, armed, zero, zero, t0, t0,
+            state.set, Cuts.none(_CUTS, state.set.polynomial), modes, armed, zero, zero, zero, t0, t0,
             _FIRST_STEP * self._horizon,
         )  # fmt: skip
         walk = Walk(
@@ -117,7 +119,7 @@ class Follower:
         branch, end, horizon = walk.branch, self._end(walk), self._horizon
         problem = replace(self.problem, dynamics=self.automaton.in_modes(walk.modes))
         h = jnp.minimum(walk.length, 1.01 * (end - branch.now) + 1e-3 * horizon)
-        step = self.method.step(problem, walk.state, 0 * h, h)
+        step = self.method.step(problem.asking(pace=None), walk.state, 0 * h, h)
         assert isinstance(step.swept, ModelledStates)
         own = len(branch.states) + followed_inputs(problem)
         states = lasting(step.swept.states, min(own, step.swept.states.space.errors))
@@ -127,7 +129,7 @@ class Follower:
         proved, longer_by = step.status == int(Status.OK), lax.stop_gradient(step.longer_by)
         least = jnp.maximum(_SHORTEST * horizon, 4 * eps(h) * jnp.abs(branch.now))
         natural = jnp.clip(
-            0.9 * jnp.fmin(longer_by, self._for_query(walk, seen, spans, touched, h)), 0.1, 4
+            0.9 * jnp.fmin(longer_by, self._for_query(walk, seen, touched, h)), 0.1, 4
         )
         too_long = jnp.where(walk.tries.stretched, longer_by < 0.25, natural < 0.45)
         factor, tries = lengths.near_guards(seen, walk.tries, longer_by)
@@ -136,6 +138,15 @@ class Follower:
             [~proved, h <= least, too_long], [lengths.SHORTER, 1.0, natural], factor
         )
         blended = self._blended(branch, seen)
+        cause, halved = lengths.widest_cause(seen, len(branch.states) - 1), jnp.array(False)
+        if self._has_margin:
+            unproved = (factor == 1) & walk.record.is_safe(problem)
+            unproved &= walk.record.breaks(problem, spans, touched.at[0].set(False), walk.modes)
+            halved = unproved & (cause < states.space.variables) & (branch.depth < _DEEPEST)
+            halved &= ~walk.pool.filled.all()
+            factor = jnp.where(
+                unproved & ~halved & (h > _FOR_MARGINS * horizon), lengths.SHORTER, factor
+            )
         targets = np.eye(len(walk.modes), dtype=bool)[np.array(self.automaton.targets)]
         entered = (blended[:, None] & targets).any(0)
         more = (factor == 1) & (entered & ~walk.modes).any()
@@ -162,24 +173,49 @@ class Follower:
                 modes=new.modes, length=length, tries=jax.tree.map(jnp.zeros_like, tries),
             )  # fmt: skip
 
-        return lax.cond((factor == 1) & ~more, kept, again)._replace(steps=walk.steps + 1)
+        def in_halves() -> Walk:
+            first, second = branch.halves(cause)
+            return self._starting(
+                walk._replace(pool=walk.pool.beside(second)), first._replace(length=h)
+            )
+
+        outcome = jnp.where(halved, 2, (factor == 1) & ~more)
+        return lax.switch(outcome, [again, kept, *[in_halves] * self._has_margin])._replace(
+            steps=walk.steps + 1
+        )
+
+    @property
+    def _has_margin(self) -> bool:
+        output = self.problem.query.output
+        return output is not None and output.modes is not None
 
     def _with_branch(self, walk: Walk) -> Walk:
-        """With the earliest branch, if the last one has ended or must make room for its children."""
-        crowded = ((~walk.pool.filled).sum() < 2) & (walk.pool.earliest < walk.branch.now)
-        alive = walk.alive & (walk.branch.now <= self._end(walk))
+        """With the next branch, if the last one has ended or must make room for its children.
+
+        One that can have no children goes first, since that frees a place. The rest keep abreast in
+        time, so that those which must be merged lie close together.
+        """
+        pool, end = walk.pool, self._end(walk)
+        leavable = np.isin(range(len(walk.modes)), self.automaton.sources)
+        urgent = pool.filled & ~(pool.branches.modes & leavable).any(1) & (pool.branches.now <= end)
+        crowded = (~pool.filled).sum() <= len(pool.filled) // 2
+        crowded &= (walk.modes & leavable).any() & (
+            urgent.any() | (pool.earliest < walk.branch.now)
+        )
+        alive = walk.alive & (walk.branch.now <= end)
 
         def exchanged() -> Walk:
-            pool, branch = walk.pool.exchanged(walk.branch, alive)
-            state = jax.tree.map(jnp.zeros_like, walk.state)._replace(
-                set=branch.states, rounds=walk.state.rounds
-            )
-            return walk._replace(
-                branch=branch, alive=jnp.array(True), state=state, modes=branch.modes,
-                length=branch.length, tries=jax.tree.map(jnp.zeros_like, walk.tries), pool=pool,
-            )  # fmt: skip
+            rest, branch = pool.exchanged(walk.branch, alive, urgent)
+            return self._starting(walk._replace(pool=rest), branch)
 
         return lax.cond(~alive | crowded, exchanged, lambda: walk)
+
+    def _starting(self, walk: Walk, branch: Branch) -> Walk:
+        state, tries = jax.tree.map(jnp.zeros_like, (walk.state, walk.tries))
+        return walk._replace(
+            branch=branch, alive=jnp.array(True), state=state._replace(set=branch.states),
+            modes=branch.modes, length=branch.length, tries=tries,
+        )  # fmt: skip
 
     def _spans(self, seen: Watch) -> tuple[Interval, Array]:
         """Bounds on the values in each of the query's spans of time, and whether the step meets it.
@@ -205,9 +241,7 @@ class Follower:
         )
         return between(-below, above), meets & (-below <= above).all(1) & ~seen.empty
 
-    def _for_query(
-        self, walk: Walk, seen: Watch, spans: Interval, touched: Array, h: Array
-    ) -> Array:
+    def _for_query(self, walk: Walk, seen: Watch, touched: Array, h: Array) -> Array:
         """By what factor the step could be longer, for the bounds between times."""
         query, n = self.problem.query, len(walk.branch.states) - 1
         if not query.throughout:
@@ -217,12 +251,6 @@ class Follower:
         factor = jnp.maximum(
             lengths.for_tube(seen, walk.record.extent[:n], jnp.asarray(pace)), floor / 256
         )
-        if query.output is not None and query.output.modes is not None:
-            open_ = walk.record.is_safe(self.problem)
-            unproved = walk.record.breaks(self.problem, spans, touched, walk.modes)
-            factor = jnp.where(
-                open_ & unproved, jnp.clip(_FOR_MARGINS * floor, 0.4, factor), factor
-            )
         return lax.stop_gradient(jnp.where(touched.any(), factor, jnp.inf))
 
     def _blended(self, branch: Branch, seen: Watch) -> Array:

@@ -46,6 +46,17 @@ def near_guards(seen: Watch, tries: Tries, longer_by: Array) -> tuple[Array, Tri
     return factor, Tries(tries.cut + (cut & ~unclear), tries.stretched | (stretch & ~unclear))
 
 
+def widest_cause(seen: Watch, count: int) -> Array:
+    """The variable that most widens the box of so many states over the step, or if it is the
+    passing of time, the number after the last variable."""
+    terms, variables = (
+        jnp.abs(lax.stop_gradient(seen.values.terms[:count])),
+        seen.values.space.variables,
+    )
+    parts = jnp.column_stack([terms[:, 1 : 1 + variables, 0], terms[:, 0, 1:].sum(1) / 2])
+    return jnp.nan_to_num(parts / parts.sum(1, keepdims=True)).sum(0).argmax()
+
+
 def for_tube(seen: Watch, extent: Array, pace: Array) -> Array:
     """By what factor the step could be longer. `extent` is the width of the states so far."""
     rows = lax.stop_gradient(seen.lifted.points[: len(extent), :, 0])

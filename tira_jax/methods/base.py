@@ -71,6 +71,10 @@ class AbstractMethod(eqx.Module):
         """Whether nearly all its work is the same for every box, so that a tile should be wide."""
         return False
 
+    def is_brief(self, problem: Problem) -> bool:
+        """Whether its code is long and runs for a moment, so that optimising it does not pay."""
+        return False
+
     def estimate_cost(self, problem: Problem, size: Size) -> Cost:
         """What one box needs. With nothing else known, that of one simulation."""
         return size.solve()

@@ -58,6 +58,9 @@ class Flowpipe(AbstractSolvingMethod):
     def bounds_spans(self, problem: Problem) -> bool:
         return True
 
+    def is_brief(self, problem: Problem) -> bool:
+        return type(self.method) is TaylorModel and problem.x0.shape <= (5,) and not problem.tiled
+
     def candidates(self, problem: Problem) -> tuple[AbstractMethod, ...]:
         assert problem.automaton is not None
         for f in problem.automaton.functions:

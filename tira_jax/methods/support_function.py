@@ -108,6 +108,11 @@ class SupportFunction(AbstractSolvingMethod):
     def shares_work(self, problem: Problem) -> bool:
         return is_time_invariant(problem) and not problem.query.throughout
 
+    def is_brief(self, problem: Problem) -> bool:
+        output = problem.query.output
+        small = problem.dynamics.n <= (8 if output is None else 64)
+        return small and problem.x0.ndim == 1 and is_time_invariant(problem)
+
     def check(self, problem: Problem) -> None:
         if not is_affine_system(problem):
             raise NotApplicableError(

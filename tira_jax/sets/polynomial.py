@@ -258,17 +258,18 @@ class PolynomialSet(AbstractSet):
 
     def restricted(self, piece: Interval) -> PolynomialSet:
         """The part whose variables lie in `piece`, with new variables that span just that."""
-        part = self._part(piece)
+        part = self.part(piece)
         return part.within(clipped(part.box, self.box.lower, self.box.upper))
 
     @eqx.filter_jit
     def misses(self, piece: Interval) -> Array:
         """True only if no point of the set has its variables in `piece`."""
-        box, limits = self._part(piece).box, self.box
+        box, limits = self.part(piece).box, self.box
         outside = (box.lower > limits.upper).any() | (box.upper < limits.lower).any()
         return outside | (self.region.misses(piece[: len(self.region)]) if self.region else False)
 
-    def _part(self, piece: Interval) -> PolynomialSet:
+    def part(self, piece: Interval) -> PolynomialSet:
+        """`restricted`, with no limits. Its rounding makes one more generator for each state."""
         (center, radius), order = split(piece), self.space.order
         # By the binomial theorem: for each variable, the share of each new power in each old one.
         old, new = np.indices((order + 1, order + 1))

@@ -50,13 +50,12 @@ class Taken(NamedTuple):
 
 
 class _Place(NamedTuple):
-    """`end` is where the next solve stops at the latest, and `levels` are where events fire."""
+    """`levels` are where the events fire: zero, but for the error of the last root."""
 
     y: Array
     mode: Array
     count: Array
     stalled: Array
-    end: Array
     levels: Array
     status: Array
     done: Array
@@ -85,25 +84,27 @@ def hybrid_run(problem: Problem, x0: Array, p: Array) -> HybridRun:
     def segment(at: _Place) -> _Place:
         start, before = at.y[-1], events(at.y, at.mode) - at.levels
         at_once = (before >= 0) & (np.arange(2 * count) >= count)
-        end = jnp.where(at_once.any(), start, at.end)
+
+        def heights(y: Array) -> Array:
+            """A guard that is positive must first come back to zero, which is an event too."""
+            return jnp.where(before > 0, -1, 1) * (events(y, at.mode) - at.levels)
+
+        end = jnp.where(at_once.any(), start, t1)
         saved, t, y, fired, status = _solved(
-            problem, automaton, at, end, value, lambda y: events(y, at.mode) - at.levels
+            problem, automaton, at, end, value, lambda y: heights(y).max()
         )
-        fired = jnp.where(at_once.any(), at_once, fired)
-        # Of several events in one step diffrax finds the first in the list, and not in time.
-        passed = (before <= 0) & (events(y, at.mode) - at.levels > 0) & ~fired
-        again = passed.any() & fired.any() & (at.end == t1) & (t < t1)
-        fired = jnp.where(
-            fired.any() | (at.end == t1), fired, events(y, at.mode) - at.levels >= -_blur(before)
+        fired, event = (
+            fired | at_once.any(),
+            jnp.where(at_once.any(), at_once.argmax(), heights(y).argmax()),
         )
-        moves, k = fired.any() & ~again & (status == int(Status.OK)), fired.argmax() % count
+        moves = fired & (at_once.any() | ~(before[event] > 0)) & (status == int(Status.OK))
+        k = event % count
         after = jnp.where(moves, value(automaton.resets, y).reshape(count, -1)[k], y)
-        mode = jnp.where(moves, jnp.asarray(automaton.targets)[k], at.mode)
-        # A guard that is exactly zero now must not seem to be beyond it, by the root's error.
-        zeroes = jnp.pad(
-            jnp.asarray(automaton.relations.zeroes)[k] & fired[:count].any(), (0, count)
-        )
-        levels = jnp.where(zeroes & moves, jnp.maximum(events(after, mode), 0), 0)
+        mode = jnp.where(moves, jnp.asarray(automaton.targets, jnp.int32)[k], at.mode)
+        # A guard that is exactly zero now must not seem to be beyond that.
+        zeroes = jnp.pad(jnp.asarray(automaton.relations.zeroes)[k] & (event < count), (0, count))
+        zeroes = jnp.where(moves, zeroes, np.arange(2 * count) == event)
+        levels = jnp.where(zeroes, jnp.maximum(events(after, mode), 0), 0)
 
         within = (times >= start) & (times <= t) & (status == int(Status.OK))
         place = jnp.where(moves, at.count, automaton.most)
@@ -117,12 +118,8 @@ def hybrid_run(problem: Problem, x0: Array, p: Array) -> HybridRun:
         )
         endless = (stalled > _MOST_STALLED) | (moves & (at.count >= automaton.most))
         status = first_failure(status, status_where(endless, Status.MAX_TRANSITIONS))
-        done = (~fired.any() & (at.end == t1)) | (status != int(Status.OK))
-        after = _Place(after, mode, at.count + moves, stalled, t1, levels, status, done, run)
-        return lax.cond(again, lambda: at._replace(end=t), lambda: after)
-
-    def _blur(before: Array) -> Array:
-        return jnp.where(before <= 0, -(eps**0.5) * before, -jnp.inf)
+        done = ~fired | (status != int(Status.OK))
+        return _Place(after, mode, at.count + moves, stalled, levels, status, done, run)
 
     blank = HybridRun(
         jnp.full((len(times), len(x0)), jnp.nan, dtype), jnp.zeros(len(times), jnp.int32), jnp.int8(Status.OK),
@@ -134,7 +131,6 @@ def hybrid_run(problem: Problem, x0: Array, p: Array) -> HybridRun:
         jnp.int32(automaton.start),
         zero,
         zero,
-        t1,
         jnp.zeros(2 * count, dtype),
         blank.status,
         jnp.array(False),
@@ -165,9 +161,10 @@ _run = Quick(hybrid_run)
 
 def _solved(
     problem: Problem, automaton: Automaton, at: _Place, end: Array,
-    value: Callable[[Dynamics, Array], Array], events: Callable[[Array], Array],
+    value: Callable[[Dynamics, Array], Array], height: Callable[[Array], Array],
 ) -> tuple[Array, ...]:  # fmt: skip
-    """`y` at the problem's times, the time and `y` where it stopped, what fired, and a status."""
+    """`y` at the problem's times, the time and `y` where it stopped, whether the
+    `height` rose through zero, and a status."""
     flow, start = automaton.in_modes(np.arange(len(automaton.names)) == at.mode), at.y[-1]
     horizon, limits = problem.t1 - problem.t0, jnp.finfo(start.dtype)
     rtol = max(1e-10, 16 * float(limits.eps))
@@ -176,9 +173,9 @@ def _solved(
     def clocked(t: Array, y: Array) -> Array:
         return y.at[-1].set(t)
 
-    conditions = [
-        lambda t, y, args, k=k, **_: events(clocked(t, y))[k] for k in range(len(at.levels))
-    ]
+    def condition(t: Array, y: Array, args: None, **_: object) -> Array:
+        return height(clocked(t, y))
+
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), problem.integrator.solver, start, end,
         jnp.maximum(_STALL * horizon, 8 * limits.eps * jnp.abs(start)), at.y,
@@ -186,11 +183,11 @@ def _solved(
             rtol, rtol * (1e-3 * sizes + 1e-6 * sizes[:-1].max()) + limits.tiny**0.5, dtmax=horizon / _FEWEST_STEPS + limits.tiny
         ),
         saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=jnp.clip(problem.times, start, end)), diffrax.SubSaveAt(t1=True)]),
-        event=diffrax.Event(conditions, optimistix.Bisection(0, limits.tiny, flip=False), direction=True),  # pyright: ignore[reportCallIssue]
+        event=diffrax.Event(condition, optimistix.Bisection(0, limits.tiny, flip=False), direction=True),  # pyright: ignore[reportCallIssue]
         adjoint=diffrax.ForwardMode(), max_steps=_MOST_STEPS, throw=False,
     )  # fmt: skip
     assert solution.ts is not None and solution.ys is not None
-    t, y, fired = solution.ts[1][0], solution.ys[1][0], jnp.stack(solution.event_mask)  # pyright: ignore[reportArgumentType]
-    status = status_where(~fired.any() & ~(t >= end), Status.MAX_STEPS)
+    t, y, fired = solution.ts[1][0], solution.ys[1][0], jnp.asarray(solution.event_mask)
+    status = status_where(~fired & ~(t >= end), Status.MAX_STEPS)
     status = status_where(jnp.isfinite(y).all(), status, Status.DIVERGED)
     return solution.ys[0], t, clocked(t, y), fired, status
