@@ -12,14 +12,17 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from . import hybrid
 from .compiling import compile_quickly
 from .library import METHODS
 from .report import closing_line, faults, markdown, untried
 from .running import Task, run
-from .structures import FAMILIES, TARGETED, draw_structure
+from .structures import FAMILIES, TARGETED, Structure, draw_structure
 from .systems import draw_system
 
 _GROUPS = {"targeted": TARGETED}
+_FAMILIES = (*FAMILIES, hybrid.FAMILY)
+_METHODS = tuple(dict.fromkeys((*METHODS, *hybrid.METHODS)))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,18 +32,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     choice = options.methods, options.most_methods
     if options.replay:
         family, structure, system = options.replay
-        s = draw_structure(options.seed, family, structure)
-        print(s, draw_system(s, system), sep="\n", end="\n\n")
+        s = _structure(options.seed, family, structure)
+        drawn = s.system(system) if isinstance(s, hybrid.Structure) else draw_system(s, system)
+        print(s, drawn, sep="\n", end="\n\n")
         tasks = [Task(s, [system], *choice)]
     else:
         # Many states, or thousands of steps, make a system cost far more.
-        counts = dict.fromkeys(FAMILIES, options.systems)
+        counts = dict.fromkeys(_FAMILIES, options.systems)
         counts |= dict.fromkeys(("large", "creeping"), -(-options.systems // 5))
         named = [v for name in options.families for v in _GROUPS.get(name, [name])]
         tasks = [
-            Task(draw_structure(options.seed, family, k), range(counts[family]), *choice)
-            for k in range(options.structures)
+            Task(_structure(options.seed, family, k), range(counts[family]), *choice)
+            for k in range(2 * options.structures)
             for family in dict.fromkeys(named)
+            # There are four kinds of hybrid structure.
+            if k < options.structures or family == hybrid.FAMILY
         ]
     trials, errors = run(tasks, min(options.jobs, len(tasks)))
     report = markdown(trials, errors, options.crossed)
@@ -50,12 +56,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if found := faults(trials):
         print(
             f"To see the first fault again: python -m campaign --seed {options.seed} "
-            f"--replay {found[0].system} --methods {found[0].method}",
+            f"--replay {found[0].system} --methods {found[0].method.split()[-1]}",
             file=sys.stderr,
         )
     empty = [] if options.methods or options.replay else untried(trials)
     print(f"\n{closing_line(trials, empty)}")
     return 1 if found or empty else 0
+
+
+def _structure(seed: int, family: str, index: int) -> Structure | hybrid.Structure:
+    if family == hybrid.FAMILY:
+        return hybrid.Structure(seed, index)
+    return draw_structure(seed, family, index)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,9 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--structures", type=_positive, default=2, help="for each family (default: %(default)s)")
     add("--systems", type=_positive, default=20, help="for each structure (default: %(default)s)")
     names = {"nargs": "+", "metavar": "NAME"}
-    families = [*FAMILIES, *_GROUPS]
-    add("--families", choices=families, default=FAMILIES, help=", ".join(families), **names)
-    add("--methods", choices=METHODS, help=", ".join(METHODS), **names)
+    families = [*_FAMILIES, *_GROUPS]
+    add("--families", choices=families, default=_FAMILIES, help=", ".join(families), **names)
+    add("--methods", choices=_METHODS, help=", ".join(_METHODS), **names)
     add("--most-methods", type=_positive, metavar="N", help="for each structure (default: all)")
     add("--xla-defaults", action="store_true", help="compile as for users, which takes longer")
     add("--jobs", type=_positive, default=2, help="processes (default: %(default)s)")
@@ -91,9 +103,9 @@ def _positive(text: str) -> int:
 
 def _system(text: str) -> tuple[str, int, int]:
     family, *numbers = text.split("/")
-    if family not in FAMILIES or len(numbers) != 2:
+    if family not in _FAMILIES or len(numbers) != 2:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not a name such as kinked/0/7. The families are {', '.join(FAMILIES)}"
+            f"{text!r} is not a name such as kinked/0/7. The families are {', '.join(_FAMILIES)}"
         )
     return family, _natural(numbers[0]), _natural(numbers[1])
 

@@ -44,14 +44,17 @@ def markdown(trials: Sequence[Trial], errors: Sequence[float], crossed: bool) ->
     structures = {name.rpartition("/")[0] for name in systems}
     escapes = sum(trial.escaped for trial in trials)
     cleared = sum(trial.suspected for trial in trials) - escapes
-    median, most = np.quantile(errors, [0.5, 0.9])
     summary = (
         f"{len(systems):,} systems of {len(structures):,} structures: "
         f"{sum(trial.boxes for trial in trials):,} boxes, {escapes} escapes, {cleared} suspects "
-        f"cleared by the second solve, and {len(faults(trials)) - escapes} unexpected errors.\n"
-        f"The reference's error, as a part of the state's size, is below {median:.0e} on half of "
-        f"the systems and below {most:.0e} on nine in ten."
+        f"cleared by the second solve, and {len(faults(trials)) - escapes} unexpected errors."
     )
+    if errors:
+        median, most = np.quantile(errors, [0.5, 0.9])
+        summary += (
+            f"\nThe reference's error, as a part of the state's size, is below {median:.0e} on "
+            f"half of the systems and below {most:.0e} on nine in ten."
+        )
     tables = [_table("family", trials, _family), _table("method", trials, lambda t: t.method)]
     if crossed:
         tables.append(_table("family, method", trials, lambda t: f"{_family(t)}, {t.method}"))

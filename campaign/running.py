@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 
+from . import hybrid
 from .judging import Trial, try_structure
 from .library import METHODS
 from .report import describe
@@ -20,7 +21,7 @@ from .systems import draw_system
 
 
 class Task(NamedTuple):
-    structure: Structure
+    structure: Structure | hybrid.Structure
     systems: Sequence[int]
     methods: Sequence[str] | None
     """By default, those whose turn it is."""
@@ -40,7 +41,7 @@ def run(tasks: Sequence[Task], jobs: int) -> tuple[list[Trial], list[float]]:
 def _methods(task: Task) -> list[str]:
     s = task.structure
     names = task.methods or [name for name, entry in METHODS.items() if entry.takes_turn(s)]
-    names = [name for name in names if METHODS[name].can_run(s)]
+    names = [name for name in names if name in METHODS and METHODS[name].can_run(s)]
     # The first stays: it is `Embedding`, which applies to everything and compiles soonest.
     others = generator(s.seed, s.name, "methods").permutation(names[1:]).tolist()
     return [*names[:1], *others][: task.most_methods]
@@ -48,13 +49,17 @@ def _methods(task: Task) -> list[str]:
 
 def _perform(task: Task) -> tuple[list[Trial], list[float]]:
     s, started = task.structure, time.process_time()
-    systems = [draw_system(s, index) for index in task.systems]
-    with jax.enable_x64():
-        trials, errors = try_structure(s, systems, {name: METHODS[name] for name in _methods(task)})
+    if isinstance(s, hybrid.Structure):
+        named = [name for name in hybrid.METHODS if name in (task.methods or hybrid.METHODS)]
+        trials, errors = hybrid.try_structure(s, task.systems, named[: task.most_methods]), []
+    else:
+        systems = [draw_system(s, index) for index in task.systems]
+        with jax.enable_x64():
+            trials, errors = try_structure(s, systems, {k: METHODS[k] for k in _methods(task)})
     # Nothing that was compiled for one structure serves the next.
     jax.clear_caches()
     lines = [
-        f"{s.name}: {len(systems)} systems, {sum(trial.boxes for trial in trials)} boxes, "
+        f"{s.name}: {len(task.systems)} systems, {sum(trial.boxes for trial in trials)} boxes, "
         f"{sum(trial.escaped for trial in trials)} escapes, "
         f"{time.process_time() - started:.0f} CPU seconds",
         *(f"  {describe(trial)}" for trial in trials if trial.note),

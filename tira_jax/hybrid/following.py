@@ -29,7 +29,7 @@ from ..sets.images import ModelledStates
 from ..systems.automaton import Automaton
 from . import lengths
 from .branches import Branch, Cuts, Pool, chosen
-from .conditions import Curves, cancelling
+from .conditions import Curves, cancelling, stacked
 from .crossing import lasting
 from .events import bounds_at, child, moment
 from .record import Record
@@ -39,8 +39,9 @@ if TYPE_CHECKING:
     from ..methods.taylor_model import TaylorModel
 
 _CUTS = 3
-_FIRST_STEP, _SHORTEST, _FOR_MARGINS = 1 / 8, 2.0**-40, 2.0**-11
-"""As parts of the horizon. Steps are shortened down to the last where a margin is not yet proved."""
+_FIRST_STEP, _SHORTEST, _FOR_MARGINS, _FOR_INPUTS = 1 / 8, 2.0**-40, 2.0**-11, 2.0**-7
+"""As parts of the horizon. The last two are how far an unproved margin, and an input that varies,
+may shorten a step."""
 _DEEPEST = 12
 """How often a branch may be halved where a margin is not yet proved."""
 _BLEND_AFTER, _MOST_STALLED = 2, 16
@@ -128,9 +129,11 @@ class Follower:
 
         proved, longer_by = step.status == int(Status.OK), lax.stop_gradient(step.longer_by)
         least = jnp.maximum(_SHORTEST * horizon, 4 * eps(h) * jnp.abs(branch.now))
-        natural = jnp.clip(
-            0.9 * jnp.fmin(longer_by, self._for_query(walk, seen, touched, h)), 0.1, 4
-        )
+        wanted = jnp.fmin(longer_by, self._for_query(walk, seen, touched, h))
+        if followed_inputs(problem):
+            for_inputs = lengths.for_inputs(step.swept.states, states)
+            wanted = jnp.fmin(wanted, jnp.maximum(for_inputs, _FOR_INPUTS * horizon / h))
+        natural = jnp.clip(0.9 * wanted, 0.1, 4)
         too_long = jnp.where(walk.tries.stretched, longer_by < 0.25, natural < 0.45)
         factor, tries = lengths.near_guards(seen, walk.tries, longer_by)
         factor = jnp.where(h < walk.length, jnp.minimum(factor, 1), factor)
@@ -222,20 +225,18 @@ class Follower:
 
         The ends of a span are two more conditions, which all the spans share but for a constant.
         """
-        space, clock, spans = (
-            seen.states.space,
-            Curves.of(seen.states[-1]),
-            Record.spans(self.problem),
-        )
-        weights = cancelling(seen.lifted, clock, space)
-        upper = seen.lifted.each().plus(weights, clock).upper(space).max(-1)
+        space, spans = seen.states.space, Record.spans(self.problem)
+        clock, own = Curves.of(seen.states[-1]), Curves.of(seen.values)
+        # A guard that limits a state at the end of a step hides how it moves before that.
+        curves = stacked(seen.lifted, own, -own)
+        weights = cancelling(curves, clock, space)
+        upper = curves.each().plus(weights, clock).upper(space).max(-1)
         shift = weights * jnp.where(
             weights > 0, spans.lower[:, None, None], spans.upper[:, None, None]
         )
         slack = lax.stop_gradient(4 * eps(upper) * (jnp.abs(shift) + jnp.abs(upper)))
-        above, below = jnp.split(
-            jnp.nan_to_num(upper - shift + slack, nan=jnp.inf, posinf=jnp.inf).min(-1), 2, 1
-        )
+        upper = jnp.nan_to_num(upper - shift + slack, nan=jnp.inf, posinf=jnp.inf).min(-1)
+        above, below = jnp.split(jnp.minimum(*jnp.split(upper, 2, 1)), 2, 1)
         meets = (clock.upper(space).max() >= spans.lower) & (
             -(-clock).upper(space).max() <= spans.upper
         )

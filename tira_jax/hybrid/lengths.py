@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..arithmetic.taylor.model import TaylorArray
 from .conditions import window
 from .watching import Watch
 
@@ -17,6 +18,8 @@ _FAT = 8
 _EARLY, _AHEAD = 0.2, 0.9
 """A step in which runs begin to cross after that part of it is cut off a little before."""
 _MOST_CUTS, _MOST_STRETCH = 3, 3.0
+_SWING = 0.02
+"""As a part of the size of the set."""
 _BENDING = 0.004
 """For a tube: how far a step may bend away from its chord, as a part of all that has been seen."""
 
@@ -55,6 +58,14 @@ def widest_cause(seen: Watch, count: int) -> Array:
     )
     parts = jnp.column_stack([terms[:, 1 : 1 + variables, 0], terms[:, 0, 1:].sum(1) / 2])
     return jnp.nan_to_num(parts / parts.sum(1, keepdims=True)).sum(0).argmax()
+
+
+def for_inputs(step: TaylorArray, lasting: TaylorArray) -> Array:
+    """By what factor the step could be longer. What an input that varies does before the end of a
+    step counts as an error, and stays one if a transition is taken there."""
+    step, lasting = lax.stop_gradient((step, lasting))
+    extent = jnp.abs(lasting.terms[:, 1:]).sum((1, 2)) + step.radius
+    return jnp.nan_to_num(_SWING * extent / (lasting.radius - step.radius), nan=jnp.inf)[:-1].min()
 
 
 def for_tube(seen: Watch, extent: Array, pace: Array) -> Array:

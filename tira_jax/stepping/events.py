@@ -174,7 +174,9 @@ def _solved(
         return y.at[-1].set(t)
 
     def condition(t: Array, y: Array, args: None, **_: object) -> Array:
-        return height(clocked(t, y))
+        # The end is an event too: under `vmap`, diffrax seeks a root on every run if on any.
+        # It sets this value beside a Python float, so they must have one dtype.
+        return jnp.where(t >= end, 1, height(clocked(t, y))).astype(float)
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), problem.integrator.solver, start, end,
@@ -188,6 +190,8 @@ def _solved(
     )  # fmt: skip
     assert solution.ts is not None and solution.ys is not None
     t, y, fired = solution.ts[1][0], solution.ys[1][0], jnp.asarray(solution.event_mask)
-    status = status_where(~fired & ~(t >= end), Status.MAX_STEPS)
+    arrived = (start >= end) | fired & (end - t <= 4 * limits.eps * (jnp.abs(end) + horizon))
+    t, fired = jnp.where(arrived, end, t), fired & ~arrived
+    status = status_where(~fired & ~arrived, Status.MAX_STEPS)
     status = status_where(jnp.isfinite(y).all(), status, Status.DIVERGED)
     return solution.ys[0], t, clocked(t, y), fired, status
