@@ -49,6 +49,7 @@ nav:
       - reach.md
       - sets.md
       - linear.md
+      - hybrid.md
       - methods.md
       - integration.md
       - guarantees.md

@@ -1,10 +1,11 @@
 """Hybrid problems with no method named, in float32: boxes, verdicts, times, cells and a gradient.
 
 A simulation is one run by SciPy with events at rtol 1e-9, from the middle of the box, on the same
-functions compiled by JAX. A unit is as in `default.py`, for the first mode.
+functions in NumPy. A unit is as in `default.py`, for the first mode.
 """
 
 from functools import partial
+from unittest import mock
 
 import diffrax
 import jax
@@ -53,13 +54,12 @@ def _unit(name):
 
 
 def _simulation(model):
-    def compiled(function):
-        quick = jax.jit(lambda t, x: function(t, x, None))
-        return lambda t, x: np.asarray(quick(float(t), x))
+    def plain(function):
+        return lambda t, x: function(t, x, None)
 
     system = model.system
-    fields = {name: compiled(f) for name, f in system.modes.items()}
-    edges = [(x, compiled(x.guard), x.reset and compiled(x.reset)) for x in system.transitions]
+    fields = {name: plain(f) for name, f in system.modes.items()}
+    edges = [(x, plain(x.guard), x.reset and plain(x.reset)) for x in system.transitions]
     for _, guard, _ in edges:
         guard.terminal, guard.direction = True, 1
 
@@ -76,7 +76,7 @@ def _simulation(model):
                     # Off the guard, so that it is not found again.
                     t, x = t + 1e-10, x + 1e-10 * fields[mode](t, x)
 
-    with jax.enable_x64():
+    with mock.patch.object(models, "jnp", np):
         return min(warm(*(partial(simulate, x) for x in ("RK45", "DOP853", "LSODA")), rounds=2))
 
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -32,34 +33,34 @@ class Edge(NamedTuple):
     may: Callable | None = None
 
 
-def field(xp, mode):
-    def f(t, x, p, k):
+def field(xp: ModuleType, mode: int) -> Callable:
+    def f(t: Any, x: Any, p: Any, k: Any) -> Any:
         bent = xp.stack([xp.sin(x[1] + t), x[0] * x[1]]) * k["bend"][mode]
         return k["A"][mode] @ x + k["b"][mode] + bent + xp.stack([0 * p[0], p[0]])
 
     return f
 
 
-def edges(xp, kind) -> list[Edge]:
-    def curve(j):
+def edges(xp: ModuleType, kind: str) -> list[Edge]:
+    def curve(j: int) -> Callable:
         return lambda t, x, p, k: k["normal"][j] @ x + k["curve"][j] * x[1] ** 2 - k["level"][j]
 
-    def jump(j):
+    def jump(j: int) -> Callable:
         return lambda t, x, p, k: k["R"][j] @ x + k["shift"][j] + k["bend"][j] * xp.sin(x[::-1])
 
-    def wall(j, side):
-        def bounce(t, x, p, k):
+    def wall(j: int, side: int) -> Edge:
+        def bounce(t: Any, x: Any, p: Any, k: Any) -> Any:
             return xp.stack([x[0], -k["bounce"][j] * x[1] * (1 + k["curve"][j] * xp.sin(x[1]))])
 
         return Edge(0, 0, lambda t, x, p, k: side * x[0] - k["level"][j], bounce)
 
-    def circle(t, x, p, k):
+    def circle(t: Any, x: Any, p: Any, k: Any) -> Any:
         return ((x - k["normal"][0]) ** 2).sum() - k["level"][0]
 
-    def late(by):
+    def late(by: int) -> Callable:
         return lambda t, x, p, k: t - k["time"] + by * k["slack"]
 
-    def nearly(t, x, p, k):
+    def nearly(t: Any, x: Any, p: Any, k: Any) -> Any:
         return curve(0)(t, x, p, k) + k["slack"]
 
     return {
@@ -128,7 +129,9 @@ def draw(kind: str, rng: np.random.Generator) -> Automaton:
     return Automaton(kind, exact, *(np.float32(box).astype(float) for box in (x0, system.p)))
 
 
-def simulate(system: Automaton, x, inputs, eager, times) -> Run | None:
+def simulate(
+    system: Automaton, x: np.ndarray, inputs: np.ndarray, eager: list[float], times: np.ndarray
+) -> Run | None:
     """`eager` are the times from which each `may` is taken at once. None if the run is unclear:
     it escapes, chatters, or comes too near a guard to tell whether it fires."""
     t, mode, rows, events = 0.0, 0, {}, []
@@ -160,11 +163,11 @@ def simulate(system: Automaton, x, inputs, eager, times) -> Run | None:
     return Run(*map(np.array, zip(*rows.values(), *events, strict=True)))
 
 
-def _along(function, path, p, k):
+def _along(function: Callable, path: Callable, p: np.ndarray, k: dict) -> Callable:
     return lambda t: function(t, path(t), p, k)
 
 
-def _rising(guard, start: float, end: float) -> float:
+def _rising(guard: Callable, start: float, end: float) -> float:
     """When it first goes from at most zero to above: infinite if never, and NaN if unclear."""
     times = np.linspace(start, end, _SAMPLES // SLOTS + 1)
     # Two crossings may lie between two samples, so each turning point is a sample too. One may

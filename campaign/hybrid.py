@@ -101,7 +101,9 @@ def _halves(system: Automaton, dtype: str) -> tira.Interval:
     return tira.Interval(lower, upper)
 
 
-def _score(trial: Trial, result: tira.Result, method: str, system: Automaton, runs: list[Run]):
+def _score(
+    trial: Trial, result: tira.Result, method: str, system: Automaton, runs: list[Run]
+) -> None:
     trial.status, ends = tira.Status(int(np.max(result.status))).name, _TIMES[::_EVERY]
     by_mode = result.modes if method == "cells" else result.mode_boxes
     whole = result.box if method == "cells" else result.boxes

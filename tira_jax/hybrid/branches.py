@@ -66,7 +66,7 @@ class Branch(NamedTuple):
         modes: those in which a run may be. There are several only if their fields are blended.
         armed: for each transition from those, whether its guard is known to have been at most zero.
             It then stays so, for every run that is still in that mode.
-        count: how many transitions lie behind, and `stalled` how many of the last took no time.
+        taken: how many transitions lie behind, and `stalled` how many of the last took no time.
         depth: how often its set has been halved.
         now: the earliest clock, and `entered` that after the last transition.
         length: of the next step.
@@ -76,7 +76,7 @@ class Branch(NamedTuple):
     cuts: Cuts
     modes: Bool[Array, " modes"]
     armed: Bool[Array, " transitions"]
-    count: Array
+    taken: Array
     stalled: Array
     depth: Array
     now: Array
@@ -129,7 +129,7 @@ class Pool(NamedTuple):
         return jnp.where(self.filled, self.branches.now, jnp.inf).min()
 
     def exchanged(self, branch: Branch, alive: Array, urgent: Array) -> tuple[Pool, Branch]:
-        """The smallest `urgent` branch, or else the earliest. Another takes its place, if `alive`."""
+        """The smallest `urgent` branch, or else the earliest. One that is `alive` replaces it."""
         earliest = jnp.where(self.filled, self.branches.now, jnp.inf).argmin()
         smallest = jnp.where(urgent, self.branches.depth, -1).argmax()
         place = jnp.where(urgent.any(), smallest, earliest)
@@ -167,6 +167,6 @@ def _merged(a: Branch, b: Branch) -> Branch:
         Cuts.none(len(a.cuts.radius), mean[:, :count]),
         a.modes | b.modes,
         a.armed & b.armed,
-        *(jnp.maximum(x, y) for x, y in zip(a[4:7], b[4:7], strict=True)),
-        *(jnp.minimum(x, y) for x, y in zip(a[7:], b[7:], strict=True)),
+        *map(jnp.maximum, (a.taken, a.stalled, a.depth), (b.taken, b.stalled, b.depth)),
+        *map(jnp.minimum, (a.now, a.entered, a.length), (b.now, b.entered, b.length)),
     )

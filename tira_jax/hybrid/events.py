@@ -119,5 +119,6 @@ def child(
     return Branch(
         states.resized(size, source.generators.shape[1]), at.cuts,
         np.arange(len(automaton.names)) == jnp.asarray(automaton.targets)[k], armed,
-        parent.count + 1, jnp.where(stalled, parent.stalled + 1, 0), 0 * parent.depth, now, now, parent.length,
+        taken=parent.taken + 1, stalled=jnp.where(stalled, parent.stalled + 1, 0),
+        depth=0 * parent.depth, now=now, entered=now, length=parent.length,
     )  # fmt: skip

@@ -1,9 +1,7 @@
 """The loop that follows every branch of a hybrid system, a step at a time.
 
 A branch is stepped until none of its runs can still be in its mode. Each transition that may be
-taken on the way puts a new branch into the pool. Where runs graze a guard, or chatter, and the
-reset keeps the state, no branch is made: the step is taken in both modes at once, on the hull of
-their fields, until the guards tell them apart again.
+taken on the way puts a new branch into the pool, unless it is blended (`blending.py`).
 """
 
 from __future__ import annotations
@@ -28,11 +26,11 @@ from ..result import Status, status_where
 from ..sets.images import ModelledStates
 from ..systems.automaton import Automaton
 from . import lengths
+from .blending import blended_transitions, moved
 from .branches import Branch, Cuts, Pool, chosen
-from .conditions import Curves, cancelling, stacked
 from .crossing import lasting
 from .events import bounds_at, child, moment
-from .record import Record
+from .record import Record, over_spans
 from .watching import WIDEST, Watch, watch
 
 if TYPE_CHECKING:
@@ -44,8 +42,8 @@ _FIRST_STEP, _SHORTEST, _FOR_MARGINS, _FOR_INPUTS = 1 / 8, 2.0**-40, 2.0**-11, 2
 may shorten a step."""
 _DEEPEST = 12
 """How often a branch may be halved where a margin is not yet proved."""
-_BLEND_AFTER, _MOST_STALLED = 2, 16
-"""Transitions in a row that take no time: after so many they are blended, or else given up."""
+_MOST_STALLED = 16
+"""Transitions in a row that take no time."""
 
 
 class Walk(NamedTuple):
@@ -84,18 +82,17 @@ class Follower:
 
     def run(self, armed: Array, pool: int, most_steps: int) -> Walk:
         problem, zero = self.problem, jnp.zeros((), jnp.int32)
-        state, t0 = (
-            self.method.init(problem, problem.x0),
-            lax.stop_gradient(jnp.asarray(problem.t0)),
-        )
+        state = self.method.init(problem, problem.x0)
+        t0, length = lax.stop_gradient(jnp.asarray(problem.t0)), _FIRST_STEP * self._horizon
         modes = jnp.arange(len(self.automaton.names)) == self.automaton.start
         first = Branch(
-            state.set, Cuts.none(_CUTS, state.set.polynomial), modes, armed, zero, zero, zero, t0, t0,
-            _FIRST_STEP * self._horizon,
+            state.set, Cuts.none(_CUTS, state.set.polynomial), modes, armed,
+            taken=zero, stalled=zero, depth=zero, now=t0, entered=t0, length=length,
         )  # fmt: skip
         walk = Walk(
-            first, jnp.array(True), state, modes, first.length, lengths.Tries(zero, jnp.array(False)),
-            Pool.empty(first, pool), Record.blank(problem, first), t0 + jnp.inf, jnp.int8(Status.OK), zero,
+            first, jnp.array(True), state, modes, length, lengths.Tries(zero, jnp.array(False)),
+            Pool.empty(first, pool), Record.blank(problem, first),
+            until=t0 + jnp.inf, status=jnp.int8(Status.OK), steps=zero,
         )  # fmt: skip
         last = bounded_loop(
             lambda w: self._next(w) <= self._end(w), self._advance, walk, most_steps
@@ -125,9 +122,12 @@ class Follower:
         own = len(branch.states) + followed_inputs(problem)
         states = lasting(step.swept.states, min(own, step.swept.states.space.errors))
         seen = watch(problem, self.automaton, branch, walk.modes, states, end)
-        spans, touched = self._spans(seen)
+        spans, touched = over_spans(self.problem, seen)
 
-        proved, longer_by = step.status == int(Status.OK), lax.stop_gradient(step.longer_by)
+        proved, longer_by = (
+            step.status == int(Status.OK),
+            lax.stop_gradient(jnp.asarray(step.longer_by)),
+        )
         least = jnp.maximum(_SHORTEST * horizon, 4 * eps(h) * jnp.abs(branch.now))
         wanted = jnp.fmin(longer_by, self._for_query(walk, seen, touched, h))
         if followed_inputs(problem):
@@ -140,7 +140,7 @@ class Follower:
         factor = jnp.select(
             [~proved, h <= least, too_long], [lengths.SHORTER, 1.0, natural], factor
         )
-        blended = self._blended(branch, seen)
+        blended = blended_transitions(self.automaton, branch, seen)
         cause, halved = lengths.widest_cause(seen, len(branch.states) - 1), jnp.array(False)
         if self._has_margin:
             unproved = (factor == 1) & walk.record.is_safe(problem)
@@ -168,12 +168,13 @@ class Follower:
             after = self._with_events(walk, problem, seen, blended, spans, touched, entered)
             # A step that was cut off before a guard says little about longer ones.
             length = jnp.maximum(natural * h, jnp.where(walk.tries.cut > 0, branch.length, least))
-            new = self._moved(branch, seen, blended, entered)._replace(
+            new = moved(self.automaton, branch, seen, blended, entered)._replace(
                 states=step.state.set, length=length
             )
             return after._replace(
-                branch=new, alive=new.modes.any() & ~seen.empty & (new.now <= end), state=step.state,
-                modes=new.modes, length=length, tries=jax.tree.map(jnp.zeros_like, tries),
+                branch=new, alive=new.modes.any() & ~seen.empty & (new.now <= end),
+                state=step.state, modes=new.modes, length=length,
+                tries=jax.tree.map(jnp.zeros_like, tries),
             )  # fmt: skip
 
         def in_halves() -> Walk:
@@ -193,7 +194,7 @@ class Follower:
         return output is not None and output.modes is not None
 
     def _with_branch(self, walk: Walk) -> Walk:
-        """With the next branch, if the last one has ended or must make room for its children.
+        """With the next branch, if the last has ended or must make room for its children.
 
         One that can have no children goes first, since that frees a place. The rest keep abreast in
         time, so that those which must be merged lie close together.
@@ -220,28 +221,6 @@ class Follower:
             modes=branch.modes, length=branch.length, tries=tries,
         )  # fmt: skip
 
-    def _spans(self, seen: Watch) -> tuple[Interval, Array]:
-        """Bounds on the values in each of the query's spans of time, and whether the step meets it.
-
-        The ends of a span are two more conditions, which all the spans share but for a constant.
-        """
-        space, spans = seen.states.space, Record.spans(self.problem)
-        clock, own = Curves.of(seen.states[-1]), Curves.of(seen.values)
-        # A guard that limits a state at the end of a step hides how it moves before that.
-        curves = stacked(seen.lifted, own, -own)
-        weights = cancelling(curves, clock, space)
-        upper = curves.each().plus(weights, clock).upper(space).max(-1)
-        shift = weights * jnp.where(
-            weights > 0, spans.lower[:, None, None], spans.upper[:, None, None]
-        )
-        slack = lax.stop_gradient(4 * eps(upper) * (jnp.abs(shift) + jnp.abs(upper)))
-        upper = jnp.nan_to_num(upper - shift + slack, nan=jnp.inf, posinf=jnp.inf).min(-1)
-        above, below = jnp.split(jnp.minimum(*jnp.split(upper, 2, 1)), 2, 1)
-        meets = (clock.upper(space).max() >= spans.lower) & (
-            -(-clock).upper(space).max() <= spans.upper
-        )
-        return between(-below, above), meets & (-below <= above).all(1) & ~seen.empty
-
     def _for_query(self, walk: Walk, seen: Watch, touched: Array, h: Array) -> Array:
         """By what factor the step could be longer, for the bounds between times."""
         query, n = self.problem.query, len(walk.branch.states) - 1
@@ -253,42 +232,6 @@ class Follower:
             lengths.for_tube(seen, walk.record.extent[:n], jnp.asarray(pace)), floor / 256
         )
         return lax.stop_gradient(jnp.where(touched.any(), factor, jnp.inf))
-
-    def _blended(self, branch: Branch, seen: Watch) -> Array:
-        """The transitions that may be taken within this branch."""
-        count, keeps = len(seen.armed), np.array(self.automaton.relations.keeps)
-        inside = branch.modes[np.array(self.automaton.targets)]
-        guards, early = seen.possible[:count], seen.possible[count:]
-        awkward = ~seen.is_square[:count] | (branch.stalled >= _BLEND_AFTER)
-        return keeps & (
-            (guards & awkward)
-            | ((guards | early) & inside)
-            | (early & (branch.stalled >= _BLEND_AFTER))
-        )
-
-    def _moved(self, branch: Branch, seen: Watch, blended: Array, entered: Array) -> Branch:
-        """The branch at the end of a step, but for its set."""
-        automaton, count = self.automaton, len(blended)
-        sources, targets = np.array(automaton.sources), np.array(automaton.targets)
-        # A guard stays armed only if that holds for the runs which have just entered its mode, too.
-        enters, armed = blended[:, None] & (targets[:, None] == sources), seen.armed
-        safe = np.array(automaton.relations.zeroes) & ~seen.possible[count:, None]
-        safe |= seen.above[:count].max(1) <= 0
-
-        def checked(_: Array, armed: Array) -> Array:
-            known = armed & (sources == sources[:, None])
-            inherited = (np.array(automaton.relations.inherits) & known[:, None]).any(2)
-            return armed & (safe | inherited | ~enters).all(0)
-
-        armed = lax.fori_loop(0, count, checked, armed)
-        left = armed & (seen.below[:count, -1] < 0)
-        gone = (left[:, None] & (sources[:, None] == np.arange(len(entered)))).any(0)
-        now = lax.stop_gradient(-(-Curves.of(seen.states[-1])).upper(seen.states.space)[-1])
-        return branch._replace(
-            modes=(branch.modes | entered) & ~gone,
-            armed=armed | (seen.above[:count, -1] <= 0),
-            now=jnp.maximum(now, branch.now),
-        )
 
     def _with_events(
         self, walk: Walk, problem: Problem, seen: Watch, blended: Array, spans: Interval,
@@ -311,7 +254,7 @@ class Follower:
 
             def transition() -> tuple[Walk, Interval]:
                 new = child(problem, automaton, branch, armed, at, event)
-                endless = (new.count > automaton.most) | (new.stalled > _MOST_STALLED)
+                endless = (new.taken > automaton.most) | (new.stalled > _MOST_STALLED)
                 bounded = jnp.isfinite(new.states.error + new.states.polynomial.sum(1)).all()
                 pool, fitted = lax.cond(
                     bounded & ~endless,

@@ -38,8 +38,9 @@ class Margin(eqx.Module):
         if problem.automaton is None:
             (states, status), counts = trajectories(problem, *start_at(problem, point)), True
         else:
-            states, modes, status, *_ = hybrid_run(problem, *start_at(problem, point))
-            counts = jnp.asarray(self.entries.applies(len(problem.automaton.names)))[modes]
+            run = hybrid_run(problem, *start_at(problem, point))
+            states, status = run.states, run.status
+            counts = jnp.asarray(self.entries.applies(len(problem.automaton.names)))[run.modes]
         values = jnp.where(counts, jax.vmap(self.entries.at)(problem.times, states), jnp.inf).min(1)
         values = jnp.where(status == int(Status.OK), values, jnp.inf)
         # Just before a run fails its states are unreliable, so its first violation is taken.

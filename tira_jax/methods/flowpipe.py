@@ -163,7 +163,7 @@ def _followed(method: Flowpipe, problem: Problem) -> tuple[Outcome, Ends]:
             jnp.diag(ends.radius[0, rows]),
             Space(space.variables, space.order, 0, 1),
             start.starts,
-        ).unless(ends.count != 1)
+        ).unless(ends.number != 1)
     details = {
         "proved_until": jnp.minimum(jnp.maximum(walk.until, problem.t0), problem.t1),
         "steps": walk.steps,
@@ -179,4 +179,4 @@ def _armed(flow: Problem, problem: Problem) -> Array:
         return jnp.zeros(len(exact), bool)
     inputs = [flow.t0, normal(flow.x0), normal(flow.p), *guards.parameters]
     values: Interval = lift(guards.program.strict.evaluate(enclosing, inputs)[0])
-    return exact & (values.upper[: len(exact)] <= 0)
+    return jnp.asarray(values.upper[: len(exact)] <= 0) & exact

@@ -160,7 +160,9 @@ class TaylorModel(AbstractSteppingMethod):
             after,
             ModelledStates(state.set, clock(t0, h, space), models),
             status_where(~proved, Status.DIVERGED),
-            longer_by(models, pace, h / (problem.t1 - problem.t0), usual),
+            longer_by(
+                models, pace, h / (problem.t1 - problem.t0), usual, problem.dynamics.written_in
+            ),
             state,
         )
 

@@ -15,7 +15,7 @@ from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.transforms import ScaledTranslation
 
 from ..checks import Numbers
-from ..interval import Interval
+from ..interval import Interval, lift
 from ..result import Result
 from ..sets.base import AbstractSet
 from ..sets.named import NamedSet
@@ -230,11 +230,8 @@ def _parts(result: Result) -> Iterator[tuple[str, Interval, dict[str, Any]]]:
         colour = _COLOURS[k % len(_COLOURS)]
         # Modes may overlap.
         face = to_rgba(colour, 0.25) if len(parts) > 1 else _tint(colour)
-        yield (
-            label,
-            result.layout.pack(spans, "boxes"),
-            {"facecolor": face, "edgecolor": colour, "linewidth": 0.5},
-        )  # pyright: ignore[reportReturnType]
+        style = {"facecolor": face, "edgecolor": colour, "linewidth": 0.5}
+        yield label, lift(result.layout.pack(spans, "boxes")), style
 
 
 def _draw_runs(ax: Axes, curves: Iterable[np.ndarray], width: float = 0.4) -> None:

@@ -18,8 +18,8 @@ from .hints import Hints
 class Outcome(NamedTuple):
     """A box of states and a status for each of a problem's times, along the first axis.
 
-    `outputs`, `set` and `hints` answer the problem's `query`. A method that cannot do better than its boxes
-    leaves them out.
+    `outputs`, `set` and `hints` answer the problem's `query`. A method that cannot do better than
+    its boxes leaves them out.
 
     Attributes:
         details: what else there is to report, at the last time.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ..arithmetic.interval.gradients import with_finite_slopes
 from ..arithmetic.taylor.model import TaylorArray, dot, eps
@@ -21,10 +21,13 @@ _LINKS = 16
 """Through so many states in a row, one that is still at zero learns how large it will be."""
 
 
-def longer_by(step: TaylorArray, pace: ArrayLike, share: Array, usual: Array) -> Array:
+def longer_by(
+    step: TaylorArray, pace: ArrayLike, share: Array, usual: Array, written_in: DTypeLike | None
+) -> Array:
     """By what factor a step could have been longer. It took this `share` of the horizon.
 
-    `usual` is the error that it would have added at the rate of the step before.
+    `usual` is the error that it would have added at the rate of the step before. The numbers in
+    `f` may be `written_in` a narrower dtype, and no shorter step lessens what their rounding adds.
     """
     n, last, first = step.shape[0], step.space.times - 1, len(step.space.monomials)
     errors = slice(first, first + n)
@@ -41,6 +44,8 @@ def longer_by(step: TaylorArray, pace: ArrayLike, share: Array, usual: Array) ->
 
     truncation = _over(_TRUNCATION * extent + noise, sizes[..., last].sum(1)).min()
     truncation = with_finite_slopes(jnp.power, {}, (truncation, jnp.array(1 / last, step.dtype)))
+    if written_in is not None:
+        noise += 4 * float(jnp.finfo(written_in).eps) * sizes[:, 0, 1:].sum(1)
     growth = _over(
         jnp.minimum(_GROWTH * extent, _SUDDEN * pace**4 * extent + 2 * usual) + noise, step.radius
     ).min()

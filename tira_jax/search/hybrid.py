@@ -97,7 +97,7 @@ def split_hybrid(source: Source, share: float, report: Callable[[str], None]) ->
 
 
 def _corners(box: Interval, free: np.ndarray) -> list[np.ndarray]:
-    count = np.count_nonzero(free)
+    count = int(np.count_nonzero(free))
     ends = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, count))
     ends = (
         np.array(list(itertools.product((0, 1), repeat=count))) if 2**count <= len(ends) else ends

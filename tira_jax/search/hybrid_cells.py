@@ -7,19 +7,20 @@ until the model's error is small beside the boxes.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..arithmetic.taylor.space import Space, term_count
+from ..batch.chunks import in_threads
 from ..batch.source import Source
 from ..checks import is_traced
 from ..compiling import Quick
 from ..hybrid.record import Ends
 from ..interval import Interval, between
 from ..jax_internals import is_staging
-from ..limits import require_room_for_boxes
+from ..limits import cores, require_room_for_boxes
 from ..methods.base import AbstractMethod
 from ..methods.flowpipe import Flowpipe
 from ..pieces import variable_count
@@ -53,77 +54,97 @@ def _with_ends(method: Flowpipe, problem: Problem) -> tuple[Outcome, Ends]:
     return diverged_unless_finite(outcome), ends
 
 
+class _Group(NamedTuple):
+    members: np.ndarray
+    errors: tuple[Any, Any] = np.inf, np.inf
+    """Those of the models of its grandparent and its parent."""
+
+
+class _Cells:
+    """The boxes by mode of every cell. Groups share no cell, so threads may settle them at once."""
+
+    def __init__(self, source: Source) -> None:
+        problem = jax.device_get(source.take(np.arange(source.count)))
+        self.cells, self.whole = problem.x0, replace(problem, x0=_around(problem.x0))
+        method = make_plan(replace(source, problem=self.whole, shape=(), grid=None), None).method
+        assert isinstance(method, Flowpipe)
+        self.method, (count, n) = method, self.cells.shape
+        self.lower, self.upper = np.full((2, count, len(source.mode_names), n), np.nan)
+        self.status, self.until = np.zeros(count, np.int8), np.zeros(count, problem.t0.dtype)
+
+    def run(self, box: Interval) -> tuple[Outcome, Ends]:
+        return jax.device_get(_with_ends(self.method, replace(self.whole, x0=box)))
+
+    @np.errstate(all="ignore")
+    def settle(self, group: _Group) -> list[_Group]:
+        """Give its cells their boxes, and return the groups of those that need better ones."""
+        members, error, hull = group.members, np.inf, _around(self.cells[group.members])
+        outcome, ends = self.run(hull)
+        assert outcome.modes is not None and outcome.details is not None
+        self.status[members], self.until[members] = outcome.status, outcome.details["proved_until"]
+        self.lower[members], self.upper[members] = outcome.modes.lower, outcome.modes.upper
+        if (self.cells[members].width == hull.width).all():
+            return []
+        if outcome.status[0]:
+            # A failure is sound, and likely for all if it comes from single points too.
+            points = map(np.asarray, (hull.lower, hull.center, hull.upper))
+            if all(self.run(between(x, x))[0].status[0] for x in points):
+                return []
+        elif ends.number <= len(ends.radius):
+            error = ends.radius.max(0)
+            parts = np.array_split(members, -(-len(members) // _AT_ONCE))
+            widths = np.concatenate([self._narrowed(part, ends, hull) for part in parts])
+            done = (error <= _SMALL_ERROR * widths) | (error > _GAIN * group.errors[0])
+            members = members[~done.all(1)]
+        return [_Group(half, (group.errors[1], error)) for half in self._halves(members)]
+
+    def _narrowed(self, members: np.ndarray, ends: Ends, hull: Interval) -> np.ndarray:
+        """Returns the widths of their new boxes."""
+        boxes = _in_cells(self.method, self.whole, ends, hull, self.cells[members])
+        lower = self.lower[members] = np.maximum(boxes.lower, self.lower[members])
+        upper = self.upper[members] = np.minimum(boxes.upper, self.upper[members])
+        return np.fmax.reduce(upper, 1) - np.fmin.reduce(lower, 1)
+
+    def _halves(self, members: np.ndarray) -> list[np.ndarray]:
+        if not len(members):
+            return []
+        sums = self.cells.lower[members] + self.cells.upper[members]
+        axis = np.nan_to_num(np.ptp(sums, axis=0) / self.whole.x0.width).argmax()
+        order = members[np.argsort(sums[:, axis], stable=True)]
+        return [half for half in np.array_split(order, 2) if len(half)]
+
+    def by_mode(self) -> Interval:
+        """In the problem's dtype: NaN where a mode is empty, and everything where a cell failed."""
+        empty = ~(self.lower <= self.upper).all(2, keepdims=True)
+        boxes, failed = (
+            narrowed(between(self.lower, self.upper), self.cells.dtype),
+            self.status != 0,
+        )
+
+        def bound(values: Any, whole: float) -> np.ndarray:
+            values = np.where(failed[:, None, None], whole, np.where(empty, np.nan, values))
+            return values.astype(self.cells.dtype)
+
+        return between(bound(boxes.lower, -np.inf), bound(boxes.upper, np.inf))
+
+
 def by_groups(source: Source, throw: bool) -> Result:
-    count, modes, n = source.count, len(source.mode_names), source.problem.x0.shape[-1]
-    require_room_for_boxes(count, source.bytes_each * (modes + 3))
-    problem = jax.device_get(source.take(np.arange(count)))
-    cells, dtype = problem.x0, problem.x0.dtype
-    whole = replace(problem, x0=_around(cells))
-    method = make_plan(replace(source, problem=whole, shape=(), grid=None), None).method
-    assert isinstance(method, Flowpipe)
-    lower, upper = np.full((2, count, modes, n), np.nan)
-    status, until = np.zeros(count, np.int8), np.zeros(count, problem.t0.dtype)
-
-    def run(box: Interval) -> tuple[Outcome, Ends]:
-        return jax.device_get(_with_ends(method, replace(problem, x0=box)))
-
-    groups: list[tuple[np.ndarray, tuple[Any, Any]]] = [(np.arange(count), (np.inf, np.inf))]
-    with (
-        Notice(f"compiling and running {method.name} on {count:,} boxes"),
-        np.errstate(all="ignore"),
-    ):
+    require_room_for_boxes(source.count, source.bytes_each * (len(source.mode_names) + 3))
+    cells, groups = _Cells(source), [_Group(np.arange(source.count))]
+    with Notice(f"compiling and running {cells.method.name} on {source.count:,} boxes"):
         while groups:
-            (members, before), error = groups.pop(), np.inf
-            hull = _around(cells[members])
-            (outcome, ends), alone = run(hull), not (cells[members].width != hull.width).any()
-            assert outcome.modes is not None and outcome.details is not None
-            status[members], until[members] = outcome.status[0], outcome.details["proved_until"]
-            lower[members], upper[members] = outcome.modes.lower[0], outcome.modes.upper[0]
-            done = np.full(len(members), alone)
-            if outcome.status[0]:
-                # A failure is sound, and likely for all if it comes from single points too.
-                points = hull.lower, hull.center, hull.upper
-                done |= alone or all(
-                    run(between(*[np.asarray(x)] * 2))[0].status[0] for x in points
-                )
-            elif ends.count <= len(ends.radius) and not alone:
-                error = ends.radius.max(0)
-                for some in np.array_split(np.arange(len(members)), -(-len(members) // _AT_ONCE)):
-                    own = members[some]
-                    boxes = _in_cells(method, whole, ends, hull, cells[own])
-                    lower[own], upper[own] = (
-                        np.maximum(boxes.lower, lower[own]),
-                        np.minimum(boxes.upper, upper[own]),
-                    )
-                    width = np.fmax.reduce(upper[own], 1) - np.fmin.reduce(lower[own], 1)
-                    done[some] = (
-                        (error <= _SMALL_ERROR * width) | (error > _GAIN * before[0])
-                    ).all(1)
-            if len(rest := members[~done]):
-                shares = np.ptp(cells[rest].lower, axis=0) + np.ptp(cells[rest].upper, axis=0)
-                axis = np.nan_to_num(shares / whole.x0.width).argmax()
-                order = rest[
-                    np.argsort(cells.lower[rest, axis] + cells.upper[rest, axis], stable=True)
-                ]
-                groups += [(x, (before[1], error)) for x in np.array_split(order, 2) if len(x)]
-    empty, failed = ~(lower <= upper).all(2, keepdims=True), status[:, None, None] != 0
-    by_mode = narrowed(between(lower, upper), dtype)
-    lower, upper = (
-        np.where(failed, end, np.where(empty, np.nan, x)).astype(dtype)
-        for x, end in ((by_mode.lower, -np.inf), (by_mode.upper, np.inf))
-    )
-    found = (
-        between(np.fmin.reduce(lower, 1), np.fmax.reduce(upper, 1)),
-        between(lower[:, None], upper[:, None]),
-        status,
-        until,
-    )
+            waiting, groups = groups, []
+            in_threads(lambda x, found=groups: found.extend(cells.settle(x)), waiting, cores())
+    parts = cells.by_mode()
+    whole = between(np.fmin.reduce(parts.lower, 1), np.fmax.reduce(parts.upper, 1))
+    found = whole, parts[:, None], cells.status, cells.until
     box, by_mode, status, until = jax.device_put(
         jax.tree.map(lambda x: x.reshape(*source.shape, *x.shape[1:]), found)
     )
     result = Result(
-        source.layouts.x.unpack(box), None, status, method.name, Guarantee.VALIDATED, (),
-        {"proved_until": until}, layout=source.layouts.x, by_mode=by_mode, mode_names=source.mode_names,
+        source.layouts.x.unpack(box), None, status, cells.method.name, Guarantee.VALIDATED, (),
+        {"proved_until": until}, layout=source.layouts.x, by_mode=by_mode,
+        mode_names=source.mode_names,
     )  # fmt: skip
     return raise_on_failure(result, lambda *_: None) if throw else result
 
@@ -157,7 +178,7 @@ def _in_cells(
         np.pad(x, ((0, 0), (0, others)), constant_values=v) for x, v in ((center, 0), (radius, 1))
     )
 
-    used = int(ends.count)
+    used = int(ends.number)
     terms, errors = (
         np.concatenate([a[:used], b[:used]], 1, dtype=float)
         for a, b in zip(ends[:2], ends.cuts, strict=True)
@@ -167,7 +188,8 @@ def _in_cells(
     )
     value, reach = (x.reshape(len(center), *errors.shape) for x in (value, reach))
     reach, n = reach + errors, len(hull)
-    counts = ((value + reach)[..., n:] >= 0).all(2)[:, :, None, None] & ends.modes[:used, :, None]
+    uncut = np.min((value + reach)[..., n:], 2) >= 0
+    counts = uncut[:, :, None, None] & ends.modes[:used, :, None]
     below, above = (x[:, :, None, :n] for x in (value - reach, value + reach))
     return between(np.where(counts, below, np.inf).min(1), np.where(counts, above, -np.inf).max(1))
 
@@ -179,7 +201,7 @@ def _ranges(
     there, and by the sizes of all its higher terms."""
 
     def monomials(z: np.ndarray) -> np.ndarray:
-        found = {(): np.ones(len(z))}
+        found: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(z))}
         for monomial in space.monomials[1:]:
             found[monomial] = found[monomial[:-1]] * z[:, monomial[-1]]
         return np.array(list(found.values()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import jax
@@ -54,7 +54,7 @@ class _Place(NamedTuple):
 
     y: Array
     mode: Array
-    count: Array
+    taken: Array
     stalled: Array
     levels: Array
     status: Array
@@ -63,7 +63,7 @@ class _Place(NamedTuple):
 
 
 def hybrid_run(problem: Problem, x0: Array, p: Array) -> HybridRun:
-    """The last entries of `p` are the times from which transitions are taken as soon as they may."""
+    """The last entries of `p` are the times from which each `may` is taken at once."""
     problem, (x0, p) = problem.frozen(), lax.stop_gradient((x0, p))
     automaton, times, dtype = problem.automaton, jnp.asarray(problem.times), x0.dtype
     assert automaton is not None
@@ -107,35 +107,31 @@ def hybrid_run(problem: Problem, x0: Array, p: Array) -> HybridRun:
         levels = jnp.where(zeroes, jnp.maximum(events(after, mode), 0), 0)
 
         within = (times >= start) & (times <= t) & (status == int(Status.OK))
-        place = jnp.where(moves, at.count, automaton.most)
-        run = HybridRun(
-            jnp.where(within[:, None], jnp.where(jnp.isfinite(saved), saved, y)[:, :-1], at.run.states),
-            jnp.where(within, at.mode, at.run.modes), at.run.status,
-            at.run.taken.at[place].set(k.astype(jnp.int32), mode="drop"), at.run.when.at[place].set(t, mode="drop"),
-        )  # fmt: skip
+        place = jnp.where(moves, at.taken, automaton.most)
+        states = jnp.where(jnp.isfinite(saved), saved, y)[:, :-1]
+        run = at.run._replace(
+            states=jnp.where(within[:, None], states, at.run.states),
+            modes=jnp.where(within, at.mode, at.run.modes),
+            taken=at.run.taken.at[place].set(k.astype(jnp.int32), mode="drop"),
+            when=at.run.when.at[place].set(t, mode="drop"),
+        )
         stalled = jnp.where(
             t - start <= jnp.maximum(_STALL * horizon, 16 * eps * jnp.abs(t)), at.stalled + 1, 0
         )
-        endless = (stalled > _MOST_STALLED) | (moves & (at.count >= automaton.most))
+        endless = (stalled > _MOST_STALLED) | (moves & (at.taken >= automaton.most))
         status = first_failure(status, status_where(endless, Status.MAX_TRANSITIONS))
         done = ~fired | (status != int(Status.OK))
-        return _Place(after, mode, at.count + moves, stalled, levels, status, done, run)
+        return _Place(after, mode, at.taken + moves, stalled, levels, status, done, run)
 
     blank = HybridRun(
-        jnp.full((len(times), len(x0)), jnp.nan, dtype), jnp.zeros(len(times), jnp.int32), jnp.int8(Status.OK),
-        jnp.full(automaton.most, -1, jnp.int32), jnp.zeros(automaton.most, dtype),
+        jnp.full((len(times), len(x0)), jnp.nan, dtype), jnp.zeros(len(times), jnp.int32),
+        jnp.int8(Status.OK), jnp.full(automaton.most, -1, jnp.int32),
+        jnp.zeros(automaton.most, dtype),
     )  # fmt: skip
-    zero, y = jnp.int32(0), jnp.append(x0, problem.t0)
     first = _Place(
-        y,
-        jnp.int32(automaton.start),
-        zero,
-        zero,
-        jnp.zeros(2 * count, dtype),
-        blank.status,
-        jnp.array(False),
-        blank,
-    )
+        jnp.append(x0, problem.t0), jnp.int32(automaton.start), jnp.int32(0), jnp.int32(0),
+        jnp.zeros(2 * count, dtype), blank.status, jnp.array(False), blank,
+    )  # fmt: skip
     last = lax.while_loop(lambda at: ~at.done, segment, first)
     lost = ~jnp.isfinite(last.run.states).all(1)
     return last.run._replace(status=status_where(lost, first_failure(last.status, Status.DIVERGED)))
@@ -152,7 +148,9 @@ def transitions_taken(problem: Problem, x0: ArrayLike, p: ArrayLike) -> tuple[Ta
         for a, b in zip(automaton.sources, automaton.targets, strict=True)
     ]
     return tuple(
-        Taken(*ends[k], float(t)) for k, t in zip(run.taken, run.when, strict=True) if k >= 0
+        Taken(ends[k][0], ends[k][1], float(t))
+        for k, t in zip(run.taken, run.when, strict=True)
+        if k >= 0
     )
 
 
@@ -170,7 +168,7 @@ def _solved(
     rtol = max(1e-10, 16 * float(limits.eps))
     sizes = jnp.maximum(jnp.abs(at.y), 1e-3 * horizon * jnp.abs(value(flow, at.y)))
 
-    def clocked(t: Array, y: Array) -> Array:
+    def clocked(t: ArrayLike, y: Array) -> Array:
         return y.at[-1].set(t)
 
     def condition(t: Array, y: Array, args: None, **_: object) -> Array:
@@ -178,14 +176,15 @@ def _solved(
         # It sets this value beside a Python float, so they must have one dtype.
         return jnp.where(t >= end, 1, height(clocked(t, y))).astype(float)
 
+    atol = cast(Any, rtol * (1e-3 * sizes + 1e-6 * sizes[:-1].max()) + limits.tiny**0.5)
+    control = diffrax.PIDController(rtol, atol, dtmax=horizon / _FEWEST_STEPS + limits.tiny)
+    saved = [diffrax.SubSaveAt(ts=jnp.clip(problem.times, start, end)), diffrax.SubSaveAt(t1=True)]
+    bisection = optimistix.Bisection(0, limits.tiny, flip=False)  # pyright: ignore[reportCallIssue]
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), problem.integrator.solver, start, end,
-        jnp.maximum(_STALL * horizon, 8 * limits.eps * jnp.abs(start)), at.y,
-        stepsize_controller=diffrax.PIDController(
-            rtol, rtol * (1e-3 * sizes + 1e-6 * sizes[:-1].max()) + limits.tiny**0.5, dtmax=horizon / _FEWEST_STEPS + limits.tiny
-        ),
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=jnp.clip(problem.times, start, end)), diffrax.SubSaveAt(t1=True)]),
-        event=diffrax.Event(condition, optimistix.Bisection(0, limits.tiny, flip=False), direction=True),  # pyright: ignore[reportCallIssue]
+        diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), problem.integrator.solver,
+        start, end, jnp.maximum(_STALL * horizon, 8 * limits.eps * jnp.abs(start)), at.y,
+        stepsize_controller=control, saveat=diffrax.SaveAt(subs=saved),
+        event=diffrax.Event(condition, bisection, direction=True),
         adjoint=diffrax.ForwardMode(), max_steps=_MOST_STEPS, throw=False,
     )  # fmt: skip
     assert solution.ts is not None and solution.ys is not None

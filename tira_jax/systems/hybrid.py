@@ -85,7 +85,8 @@ class HybridSystem(AbstractSystem):
             isinstance(x, Transition) for x in transitions
         ):
             raise TypeError(
-                f"transitions must be a list of Transition(source, target, guard), not {transitions!r}."
+                "transitions must be a list of Transition(source, target, guard), not "
+                f"{transitions!r}."
             )
         used = [(start, "start")]
         used += [(name, x.label) for x in transitions for name in (x.source, x.target)]
