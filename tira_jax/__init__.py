@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .integrator import Integrator
     from .interval import Interval
     from .jobs.compare import compare
+    from .jobs.pave import pave
     from .jobs.reach import reach
     from .jobs.refine import refine
     from .jobs.sweep.running import load_sweep, sweep
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from .systems.impulsive import ImpulsiveSystem
     from .systems.jacobian import jacobian_bounds
     from .systems.linear import LinearSystem
+    from .systems.specification import Always, Eventually
     from .systems.system import ContinuousSystem, DiscreteSystem
 
 # `plot` is left out, because `import *` must work without matplotlib.
@@ -61,11 +63,13 @@ __all__ = [
     "AbstractMethod",
     "AbstractSteppingMethod",
     "Abstraction",
+    "Always",
     "ClosedLoop",
     "ContinuousSystem",
     "Controller",
     "DiscreteSystem",
     "Embedding",
+    "Eventually",
     "Expansion",
     "FalsifiedSensitivity",
     "FirstApplicable",
@@ -111,6 +115,7 @@ __all__ = [
     "load_sweep",
     "measures",
     "models",
+    "pave",
     "reach",
     "refine",
     "register_rule",
@@ -169,6 +174,8 @@ _HOMES = {
     ".systems.jacobian": ["jacobian_bounds"],
     ".systems.linear": ["LinearSystem"],
     ".systems.system": ["ContinuousSystem", "DiscreteSystem"],
+    ".systems.specification": ["Always", "Eventually"],
+    ".jobs.pave": ["pave"],
     ".jobs.refine": ["refine"],
     ".jobs.tube": ["tube"],
     ".jobs.verify": ["Verdict", "verify"],

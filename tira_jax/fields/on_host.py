@@ -22,6 +22,8 @@ Lanes = Callable[..., np.ndarray]
 
 _MOST_OPERATIONS = 48
 """Up to here NumPy takes no longer than a call of compiled code, and it compiles nothing."""
+_ROWS = 2048
+"""Of one call, where their number varies."""
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     **UFUNCS,
     **{name: getattr(np, name) for name in "sin cos tan tanh exp log sqrt".split()},
@@ -40,15 +42,30 @@ def on_lanes(function: Dynamics | Output) -> Lanes:
 
     def evaluate(t: float, *rows: np.ndarray) -> np.ndarray:
         rows = tuple(x.astype(dtype, copy=False) for x in rows)
-        return np.asarray(_compiled()(program, clock(t), rows, parameters), float)
+        return np.asarray(_compiled()(program, (clock(t),), rows, parameters), float)
+
+    return evaluate
+
+
+def at_own_times(output: Output) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """For arrays of times and of states that broadcast together."""
+    program, parameters = output.program, jax.device_put(output.parameters)
+
+    def evaluate(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        shape, count = x.shape[:-1], x[..., 0].size
+        rows = np.broadcast_to(t, shape).ravel(), x.reshape(count, -1)
+        index = (np.arange(-(-count // _ROWS) * _ROWS) % count).reshape(-1, _ROWS)
+        t, x = (row.astype(node.dtype) for row, node in zip(rows, program.inputs, strict=False))
+        found = [_compiled()(program, (), (t[k], x[k]), parameters) for k in index]
+        return np.concatenate(found, dtype=float)[:count].reshape(*shape, -1)
 
     return evaluate
 
 
 @cache
 def _compiled() -> Callable[..., Array]:
-    def on_rows(program: Program, t: Array, rows: PyTree, parameters: list[Array]) -> Array:
-        return jax.vmap(lambda row: program.evaluate(apply, [t, *row, *parameters])[0])(rows)
+    def on_rows(program: Program, shared: PyTree, rows: PyTree, parameters: list[Array]) -> Array:
+        return jax.vmap(lambda row: program.evaluate(apply, [*shared, *row, *parameters])[0])(rows)
 
     return jax.jit(on_rows, static_argnums=0, compiler_options=quick_options())
 

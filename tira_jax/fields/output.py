@@ -31,6 +31,8 @@ class Output:
     feedthrough: Array | None = None
     modes: tuple[int, ...] | None = field(default=None, metadata={"static": True})
     """For the margin of a hybrid system: the mode in which each entry counts, or -1 for all."""
+    parts: tuple[int, ...] = field(default=(), metadata={"static": True})
+    """For a specification: the part to which each entry belongs."""
 
     def applies(self, count: int) -> np.ndarray:
         """For each of so many modes, which entries count."""
@@ -42,6 +44,10 @@ class Output:
         return self.program.outputs[0].size
 
     @property
+    def reads_time(self) -> bool:
+        return self.program.outputs[0] in self.program.downstream(self.program.inputs[:1])
+
+    @property
     def is_curved(self) -> bool:
         """Whether it is more than piecewise affine in the state."""
         return is_curved(self.program, frozenset(self.program.inputs[1:2]))
@@ -49,10 +55,9 @@ class Output:
     @property
     def mixes(self) -> bool:
         """Whether a set may bound it better than its box does, which is not so for `2 - x[0]`."""
-        t, x = self.program.inputs[:2]
-        if self.is_curved or self.program.outputs[0] in self.program.downstream([t]):
+        if self.is_curved or self.reads_time:
             return True
-        found = dependence(self.program, [x])
+        found = dependence(self.program, [self.program.inputs[1]])
         return found is None or bool(found.shared) or np.diff(found.pattern.indptr).max() > 1
 
     @property

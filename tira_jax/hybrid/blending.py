@@ -20,13 +20,16 @@ _BLEND_AFTER = 2
 """Transitions in a row that take no time."""
 
 
-def blended_transitions(automaton: Automaton, branch: Branch, seen: Watch) -> Array:
-    """The transitions that may be taken within this branch."""
+def blended_transitions(automaton: Automaton, branch: Branch, seen: Watch, varies: bool) -> Array:
+    """The transitions that may be taken within this branch. Where an input `varies`, steps are kept
+    short, so that even a square crossing takes many."""
     count, keeps = len(seen.armed), np.array(automaton.relations.keeps)
     inside = branch.modes[np.array(automaton.targets)]
     guards, early = seen.possible[:count], seen.possible[count:]
-    awkward = ~seen.is_square[:count] | (branch.stalled >= _BLEND_AFTER)
-    return jnp.asarray(keeps) & (
+    awkward = ~(seen.rises if varies else seen.is_square)[:count] | (branch.stalled >= _BLEND_AFTER)
+    # Runs that come back to their own mode are beyond its guard, which no blend would show.
+    returns = guards & np.equal(automaton.sources, automaton.targets)
+    return (keeps & ~returns) & (
         (guards & awkward)
         | ((guards | early) & inside)
         | (early & (branch.stalled >= _BLEND_AFTER))
@@ -35,8 +38,9 @@ def blended_transitions(automaton: Automaton, branch: Branch, seen: Watch) -> Ar
 
 def moved(
     automaton: Automaton, branch: Branch, seen: Watch, blended: Array, entered: Array
-) -> Branch:
-    """The branch at the end of a step, but for its set."""
+) -> tuple[Branch, Array]:
+    """The branch at the end of a step, but for its set. And whether runs went round a cycle of
+    modes without end, so that each of those is left for the next."""
     count = len(blended)
     sources, targets = np.array(automaton.sources), np.array(automaton.targets)
     # A guard stays armed only if that holds for the runs which have just entered its mode, too.
@@ -53,8 +57,11 @@ def moved(
     left = armed & (seen.below[:count, -1] < 0)
     gone = (left[:, None] & (sources[:, None] == np.arange(len(entered)))).any(0)
     now = lax.stop_gradient(-(-Curves.of(seen.states[-1])).upper(seen.states.space)[-1])
-    return branch._replace(
+    after = branch._replace(
         modes=(branch.modes | entered) & ~gone,
         armed=armed | (seen.above[:count, -1] <= 0),
         now=jnp.maximum(now, branch.now),
     )
+    follows = targets[:, None] == sources
+    cycling = lax.fori_loop(0, count, lambda _, on: on & (follows & on).any(1), left & blended)
+    return after, cycling.any()

@@ -140,7 +140,7 @@ class Follower:
         factor = jnp.select(
             [~proved, h <= least, too_long], [lengths.SHORTER, 1.0, natural], factor
         )
-        blended = blended_transitions(self.automaton, branch, seen)
+        blended = blended_transitions(self.automaton, branch, seen, followed_inputs(problem) > 0)
         cause, halved = lengths.widest_cause(seen, len(branch.states) - 1), jnp.array(False)
         if self._has_margin:
             unproved = (factor == 1) & walk.record.is_safe(problem)
@@ -168,9 +168,9 @@ class Follower:
             after = self._with_events(walk, problem, seen, blended, spans, touched, entered)
             # A step that was cut off before a guard says little about longer ones.
             length = jnp.maximum(natural * h, jnp.where(walk.tries.cut > 0, branch.length, least))
-            new = moved(self.automaton, branch, seen, blended, entered)._replace(
-                states=step.state.set, length=length
-            )
+            new, endless = moved(self.automaton, branch, seen, blended, entered)
+            new = new._replace(states=step.state.set, length=length)
+            after = after.failing(endless, branch.now, Status.MAX_TRANSITIONS)
             return after._replace(
                 branch=new, alive=new.modes.any() & ~seen.empty & (new.now <= end),
                 state=step.state, modes=new.modes, length=length,

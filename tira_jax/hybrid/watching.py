@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from ..arithmetic.interval import enclosing
 from ..arithmetic.interval.bounds import WHOLE, choose
 from ..arithmetic.rounded import rounded
 from ..arithmetic.rounded.outward import normal
@@ -19,7 +20,7 @@ from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import TaylorArray, as_model, tiny
 from ..fusion import once
-from ..interval import is_interval, lift
+from ..interval import Interval, between, is_interval, lift
 from ..problem import Problem
 from ..program import build
 from ..program.analysis.derivative import tangents
@@ -33,6 +34,8 @@ from .crossing import least_slope
 
 WIDEST = 1.5
 """In steps: the longest time over which runs may cross, for the crossing to be taken as a map."""
+_SLOPE_RULES = ("kink", "jump", "direction")
+"""Operations that only derivatives have."""
 
 
 class Watch(NamedTuple):
@@ -136,7 +139,7 @@ def _rates(problem: Problem, automaton: Automaton, states: TaylorArray) -> Array
 
     def arithmetic(node: Node, *args: PyTree) -> PyTree:
         """XLA would take minutes over one kernel for a whole chain of these."""
-        value = rounded(node, *args)
+        value = _slope_rule(node, *args) if node.op in _SLOPE_RULES else rounded(node, *args)
         return once(value) if is_interval(value) and node.op not in MOVES else value
 
     (speeds,) = flow.program.strict.evaluate(arithmetic, [t, box, p, *flow.enclosed_parameters()])
@@ -144,6 +147,13 @@ def _rates(problem: Problem, automaton: Automaton, states: TaylorArray) -> Array
     jumps = choose(still, lift(jnp.zeros_like(p.lower)), WHOLE)
     inputs = [lift(speeds), jumps, t, box, p, *guards.enclosed_parameters()]
     return jnp.asarray(lift(_slopes(guards.program).evaluate(arithmetic, inputs)[0]).upper)
+
+
+def _slope_rule(node: Node, *args: PyTree) -> Interval:
+    """These pick among their arguments, or take one quotient by a norm. Zeros stay exact."""
+    found = lift(enclosing(node, *map(lift, args)))
+    slack = 64 * model.eps(found) * (node.op == "direction")
+    return between(found.lower - slack, found.upper + slack)
 
 
 @lru_cache(maxsize=64)

@@ -145,11 +145,10 @@ def _followed(method: Flowpipe, problem: Problem) -> tuple[Outcome, Ends]:
             jnp.fmax(over.lower, boxes.lower[..., n:]), jnp.fmin(over.upper, boxes.upper[..., n:])
         )
         if output.modes is not None:
-            # A margin counts by its least entry, in each mode.
+            # In each mode, every entry stands for the least of its part that counts there.
             asked, never = output.applies(len(automaton.names)), jnp.finfo(p.dtype).max ** 0.1
-            values = jax.tree.map(
-                lambda x: jnp.where(asked, x, never).min(2, keepdims=True), values
-            )
+            asked = asked[:, None] & np.equal.outer(output.parts, output.parts)
+            values = jax.tree.map(lambda x: jnp.where(asked, x[:, :, None], never).min(3), values)
     whole = between(
         jnp.where(active, values.lower, jnp.inf).min(1),
         jnp.where(active, values.upper, -jnp.inf).max(1),

@@ -206,6 +206,16 @@ def may_turn(problem: Problem) -> bool:
     return bool((group[:n] == group[n:]).any())
 
 
+def proof_method(problem: Problem) -> AbstractMethod | None:
+    """Likewise for a proof, where a Taylor model is worth its compilation on any loop."""
+    constant = not varying_input(problem)
+    usual = constant and taylor_model_pays(problem) and not neurons(problem)
+    if not usual and needs_linear_bounds(problem) and _can_be_proved(problem):
+        order = 2 if variable_count(problem) <= _MOST_VARIABLES else 1
+        return TaylorModel(order, max_steps=_QUICK_TAYLOR_MODEL.max_steps)
+    return search_method(problem)
+
+
 def search_method(problem: Problem) -> AbstractMethod | None:
     """The method whose error falls fastest as pieces shrink, if one suits."""
     constant = not varying_input(problem)

@@ -21,7 +21,14 @@ from ..methods.support_function import SupportFunction
 from ..result import Guarantee, NotApplicableError, Result, Status, raise_on_failure
 from ..sizes import require_few_steps
 from .costs import affordable, without_slow
-from .default import SLOW_SECONDS, default_method, one_method, proving_method, search_method
+from .default import (
+    SLOW_SECONDS,
+    default_method,
+    one_method,
+    proof_method,
+    proving_method,
+    search_method,
+)
 from .hybrid import hybrid_method
 from .linear import linear_method
 from .spot_check import spot_check
@@ -163,11 +170,11 @@ def make_linear_plan(source: Source, method: AbstractMethod | None) -> Plan | No
     return None
 
 
-def make_search_plan(source: Source, method: AbstractMethod | None) -> Plan:
+def make_search_plan(source: Source, method: AbstractMethod | None, proof: bool = False) -> Plan:
     """The plan for a job that splits the problem's variables until its bounds are good enough."""
-    plan = None
+    plan, choose = None, proof_method if proof else search_method
     plain = source.problem.automaton is None
-    if plain and method is None and (preferred := search_method(source.problem)) is not None:
+    if plain and method is None and (preferred := choose(source.problem)) is not None:
         with contextlib.suppress(TooCostlyError):
             plan = make_plan(source, preferred)
     plan = (plan or make_plan(source, method, linear=False)).guaranteed()

@@ -47,7 +47,7 @@ class _Seen(NamedTuple):
         return _Seen(*(a if a is None else a.hull(b) for a, b in zip(self, other, strict=True)))  # pyright: ignore[reportArgumentType]
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     state: PyTree
     t: Array
     length: Array
@@ -58,15 +58,12 @@ class _Carry(NamedTuple):
 
 def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, PyTree, Array]:
     """The outcome, the method's last state, and the time that it reached."""
-    stepper, n = _SetSteps(method, problem), len(problem.x0)
-    t0, horizon = jnp.asarray(problem.t0), jnp.asarray(problem.t1 - problem.t0, problem.x0.dtype)
-    lanes = problem.x0.shape[1:]
-    now, length = (jnp.broadcast_to(x, lanes) for x in (t0, _FIRST_STEP * horizon))
-    start = _Carry(method.init(problem, problem.with_held(problem.x0)), now, length, None)
+    stepper, n = SetSteps(method, problem), len(problem.x0)
+    t0, horizon, lanes = jnp.asarray(problem.t0), problem.t1 - problem.t0, problem.x0.shape[1:]
     bounded = problem.discrete or jnp.isfinite(problem.x0.radius).all(0)
     valid = jnp.broadcast_to((horizon >= 0) & bounded if method.picks_steps else True, lanes)
     last, seen, status = drive(
-        stepper, stepper.watching(start), status_where(valid, Status.OK, Status.DIVERGED),
+        stepper, stepper.watching(stepper.start()), status_where(valid, Status.OK, Status.DIVERGED),
         t0, problem.times, problem.schedule,
         None if method.picks_steps else equal_parts(problem, method.parts),
     )  # fmt: skip
@@ -78,7 +75,7 @@ def carry(method: AbstractSteppingMethod, problem: Problem) -> tuple[Outcome, Py
 
 
 @dataclass(frozen=True)
-class _SetSteps(Stepper[_Carry, _Seen]):
+class SetSteps(Stepper[Carry, _Seen]):
     method: AbstractSteppingMethod
     problem: Problem
 
@@ -88,11 +85,17 @@ class _SetSteps(Stepper[_Carry, _Seen]):
             return self.problem.most_iterations
         return self.method.most_steps if self.method.picks_steps else None
 
-    def is_short_of(self, state: _Carry, stretch: Stretch) -> Array:
+    def start(self) -> Carry:
+        problem = self.problem
+        length = _FIRST_STEP * jnp.asarray(problem.t1 - problem.t0, problem.x0.dtype)
+        now, length = (jnp.broadcast_to(x, problem.x0.shape[1:]) for x in (problem.t0, length))
+        return Carry(self.method.init(problem, problem.with_held(problem.x0)), now, length, None)
+
+    def is_short_of(self, state: Carry, stretch: Stretch) -> Array:
         # In continuous time even a stretch of no length takes a step, in which it is watched.
         return (state.t < stretch.end) | (stretch.tries == 0) & (not self.problem.discrete)
 
-    def step(self, state: _Carry, status: Array, stretch: Stretch) -> tuple[_Carry, Array]:
+    def step(self, state: Carry, status: Array, stretch: Stretch) -> tuple[Carry, Array]:
         if self.most_tries is None:
             after, outcome = self._flow(state, stretch.start, stretch.end)
         elif self.problem.discrete:
@@ -108,7 +111,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
             outcome = status_where(active, outcome)
         return after, first_failure(status, outcome)
 
-    def jump(self, state: _Carry, t: Array) -> tuple[_Carry, Array]:
+    def jump(self, state: Carry, t: Array) -> tuple[Carry, Array]:
         # A sample changes the held control alone, so there is nothing new to see.
         at_switch, watched = (
             self.problem.at_instant(state.t).at_switch(),
@@ -116,15 +119,15 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         )
         return self._map(state, at_switch, t, state.t, watched)
 
-    def read(self, state: _Carry, status: Array) -> tuple[_Carry, _Seen]:
+    def read(self, state: Carry, status: Array) -> tuple[Carry, _Seen]:
         problem = self.problem
         if state.seen and self.method.picks_steps and not (problem.discrete or problem.schedule):
             # Every stretch takes a step, and what that sweeps holds both its ends.
             return self.watching(state), state.seen
-        now = self._at_instant(state.state, state.t)
+        now = self.at_instant(state.state, state.t)
         return (state._replace(seen=now), state.seen.including(now)) if state.seen else (state, now)
 
-    def watching(self, now: _Carry) -> _Carry:
+    def watching(self, now: Carry) -> Carry:
         """The carry with nothing seen yet, if the query is for bounds that hold throughout."""
         problem = self.problem
         if not problem.query.throughout:
@@ -140,7 +143,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         states = self.method.as_set(self.problem, state)
         return states if isinstance(states, Interval) else states.as_polynomial()
 
-    def _flow(self, now: _Carry, start: Array, end: Array) -> tuple[_Carry, Array]:
+    def _flow(self, now: Carry, start: Array, end: Array) -> tuple[Carry, Array]:
         """One step over a whole stretch."""
         step = self.method.step(self.problem, now.state, start, end)
         status = self._judged(self.problem, now, step, start)
@@ -148,18 +151,18 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         return now._replace(state=step.state, t=end, seen=seen), first_failure(status, watched)
 
     def _map(
-        self, now: _Carry, problem: Problem, t: Array, end: Array, watched: bool = True
-    ) -> tuple[_Carry, Array]:
+        self, now: Carry, problem: Problem, t: Array, end: Array, watched: bool = True
+    ) -> tuple[Carry, Array]:
         """Apply the `f` of `problem` at the time `t`. The clock then reads `end`."""
         step = self.method.apply(problem, now.state, t)
         status = self._judged(problem, now, step, t)
         end = jnp.where(status == int(Status.OK), end, now.t)
         seen = now.seen
         if seen and watched:
-            seen = seen.including(self._at_instant(step.state, end))
+            seen = seen.including(self.at_instant(step.state, end))
         return now._replace(state=step.state, t=end, seen=seen), status
 
-    def _judged(self, problem: Problem, before: _Carry, step: Step, t: Array) -> Array:
+    def _judged(self, problem: Problem, before: Carry, step: Step, t: Array) -> Array:
         """The status of a step that cannot be tried again."""
         status = jnp.int8(step.status)
         if not self.method.picks_steps:
@@ -172,7 +175,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         outside = self.method.leaves_domain(problem, before.state, t, status != int(Status.OK))
         return status_where(outside, Status.OUT_OF_DOMAIN, status)
 
-    def _try(self, now: _Carry, target: Array) -> tuple[_Carry, Array]:
+    def _try(self, now: Carry, target: Array) -> tuple[Carry, Array]:
         """One step of the length that the last one proposed. It is kept only if it is good."""
         last = now.length >= target - now.t
         end = jnp.where(last, target, now.t + now.length)
@@ -191,14 +194,14 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         length = jnp.where(good, jnp.maximum(length, least), length).astype(h.dtype)
         stuck = ~good & (length <= jnp.maximum(instant, shortest / 64))
 
-        after = _Carry(step.state, end, length, seen)
+        after = Carry(step.state, end, length, seen)
         again = now._replace(state=now.state if step.retry is None else step.retry, length=length)
         after = _chosen(good, after, again)
         status = status_where(stuck, first_failure(status, Status.DIVERGED))
         outside = self.method.leaves_domain(self.problem, after.state, after.t, stuck)
         return after, status_where(outside, Status.OUT_OF_DOMAIN, status)
 
-    def _at_instant(self, state: PyTree, t: Array) -> _Seen:
+    def at_instant(self, state: PyTree, t: Array) -> _Seen:
         states = self.set_of(state)[: len(self.problem.x0)]
         if (outputs := self.method.bound_output(self.problem, state)) is not None:
             return _Seen(_known(states.box), _known(outputs))
@@ -207,7 +210,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         return _Seen(_known(states.box), _known(ModelledStates.at(t, states, output).range(output)))
 
     def _swept(
-        self, now: _Carry, step: Step, start: Array, end: Array
+        self, now: Carry, step: Step, start: Array, end: Array
     ) -> tuple[_Seen | None, Array]:
         """What has been seen once a step is taken, and a status."""
         n, swept, status = len(self.problem.x0), step.swept, jnp.int8(Status.OK)
@@ -245,7 +248,7 @@ class _SetSteps(Stepper[_Carry, _Seen]):
         return _Seen(_known(box), output and _known(output.over(t, box, rounding)))
 
 
-def _chosen(condition: Array, yes: _Carry, no: _Carry) -> _Carry:
+def _chosen(condition: Array, yes: Carry, no: Carry) -> Carry:
     condition = once(condition) if condition.ndim else condition
     return jax.tree.map(partial(jnp.where, condition), yes, no)
 

@@ -68,8 +68,14 @@ def clock(t: Array, h: Array, space: Space) -> TaylorArray:
     return TaylorArray(terms, upward(eps(h) * h, space), space)
 
 
-def modelled(problem: Problem, space: Space, t: Array | TaylorArray, inputs: slice | None) -> Field:
-    """`f` at a time or during a step. `inputs` are the terms for inputs that vary, if any are."""
+def modelled(
+    problem: Problem, space: Space, t: Array | TaylorArray, inputs: slice | None,
+    links: Array | None = None,
+) -> Field:  # fmt: skip
+    """`f` at a time or during a step. `inputs` are the terms for inputs that vary, if any are.
+
+    `links` are those of the set that `f` will get, if they are known.
+    """
     program, p, first = problem.dynamics.program, normal(problem.p), 1 + start_count(problem)
     if len(p) and (inputs or space.variables - problem.spare >= first):
         p = _as_variables(p, inputs.start if inputs else first, space)
@@ -88,7 +94,7 @@ def modelled(problem: Problem, space: Space, t: Array | TaylorArray, inputs: sli
         if _is_coupled(program) or rounds.work <= scalar_programs.work(program.strict) + 1:
             known = jax.tree.map(lambda *x: jnp.concatenate(x), *early.values()) if early else None
             return InRounds(rounds, fixed, known, space)
-    whole = staged_model(program.strict, space, [p, *parameters])
+    whole = staged_model(program.strict, space, [p, *parameters], links)
     return lambda x, left=None: whole([t, x]) if left is None else times(left, whole([t, x]))
 
 

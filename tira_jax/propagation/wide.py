@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,12 @@ import numpy as np
 from jaxtyping import DTypeLike, PyTree
 
 from ..checks import is_traced
+from ..fields.dynamics import Dynamics
+from ..fields.output import Output
 from ..interval import Interval, between
 from ..problem import Problem
 from ..program.analysis.widening import in_float64
+from ..program.graph import Program
 from ..sets.polynomial import PolynomialSet
 
 _ROUNDINGS = 4
@@ -26,7 +31,12 @@ def can_widen(problem: Problem) -> bool:
         return False
     functions = filter(None, (problem.dynamics, problem.jump, problem.query.output))
     others = problem.automaton.functions if problem.automaton else ()
-    return all(in_float64(f.program) for f in (*functions, *others))
+    return all(map(_wide_program, (*functions, *others)))
+
+
+def _wide_program(function: Dynamics | Output) -> Program | None:
+    is_margin = isinstance(function, Output) and function.parts
+    return in_float64(function.program, True) if is_margin else in_float64(function.program)
 
 
 def with_wide_floats(tree: PyTree) -> PyTree:
@@ -40,7 +50,7 @@ def widened(problem: Problem) -> Problem:
     dtype, problem = problem.x0.dtype, with_wide_floats(replace(problem, given_jacobian=None))
 
     def wide(function: Any, **changes: object) -> Any:
-        return function and replace(function, program=in_float64(function.program), **changes)
+        return function and replace(function, program=_wide_program(function), **changes)
 
     return replace(
         problem,
@@ -51,6 +61,30 @@ def widened(problem: Problem) -> Problem:
         schedule=problem.schedule and replace(problem.schedule, written_in=dtype),
         query=replace(problem.query, output=wide(problem.query.output)),
     )
+
+
+class Widest(NamedTuple):
+    """For work that is steered from Python: a problem in NumPy, and in float64 if it can be."""
+
+    problem: Problem
+    was_narrow: bool
+
+    @staticmethod
+    def of(problem: Problem) -> Widest:
+        problem, narrow = jax.device_get(problem), can_widen(problem)
+        return Widest(widened(problem) if narrow else problem, narrow)
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(True) if self.was_narrow else contextlib.nullcontext()
+
+    def keeping(self, work: Callable[[], Any]) -> Callable[[], Any]:
+        """`work` in that precision, whichever thread does it."""
+
+        def kept() -> Any:
+            with self.precision():
+                return work()
+
+        return kept
 
 
 def narrowed(box: Interval, dtype: DTypeLike) -> Interval:

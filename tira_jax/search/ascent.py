@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..compiling import Quick, differentiating
+from ..interval import Interval
 from ..pieces import whole_piece
 from ..problem import Problem
 from ..sets.sampling import seeded_fractions
@@ -78,43 +79,61 @@ def probe(
     return Points(points, *budget.call(_probe, objective, problem, points, labels))
 
 
+class Content(NamedTuple):
+    """An ascent ends early after so many `tries` in a row that each gained less than a `share` of
+    the way to its `goal`."""
+
+    goal: float
+    share: float
+    tries: int
+
+
 def ascend(
-    objective: Objective, problem: Problem, starts: np.ndarray, labels: np.ndarray, budget: Budget
+    probe: Callable[[np.ndarray], Points],
+    box: Interval,
+    starts: np.ndarray,
+    content: Content | None = None,
 ) -> Points:
-    """Projected gradient ascent within the problem's boxes, from every start at once.
+    """Projected gradient ascent within a box, from every start at once.
 
     The first try is the corner that the gradient points to, which is the answer wherever the
     sensitivities keep their signs. A step that gains nothing is shortened.
     """
-    lower, upper = jax.tree.leaves(whole_piece(problem))
-    best, lengths = probe(objective, problem, starts, labels, budget), np.ones((len(starts), 1))
+    lower, upper, idle = box.lower, box.upper, 0
+    best, lengths = probe(starts), np.ones((len(starts), 1))
     for iteration in range(_ITERATIONS):
         pull = best.slopes * (upper - lower)
         pull = np.where(np.where(pull > 0, best.points < upper, best.points > lower), pull, 0)
-        if not pull.any():
+        if not pull.any() or (content and idle >= content.tries):
             break
         steepest = np.abs(pull).max(1, keepdims=True)
         direction = pull / np.where(steepest > 0, steepest, 1) if iteration else np.sign(pull)
         moved = np.clip(best.points + lengths * direction * (upper - lower), lower, upper)
         try:
-            tried = probe(objective, problem, moved.astype(starts.dtype), labels, budget)
+            tried = probe(moved.astype(starts.dtype))
         except OutOfTime:
             break
         lengths = np.where(
             (tried.values > best.values)[:, None], np.minimum(2 * lengths, 1), lengths / 3
         )
-        best = best.improved_by(tried)
+        before, best = float(np.fmax.reduce(best.values)), best.improved_by(tried)
+        if content:
+            gain = float(np.fmax.reduce(best.values)) - before
+            idle = 0 if gain > content.share * abs(content.goal - before) else idle + 1
     return best
+
+
+def sample(box: Interval, count: int, seed: int) -> np.ndarray:
+    """Its centre, and random corners and inner points."""
+    fractions = seeded_fractions(seed, count, len(box))
+    fractions[0] = 0.5
+    return np.clip(box.lower + fractions * box.width, box.lower, box.upper).astype(box.dtype)
 
 
 def survey(
     objective: Objective, problem: Problem, labels: np.ndarray, seed: int, budget: Budget
 ) -> Points:
-    """The centre of the boxes, and random corners and inner points: a few rounds of `labels`."""
-    count = ROUNDS * len(labels)
-    lower, upper = jax.tree.leaves(whole_piece(problem))
-    fractions = seeded_fractions(seed, count, len(lower))
-    fractions[0] = 0.5
-    points = np.clip(lower + fractions * (upper - lower), lower, upper).astype(lower.dtype)
+    """A sample of a few rounds of `labels`."""
+    points = sample(whole_piece(problem), ROUNDS * len(labels), seed)
     rounds = (probe(objective, problem, some, labels, budget) for some in np.split(points, ROUNDS))
     return Points(*map(np.concatenate, zip(*rounds, strict=True)))

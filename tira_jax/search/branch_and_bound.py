@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -24,7 +25,7 @@ from ..problem import Problem
 from ..sets.named import NamedSet
 from ..sets.polynomial import PolynomialSet
 from ..sizes import Size, require_few_steps
-from .ascent import ROUNDS, Objective, Points, ascend, survey
+from .ascent import ROUNDS, Objective, Points, ascend, probe, survey
 from .branching import Branching
 from .budget import Budget, OutOfTime
 
@@ -110,7 +111,8 @@ class BranchAndBound(Branching):
         return self.slopes[objectives] * self.whole.width
 
     def climb(self, starts: np.ndarray) -> Points:
-        found = ascend(self.objective, self.accurate, starts, self.labels, self.budget)
+        each = partial(probe, self.objective, self.accurate, labels=self.labels, budget=self.budget)
+        found = ascend(each, self.whole, starts)
         self.best = self.best.improved_by(found) if self.best else found
         return self.best
 

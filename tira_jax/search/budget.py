@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import PyTree
@@ -16,7 +16,6 @@ from tqdm import tqdm
 from ..batch.chunks import in_threads, with_own_precision
 from ..checks import positive_integer
 from ..compiling import Quick
-from ..interval import Interval
 from ..limits import cores
 from ..progress import is_watched
 
@@ -48,6 +47,8 @@ class Budget:
     progress: bool
     started: float = field(default_factory=now)
     used: int = 0
+    extensible: bool = False
+    """Whether `pieces` is only a first allowance."""
 
     def __post_init__(self) -> None:
         self.pieces = positive_integer(self.pieces, "max_pieces")
@@ -71,6 +72,9 @@ class Budget:
 
     def is_late(self, factor: float = 1) -> bool:
         return self.seconds is not None and now() - self.started > factor * self.seconds
+
+    def extend(self, factor: int) -> None:
+        self.pieces = self.bar.total = factor * self.pieces
 
     @contextlib.contextmanager
     def compiling(self, function: Quick, *arguments: PyTree) -> Iterator[None]:
@@ -103,7 +107,7 @@ class Budget:
                 raise OutOfTime
         return running.result()
 
-    def spend(self, work: Callable[[Interval], T], pieces: Sequence[Interval]) -> list[T | None]:
+    def spend(self, work: Callable[[Any], T], pieces: Sequence[Any]) -> list[T | None]:
         """The result of `work` on each piece, or None where it ran out of time."""
         results: list[T | None] = [None] * len(pieces)
 

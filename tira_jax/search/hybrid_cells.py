@@ -188,9 +188,11 @@ def _in_cells(
     )
     value, reach = (x.reshape(len(center), *errors.shape) for x in (value, reach))
     reach, n = reach + errors, len(hull)
-    uncut = np.min((value + reach)[..., n:], 2) >= 0
+    # What has overflowed is NaN, and says nothing.
+    uncut = ~((value + reach)[..., n:] < 0).any(2)
     counts = uncut[:, :, None, None] & ends.modes[:used, :, None]
-    below, above = (x[:, :, None, :n] for x in (value - reach, value + reach))
+    ends_of_range = np.fmax(value - reach, -np.inf), np.fmin(value + reach, np.inf)
+    below, above = (x[:, :, None, :n] for x in ends_of_range)
     return between(np.where(counts, below, np.inf).min(1), np.where(counts, above, -np.inf).max(1))
 
 

@@ -172,10 +172,15 @@ class PolynomialSet(AbstractSet):
         terms = jnp.pad(terms, ((0, 0), (0, space.size - terms.shape[1]), (0, space.times - 1)))
         return TaylorArray(terms, jnp.zeros(len(terms), terms.dtype), space)
 
+    @property
+    def links(self) -> Array:
+        """The `w` of `as_model` are this matrix times those of the set. In each of its rows, the
+        sizes have a sum of at most 1."""
+        return ratio(self.generators, self.error[:, None])
+
     def unboxed(self, coefficients: Array) -> Array:
         """The generators that these coefficients of the `w` of `as_model` stand for."""
-        # Each row of the quotient has a sum of sizes of at most 1.
-        return dot(coefficients, ratio(self.generators, self.error[:, None]))
+        return dot(coefficients, self.links)
 
     def mapped(self, image: TaylorArray) -> tuple[Array, Array, Array]:
         """For models that were computed from `as_model`: at the end of their time, the polynomial,

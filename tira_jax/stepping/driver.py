@@ -80,11 +80,13 @@ def drive(
     times: Array,
     schedule: Schedule | None = None,
     parts: Parts | None = None,
+    since: tuple[Array, Array] | None = None,
 ) -> tuple[State, Reading, Array]:
     """The last state, and the reading and the status at each of `times`, along a first axis.
 
     A switch at an output time comes before the reading. The stops never depend on the state, so a
-    batch shares them. It differentiates in forward and in reverse mode.
+    batch shares them. It differentiates in forward and in reverse mode. A state that is already
+    under way goes on `since` its time, with so many switches behind it.
     """
     t0, times, zero = jnp.asarray(t0), jnp.asarray(times), jnp.zeros((), jnp.int32)
     # With several output times, reverse mode recomputes the steps to each when their turn comes.
@@ -150,7 +152,7 @@ def drive(
 
     if schedule is not None:
         status = status_where(schedule.is_valid, status, Status.INVALID_INPUT)
-    start = _Place(t0, zero, zero, state, status)
+    start = _Place(*(since or (t0, zero)), zero, state, status)
     if len(times) > 1:
         last, found = lax.scan(to_output, start, times)
         return last.state, *found

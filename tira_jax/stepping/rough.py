@@ -1,10 +1,11 @@
 """Rough simulations, stepped by SciPy, so that at most `f` itself is compiled.
 
-They only advise: no guarantee rests on them.
+No box and no proof rests on them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,15 @@ class Runs(NamedTuple):
     """The time and the state of the first run after each step, with what is held."""
 
 
+class Watcher(NamedTuple):
+    """`see(start, end, states)` is called after each step, and at each stop as for a step of no
+    length. `states(times)` has the axes time, run and state."""
+
+    see: Callable[[float, float, Callable[[np.ndarray], np.ndarray]], None] = lambda *_: None
+    stops: Sequence[float] = ()
+    rtol: float | None = None
+
+
 class Lost(Exception):
     """The simulations could not be finished. If they `broke`, a state was not finite."""
 
@@ -35,7 +45,7 @@ class Lost(Exception):
         self.time, self.broke = time, broke
 
 
-def switch_times(problem: Problem) -> np.ndarray:
+def switch_times(problem: Problem, stops: Sequence[float] = ()) -> np.ndarray:
     """Those within the horizon. Raises `Lost` if they are too many."""
     schedule, t0, t1 = problem.schedule, float(problem.t0), float(problem.t1)
     if schedule is None:
@@ -49,8 +59,8 @@ def switch_times(problem: Problem) -> np.ndarray:
     if len(times) > MOST_STOPS:
         raise Lost(t0, broke=False)
     # A switch within a few roundings of an output time comes at that time.
-    stops = np.asarray(problem.times, float)
-    nearest = stops[np.minimum(np.searchsorted(stops, times - 1e-6 * (t1 - t0)), len(stops) - 1)]
+    ends = np.sort(np.append(np.asarray(problem.times, float), stops))
+    nearest = ends[np.minimum(np.searchsorted(ends, times - 1e-6 * (t1 - t0)), len(ends) - 1)]
     times = np.where(np.abs(nearest - times) <= 1e-6 * (t1 - t0), nearest, times)
     return times[times <= t1]
 
@@ -62,17 +72,19 @@ def simulate(
     edges: np.ndarray,
     times: np.ndarray,
     fewest_steps: int,
+    watcher: Watcher = Watcher(),  # noqa: B008
 ) -> Runs:
     """Runs from the rows of `x0`. `inputs[k]` has a row for each, and holds from `edges[k]` on."""
     f, jump = on_lanes(problem.dynamics), problem.jump and on_lanes(problem.jump)
-    switches = switch_times(problem)
+    switches = switch_times(problem, watcher.stops)
     t, t1, (lanes, n) = float(problem.t0), float(problem.t1), x0.shape
     if problem.discrete and t1 - t > MOST_STOPS:
         raise Lost(t, broke=False)
-    stops = np.arange(t, t1 + 1) if problem.discrete else np.unique([t, t1, *edges, *switches])
+    stops = np.unique([t, t1, *edges, *switches, *watcher.stops])
+    stops = np.arange(t, t1 + 1) if problem.discrete else stops
     z = np.pad(x0, ((0, 0), (0, problem.dynamics.n - n)))
     runs = Runs(np.full((len(times), lanes, n), np.nan), [(t, z[0])])
-    solver = _Solver(problem, runs, times, fewest_steps)
+    solver = _Solver(problem, runs, times, fewest_steps, watcher)
     with np.errstate(all="ignore"):
         for start, end in zip(stops, [*stops[1:], None], strict=True):
             p = inputs[np.searchsorted(edges, start, "right") - 1]
@@ -81,6 +93,7 @@ def simulate(
             if not np.isfinite(z).all():
                 raise Lost(start, broke=True)
             runs.states[times == start] = z[:, :n]
+            watcher.see(start, start, lambda times, z=z: np.broadcast_to(z, (len(times), *z.shape)))
             if end is not None and problem.discrete:
                 z = f(start, z, p)
                 runs.path.append((end, z[0]))
@@ -94,10 +107,16 @@ def simulate(
 class _Solver:
     """Goes from stop to stop, and remembers how."""
 
-    def __init__(self, problem: Problem, runs: Runs, times: np.ndarray, fewest_steps: int) -> None:
+    def __init__(
+        self, problem: Problem, runs: Runs, times: np.ndarray, fewest_steps: int, watcher: Watcher
+    ) -> None:
         self.runs, self.times, self.horizon = runs, times, float(problem.t1 - problem.t0)
-        self.rtol = 1e-6 if problem.x0.dtype.itemsize > 4 else 1e-4
+        self.see = watcher.see
+        self.rtol = (watcher.rtol or 1e-6) if problem.x0.dtype.itemsize > 4 else 1e-4
         self.stiff, self.steps_left, self.length = False, _MOST_STEPS + fewest_steps, None
+        # The steps of an explicit solver go with the fifth root of the tolerance.
+        self.effort = max((1e-6 / self.rtol) ** 0.2, 1)
+        self.steps_left = int(self.steps_left * self.effort)
         self.longest = self.horizon / fewest_steps
         self.largest = np.zeros(problem.dynamics.n)
 
@@ -129,13 +148,17 @@ class _Solver:
             self.steps_left -= 1
             z, self.length = solver.y.reshape(z.shape), solver.h_abs
             self.runs.path.append((solver.t, z[0]))
+
+            def states(times: np.ndarray) -> np.ndarray:
+                return solver.dense_output()(times).T.reshape(-1, lanes, size)
+
+            self.see(self.runs.path[-2][0], solver.t, states)
             due = slice(*np.searchsorted(self.times, [self.runs.path[-2][0], solver.t], "right"))
             if due.start < due.stop:
-                found = solver.dense_output()(self.times[due])
-                self.runs.states[due] = found.T.reshape(-1, lanes, size)[..., :n]
+                self.runs.states[due] = states(self.times[due])[..., :n]
             if solver.status == "finished":
                 return z
-            slow = (count + 1) * (end - t) > _EXPLICIT_STEPS * (solver.t - t) * 4
+            slow = (count + 1) * (end - t) > _EXPLICIT_STEPS * (solver.t - t) * 4 * self.effort
             may_change = not self.stiff and z.size <= _MOST_IMPLICIT
             if may_change and slow and count >= _EXPLICIT_STEPS // 2:
                 self.stiff = True

@@ -72,19 +72,41 @@ def ranges(
     A model of a kink keeps track of its arguments, but its range can be far wider than
     theirs. So a program with kinks is also run with those applied to ranges. `last` bounds the
     outputs that are models.
+
+    A model's range may leave a domain that plain intervals stay in, as for the root of a sum of
+    squares. So those have a say in tests for that.
     """
+    plain: dict[Node, Any] = {}
+
+    def on_intervals(node: Node, *args: Value) -> Any:
+        plain[node] = rounded(node, *args)
+        return plain[node]
+
+    def on_models(node: Node, *args: TaylorValue) -> Any:
+        found = modelling(node, *args)
+        if node not in plain or node.dtype != bool or not isinstance(found, Interval):
+            return found
+        return between(found.lower | lift(plain[node]).lower, found.upper & lift(plain[node]).upper)
 
     def bounds(arithmetic: Callable[..., Any]) -> list[Interval]:
         return [last(y) if is_model(y) else lift(y) for y in program.evaluate(arithmetic, inputs)]
 
-    boxes = bounds(modelling)
+    if any(node.op == "is_nan" for node in program.nodes):
+        flat = program.evaluate(on_intervals, [bound(x) if is_model(x) else x for x in inputs])
+        boxes = [_narrower(a, lift(b)) for a, b in zip(bounds(on_models), flat, strict=True)]
+    else:
+        boxes = bounds(modelling)
     if not any(node.op in _KINKS for node in program.nodes):
         return boxes
 
     def kinks_on_ranges(node: Node, *args: TaylorValue) -> Any:
-        return (_on_ranges if node.op in _KINKS else modelling)(node, *args)
+        return (_on_ranges if node.op in _KINKS else on_models)(node, *args)
 
     return [a.intersect(b) for a, b in zip(boxes, bounds(kinks_on_ranges), strict=True)]
+
+
+def _narrower(a: Interval, b: Interval) -> Interval:
+    return between(jnp.fmax(a.lower, b.lower), jnp.fmin(a.upper, b.upper))
 
 
 def _on_ranges(node: Node, *args: Any) -> Any:
@@ -117,12 +139,21 @@ def _termwise(function: Callable[..., Array], *terms: Array) -> Array:
 
 def _linear(node: Node, *args: TaylorValue) -> TaylorArray | None:
     if has_uncertain_index(node, args):
-        return None
+        return _at_one_index(node, *args) if node.op == "dynamic_slice" else None
     if node.op == "gather" and node.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         # What is filled in is a constant, and must not land in the other terms.
         fill = apply(node, jnp.zeros(args[0].shape, node.dtype), *args[1:])
         return model.add(_on_each_term(node.with_params(fill_value=0), *args), fill)
     return _on_each_term(node, *args)
+
+
+def _at_one_index(node: Node, x: TaylorValue, *index: Any) -> TaylorArray:
+    """An index that may be uncertain is often not, and the entries then keep their polynomials."""
+    ends = list(map(lift, index))
+    certain = jnp.stack([k.lower == k.upper for k in ends]).all()
+    exact = _on_each_term(node, x, *(k.lower for k in ends))
+    flat = as_model(lift(_on_ranges(node, x, *index)), exact.space)
+    return model.where(jnp.broadcast_to(certain, exact.shape), exact, flat)
 
 
 def _on_each_term(node: Node, *args: TaylorValue) -> TaylorArray:

@@ -28,3 +28,10 @@ def hidden_layers(program: Program, varied: tuple[Node, ...]) -> tuple[Node, ...
         if (after_layer and node.op not in POLYNOMIAL) or not activated.isdisjoint(node.args):
             activated.add(node)
     return tuple(found)
+
+
+@lru_cache(maxsize=256)
+def layered_nodes(program: Program, varied: tuple[Node, ...]) -> frozenset[Node]:
+    """The nodes that come from a matrix product with what is varied."""
+    varying = program.downstream(varied)
+    return frozenset(program.downstream(node for node in varying if node.op in BILINEAR))

@@ -18,10 +18,13 @@ _PORTABLE = _KNOWN.difference(["is_finite", "is_nan", "open_ended"])
 
 
 @lru_cache(maxsize=256)
-def in_float64(program: Program) -> Program | None:
-    """It is strict as it stands. None if the program's meaning may depend on its dtype."""
-    strict = program.strict
-    if not all(map(_is_portable, strict.nodes)):
+def in_float64(program: Program, margin: bool = False) -> Program | None:
+    """It is strict as it stands. None if the program's meaning may depend on its dtype.
+
+    A `margin` tests for NaN to find where it is undefined in real numbers.
+    """
+    strict, tests = program.strict, ("is_nan", "open_ended") * margin
+    if not all(_is_portable(node) or node.op in tests for node in strict.nodes):
         return None
     inputs = tuple(build.variable(x.shape, _wider(x.dtype), x.partial) for x in strict.inputs)
     with build.strictly():

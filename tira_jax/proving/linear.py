@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from ..problem import Problem
 from ..program.analysis.affinity import parted
 from ..result import Status
 from ..search.budget import Budget, OutOfTime
-from .margin import Margin, near_start
+from .margins import Run, near_start
 
 _PACES = 1, 1 / 4, 1 / 16
 """The tolerance goes with the square."""
@@ -36,23 +36,12 @@ _ROUGH = 1 / 4
 """The fineness of the run that goes with a proof."""
 
 
-class Run(NamedTuple):
-    """Its input has each of `values` from each of `times` on. At `t` its state is `x`."""
-
-    x0: Any
-    times: Any
-    values: np.ndarray
-    t: Any
-    x: np.ndarray
-    margin: float
-
-
 @dataclass
 class LinearSearch:
     """`plan` is for the problem at the instants of the window, with the margin as its output."""
 
     plan: Plan
-    margin: Margin
+    entries: Output
     budget: Budget
     proved: float = -np.inf
     simulated: float = np.inf
@@ -132,7 +121,7 @@ class LinearSearch:
 
     def _worst_at(self, t: Any, fineness: float, turns: int) -> list[Run]:
         """The worst run with a constant input, and then that with any, if it is another."""
-        problem, entries = self._problem, self.margin.entries
+        problem, entries = self._problem, self.entries
         if self.budget.is_late():
             raise OutOfTime
         course, dtype = Course(problem, t, fineness), problem.x0.dtype
