@@ -169,7 +169,8 @@ class TaylorModel(AbstractSteppingMethod):
     def apply(self, problem: Problem, state: TaylorState, t: Array) -> Step:
         start = state.set.as_model(_space(problem, state.set, instant=True))
         image, bounded = mapped(problem, start, t, state.set.links)
-        forgotten = state.previous._replace(length=jnp.zeros((), start.dtype))
+        # A new control changes the flow so little that the last step is still a good guess.
+        forgotten = state.previous._replace(length=state.previous.length * problem.closed_loop)
         after = _after(problem, state, image)._replace(previous=forgotten, rounds=state.rounds + 1)
         return Step(after, status=status_where(~bounded, Status.DIVERGED))
 

@@ -236,7 +236,7 @@ class SetSteps(Stepper[Carry, _Seen]):
             ends = jax.tree.map(lambda *parts: jnp.stack(parts), before, self.set_of(step.state))
             halves = jax.vmap(half)(ends, jnp.stack([end - start, start - end]) / 2)
             outputs = halves[0].hull(halves[1])
-        return now.seen.including(_Seen(_known(swept.box[:n]), outputs)), status
+        return now.seen.including(_Seen(_known(swept.box[:n]), once(outputs))), status
 
     def _mixing(self, states: Interval | PolynomialSet) -> Output | None:
         """The query's output, if it is worth bounding on such a set and not on its box."""
@@ -249,8 +249,7 @@ class SetSteps(Stepper[Carry, _Seen]):
 
 
 def _chosen(condition: Array, yes: Carry, no: Carry) -> Carry:
-    condition = once(condition) if condition.ndim else condition
-    return jax.tree.map(partial(jnp.where, condition), yes, no)
+    return jax.tree.map(partial(jnp.where, once(condition)), yes, no)
 
 
 def _drifting(states: PolynomialSet, speeds: Interval, duration: Array) -> PolynomialSet:

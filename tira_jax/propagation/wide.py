@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -76,15 +75,6 @@ class Widest(NamedTuple):
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(True) if self.was_narrow else contextlib.nullcontext()
-
-    def keeping(self, work: Callable[[], Any]) -> Callable[[], Any]:
-        """`work` in that precision, whichever thread does it."""
-
-        def kept() -> Any:
-            with self.precision():
-                return work()
-
-        return kept
 
 
 def narrowed(box: Interval, dtype: DTypeLike) -> Interval:

@@ -6,6 +6,7 @@ A step is halved where that may decide a margin. The run ends once it is decided
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from ..arithmetic.rounded.outward import normal
 from ..arithmetic.taylor.model import tiny
-from ..compiling import Quick
+from ..fusion import once
 from ..interval import Interval
 from ..methods.taylor_model import TaylorModel
 from ..pieces import on_piece
@@ -26,6 +27,7 @@ from ..result import Status, first_failure, status_where
 from ..sets.polynomial import PolynomialSet
 from ..stepping.driver import Stepper, Stretch, drive
 from .choices import Choice, last_choice
+from .havens import Havens
 from .spec import Spec
 
 _STOPPED = Status.NOT_APPLICABLE
@@ -76,6 +78,7 @@ class Orders:
     floor: Any
     looseness: Any
     decisions: Any
+    havens: Havens
     sweeps: bool = field(metadata={"static": True})
     instants: bool = field(metadata={"static": True})
 
@@ -86,6 +89,7 @@ class March(NamedTuple):
     Attributes:
         fork: the number of the first map at which several options were open, and those options.
         is_empty: whether a decision proved impossible, so that no run belongs to the piece.
+        arrived: whether it ended in a haven. Its last bounds then hold for all the time.
     """
 
     places: Place
@@ -93,6 +97,7 @@ class March(NamedTuple):
     influence: Any
     fork: Any
     is_empty: Any
+    arrived: Any
 
 
 class _State(NamedTuple):
@@ -103,6 +108,7 @@ class _State(NamedTuple):
     extent: Array
     fork: Array
     is_empty: Array
+    arrived: Array
 
 
 def first_place(method: TaylorModel, problem: Problem, spec: Spec) -> Place:
@@ -112,7 +118,6 @@ def first_place(method: TaylorModel, problem: Problem, spec: Spec) -> Place:
     return Place(carry.state.set, carry.t, carry.length, jnp.int32(0), unseen, unseen, nothing)
 
 
-@Quick
 def march(method: TaylorModel, problem: Problem, spec: Spec, orders: Orders) -> March:
     with highest_precision():
         problem = on_piece(problem, orders.box).asking(throughout=orders.sweeps, with_hints=True)
@@ -121,12 +126,12 @@ def march(method: TaylorModel, problem: Problem, spec: Spec, orders: Orders) -> 
         start = _chosen(orders.resumes, start._replace(set=own), fresh)
         carry = SetSteps(method, problem).start()
         carry = Carry(carry.state._replace(set=start.set), start.t, start.length, None)
-        state = _State(carry, *start[3:], jnp.array([-1, 0], jnp.int32), jnp.array(False))
+        state = _State(carry, *start[3:], jnp.array([-1, 0], jnp.int32), *jnp.zeros(2, bool))
         last, places, status = drive(
             _Watched(SetSteps(method, problem), spec, orders), state, jnp.int8(Status.OK),
             problem.t0, problem.times, problem.schedule, since=(start.t, start.switches),
         )  # fmt: skip
-    return March(places, status, last.carry.state.influence, last.fork, last.is_empty)
+    return March(places, status, last.carry.state.influence, *last[5:])
 
 
 @dataclass(frozen=True)
@@ -165,13 +170,21 @@ class _Watched(Stepper[_State, Place]):
     def read(self, state: _State, status: Array) -> tuple[_State, Place]:
         if self.orders.instants:
             state = self._at_instant(state, status == int(Status.OK))
-        return state, Place(state.carry.state.set, state.carry.t, state.carry.length, *state[1:5])
+        carry, needed = state.carry, self.orders.needed
+        onward = self.orders.havens.onward(carry.t, carry.state.set[: len(state.extent)])
+        whole = self.spec.over_time(jnp.stack([state.lower, onward]), True)
+        arrives = ((whole >= 0) | ~needed).all() & ~jnp.isnan(onward).any()
+        arrives &= status == int(Status.OK)
+        state = state._replace(
+            lower=jnp.where(arrives, whole, state.lower), arrived=state.arrived | arrives
+        )
+        return state, Place(carry.state.set, carry.t, carry.length, *state[1:5])
 
     def _swept(self, before: _State, after: _State, watched: Carry) -> _State:
         """The state with what a step showed, or the one before if half the step may show more."""
         assert watched.seen is not None and watched.seen.outputs is not None
         spec, problem, (t0, t1) = self.spec, self.inner.problem, (before.carry.t, watched.t)
-        counts, outputs = spec.holds(t0, t1) & (t0 < t1), watched.seen.outputs
+        counts, outputs = spec.holds(t0, t1) & (t0 < t1), once(watched.seen.outputs)
         after = self._including(after, outputs, counts)
         if any(spec.eventually):
             after = self._at_instant(after, counts & (spec.signs < 0))
@@ -197,7 +210,7 @@ class _Watched(Stepper[_State, Place]):
         t = state.carry.t
         outputs = self.inner.at_instant(state.carry.state, t).outputs
         assert outputs is not None
-        return self._including(state, outputs, self.spec.holds(t, t) & counts)
+        return self._including(state, once(outputs), self.spec.holds(t, t) & counts)
 
     def _including(self, state: _State, outputs: Interval, counts: Array) -> _State:
         spec = self.spec
@@ -227,7 +240,7 @@ class _Watched(Stepper[_State, Place]):
         ends = loose | (broken & orders.needed).any() | (settled | ~orders.needed).all()
         lower, upper = _chosen(failed, before[2:4], after[2:4])
         after = after._replace(lower=lower, upper=upper, extent=extent)
-        return after, first_failure(status, status_where(ends | after.is_empty, _STOPPED))
+        return after, first_failure(status, status_where(ends | after.is_empty | after.arrived, _STOPPED))
 
     def _decided(self, state: _State, name: str, number: Array) -> tuple[SetSteps, _State]:
         """The stepper with the piece's own option at this map, and the state with any fork."""
@@ -257,4 +270,4 @@ def choice_of(problem: Problem) -> tuple[str, Choice] | None:
 
 
 def _chosen(condition: Any, yes: PyTree, no: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return jax.tree.map(partial(jnp.where, once(jnp.asarray(condition))), yes, no)

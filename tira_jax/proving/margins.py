@@ -66,7 +66,7 @@ def on_paths(spec: Spec, paths: Paths, before_end: float) -> tuple[np.ndarray, n
         starts, lengths = paths.starts, paths.ends - paths.starts
 
         def values(t: np.ndarray, x: np.ndarray, part: int = part, sign: int = sign) -> np.ndarray:
-            return sign * spec.by_part(entries(t, x))[..., part]
+            return sign * np.fmax(spec.by_part(entries(t, x))[..., part], -np.inf)
 
         nodes = NODES[: paths.samples.shape[1]]
         times = starts[steps, None] + lengths[steps, None] * nodes
@@ -106,6 +106,7 @@ class OnGrid(eqx.Module):
             states, status = run.states, run.status
             counts = jnp.asarray(spec.entries.applies(len(problem.automaton.names)))[run.modes]
         values = spec.by_part(jnp.where(counts, jax.vmap(spec.entries.at)(times, states), jnp.inf))
+        values = jnp.fmax(values, -jnp.inf)
         values = jnp.where((status == int(Status.OK))[:, None], values, jnp.inf)
         values = jnp.where(spec.holds(times, times), spec.signs * values, jnp.inf)
         # Just before a run fails its states are unreliable, so its first violation is taken.

@@ -55,9 +55,8 @@ class Prover(abc.ABC):
     def root(self) -> Piece:
         return Piece(self.whole, np.full(len(self.spec), -np.inf))
 
-    @abc.abstractmethod
-    def compile(self) -> Any:
-        """Trace what `attempt` runs, and return a function that compiles it."""
+    def prepare(self) -> None:  # noqa: B027
+        """Before each round of attempts, which may run at once."""
 
     @abc.abstractmethod
     def attempt(self, piece: Piece) -> tuple[Piece, list[Piece]]:
@@ -110,9 +109,6 @@ class RowProver(Prover):
         problem = rows.asked(self.spec, self.method, self.problem, piece.memory)
         pace = np.asarray(pace / 2 ** min(piece.retries, 2), self.whole.dtype)
         return self.method, problem.asking(with_hints=True, pace=pace), piece.box
-
-    def compile(self) -> Any:
-        return _bound.lower(*self._arguments(self.root()))
 
     def attempt(self, piece: Piece) -> tuple[Piece, list[Piece]]:
         spec, arguments = self.spec, self._arguments(piece)

@@ -7,6 +7,8 @@ at which the error was still small beside its own size. As pieces shrink, that i
 from __future__ import annotations
 
 import os
+import bisect
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..compiling import Quick
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod
 from ..methods.taylor_model import TaylorModel
@@ -23,6 +26,10 @@ from ..problem import Problem
 from ..propagation.wide import Widest
 from ..result import Status
 from ..search.budget import Budget
+from ..search.ascent import sample
+from ..search.simulator import LANES, Simulator
+from ..stepping.rough import Lost
+from . import havens
 from .marching import March, Orders, Place, choice_of, first_place, march
 from .provers import Piece, Prover
 from .spec import Spec
@@ -34,6 +41,9 @@ _LOOSE = float(os.environ.get("LOOSE", 1))
 """A piece is given up if its errors exceed their polynomials so many times. That doubles each time
 that all its variables have been halved, so no proof is missed for it."""
 _MOST_DECISIONS = 32
+_BRIEFLY, _AT_LENGTH = Quick(march, brief=True), Quick(march)
+_MANY, _VERY_MANY = 12, 32
+"""After so many pieces it pays to compile with more care, and after so many to look for havens."""
 
 
 class _Saved(NamedTuple):
@@ -72,14 +82,23 @@ class ResumingProver(Prover):
         )
         with self.widest.precision():
             shapes = eqx.filter_eval_shape(first_place, method, self.problem, spec)
+        self.kernel, self.sought_havens = _BRIEFLY, False
+        self.havens = havens.Havens.none(self.problem.times, len(problem.x0), len(spec), self.whole.dtype)
         self.blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def root(self) -> Piece:
         return super().root()._replace(memory=_Memory())
 
-    def compile(self) -> Any:
-        with self.widest.precision():
-            return self.widest.keeping(march.lower(*self._arguments(self.root(), None)))
+    def prepare(self) -> None:
+        used = self.budget.used
+        if used >= _MANY and self.kernel is _BRIEFLY:
+            with self.widest.precision():
+                _AT_LENGTH.lower(*self._arguments(self.root(), None))()
+            self.kernel = _AT_LENGTH
+        if used >= _VERY_MANY and not self.sought_havens:
+            self.sought_havens = True
+            with contextlib.suppress(Lost):
+                self._find_havens()
 
     def is_empty(self, piece: Piece) -> bool:
         with self.widest.precision():
@@ -87,14 +106,8 @@ class ResumingProver(Prover):
 
     def attempt(self, piece: Piece) -> tuple[Piece, list[Piece]]:
         saved = self._usable(piece)
-        with self.widest.precision():
-            found: March = self.budget.call(
-                march, *self._arguments(piece, saved[-1] if saved else None)
-            )
-        places, spec = found.places, self.spec
-        reached = found.status[np.searchsorted(self.problem.times, spec.windows[:, 1])] == Status.OK
-        lower = np.where(reached | (spec.signs < 0), places.lower[-1], -np.inf)
-        piece = piece._replace(lower=np.fmax(piece.lower, np.inf if found.is_empty else lower))
+        found, lower = self._march(self._arguments(piece, saved[-1] if saved else None))
+        piece, places = piece._replace(lower=np.fmax(piece.lower, lower)), found.places
         if os.environ.get("LOG"):
             print(
                 piece.depth,
@@ -114,6 +127,52 @@ class ResumingProver(Prover):
             if len(memory.decisions) <= piece.depth or not self.shares(piece.box).any():
                 return piece, self._branches(child, number, options)
         return piece, self.children(child, self._weights(piece, found))
+
+    def _march(self, arguments: tuple[PyTree, ...]) -> tuple[March, np.ndarray]:
+        """Also the margins that it proves."""
+        with self.widest.precision():
+            found: March = self.budget.call(self.kernel, *arguments)
+        ends = np.searchsorted(self.problem.times, self.spec.windows[:, 1])
+        whole = (found.status[ends] == Status.OK) | (self.spec.signs < 0) | found.arrived
+        return found, np.where(found.is_empty, np.inf, np.where(whole, found.places.lower[-1], -np.inf))
+
+    def _find_havens(self) -> None:
+        """At the earliest time that has one, and in the same shape at the later ones."""
+        problem, n = self.problem, len(self.problem.x0)
+        if not Simulator.suits(problem) or self.starts < n or self.blank.set.region is not None:
+            return
+        times, schedule = problem.times, problem.schedule
+        if schedule is not None and schedule.period is None:
+            return
+        with self.widest.precision():
+            states = Simulator(problem, self.budget).states(sample(self.whole, LANES, 0), times)
+        switches = np.zeros(len(times))
+        usable = np.append(np.diff(times) > 0, False) & (times > problem.t0)
+        if schedule is not None:
+            # A control is known from the state only at a sample, which is then taken again.
+            switches = np.round((times - problem.t0) / schedule.period)
+            usable &= problem.t0 + switches * schedule.period == times
+
+        def holds(k: int, center: np.ndarray, axes: np.ndarray) -> bool:
+            center, axes = center.astype(self.whole.dtype), axes.astype(self.whole.dtype)
+            if (start := havens.as_set(center, axes, self.blank.set)) is None:
+                return False
+            unseen = (self.spec.signs * np.inf).astype(center.dtype)
+            length = np.asarray((times[-1] - times[k]) / 64, center.dtype)
+            place = Place(start, np.asarray(times[k]), length, np.asarray(switches[k], np.int32), unseen, unseen, 0 * center)
+            *others, orders = self._arguments(self.root()._replace(depth=4), None)
+            lower = self._march((*others, replace(orders, resumes=np.asarray(True), start=place)))[1]
+            if (good := bool((lower >= 0).all())):
+                self.havens = self.havens.including(k, center, axes, lower)
+            if os.environ.get("LOG"): print("haven",times[k],good)
+            return good
+
+        if problem.discrete and schedule is not None or (schedule and not problem.closed_loop):
+            return
+        rows = np.flatnonzero(usable).tolist()
+        first = bisect.bisect_left(rows, True, key=lambda k: holds(k, *havens.around(states[k])))
+        for k in rows[first + 1 :][::-1]:
+            holds(k, havens.around(states[k])[0], self.havens.axes[rows[first]])
 
     def _weights(self, piece: Piece, found: March) -> np.ndarray:
         return np.nan_to_num(found.influence, posinf=0)
@@ -199,7 +258,7 @@ class ResumingProver(Prover):
             # The whole box goes on after a failure, so that there is some bound to report.
             np.asarray(-np.inf if first else 0, dtype),
             np.asarray(np.inf if endless else _LOOSE * (64 if first else 2 ** min(halvings, 64)), dtype),
-            decisions, sweeps=bool(lengths.any()) and not problem.discrete,
+            decisions, self.havens, sweeps=bool(lengths.any()) and not problem.discrete,
             instants=problem.discrete or not lengths.all(),
         )  # fmt: skip
         # What an input adds by varying falls only with the steps.

@@ -41,6 +41,7 @@ class ProofSearch:
         budget, climbs, earlier = self.budget, 0, 0.0
         while self.running:
             self.prover.slopes = self.refuter.slopes
+            self.prover.prepare()
             stuck = self._round()
             budget.bar.set_postfix_str(f"{self.share:.1%} proved")
             if self.waiting and (stuck or budget.used >= 8**climbs):

@@ -87,8 +87,10 @@ class Simulator:
         own = points[:, : self.first].astype(self.given.x0.dtype)
         return np.asarray(starts_at(self.given, own)[0])
 
-    def ends(self, points: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        return self._run(points, Watcher(lambda *_: self._keep_time(), (), rtol))[: len(points)]
+    def states(self, points: np.ndarray, times: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """With the axes time, run and state."""
+        watcher = Watcher(lambda *_: self._keep_time(), (), rtol)
+        return self._run(points, watcher, times)[:, : len(points)]
 
     def paths(self, points: np.ndarray, windows: np.ndarray, rtol: float | None = None) -> Paths:
         """The steps that lie within some windows of time. An instant is a step of no length."""
@@ -105,7 +107,7 @@ class Simulator:
                 if len(found) * found[0][2].size > _MOST_KEPT:
                     raise Lost(start, broke=False)
 
-        self._run(points, Watcher(keep, windows.ravel().tolist(), rtol))
+        self._run(points, Watcher(keep, windows.ravel().tolist(), rtol), windows[:0, 0])
         return Paths(*map(np.array, zip(*found, strict=True)))
 
     def _keep_time(self) -> None:
@@ -120,16 +122,16 @@ class Simulator:
         t0, t1 = self.given.t0, self.given.t1
         return (float(t0) + np.arange(parts) * (float(t1) - float(t0)) / parts).astype(t0.dtype)
 
-    def _run(self, points: np.ndarray, watcher: Watcher) -> np.ndarray:
+    def _run(self, points: np.ndarray, watcher: Watcher, times: np.ndarray) -> np.ndarray:
         points = points[np.arange(-(-len(points) // LANES) * LANES) % len(points)]
         x0, inputs = self.starts(points).astype(float), self._values(points).astype(float)
         edges, problem = self._edges(inputs.shape[1]).astype(float), self.widest.problem
-        times = np.asarray(problem.times, float)[-1:]
+        times = np.asarray(times, float)
         with self.widest.precision():
             runs = simulate(
                 problem, x0, inputs.swapaxes(0, 1), edges, times, _FEWEST_STEPS, watcher
             )
-        return runs.states[-1]
+        return runs.states
 
 
 def with_slopes(

@@ -14,6 +14,7 @@ from ..checks import Numbers, accepts, is_traced
 from ..fields.output import Output
 from ..interval import is_interval, real_array
 from ..layout import Layout, ShapeError, is_tree, read_tree
+from ..program.analysis.signs import may_be_undefined
 from ..program.reading.tracing import trace, user_line
 from .reading import as_parameters, check_indices
 
@@ -57,7 +58,7 @@ def read_margin(margin: Observer | Mapping[str, Observer], shapes: _Shapes, x: L
     if not callable(margin):
         raise TypeError(f"margin must be a function margin(t, x), but it is {margin!r}.")
     plain = _read("margin", partial(_call_margin, x), margin, shapes, x)
-    if not (plain.program.partial or plain.is_curved):
+    if not may_be_undefined(plain.program):
         return plain
 
     def defined(data: tuple[Array, Array], margin: Observer) -> Array:

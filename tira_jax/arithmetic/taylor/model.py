@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ...fusion import once
 from ...interval import Interval, between, lift
 from ..interval.bounds import Value, magnitude
 from ..rounded.outward import summing_error, widened
@@ -260,8 +261,8 @@ def close_bound(x: TaylorArray) -> Interval:
 
 def tighter(model: TaylorArray, box: Value) -> TaylorArray:
     """The model, or the interval as a model where that errs less."""
-    flat = as_model(lift(box), model.space)
-    return where((model.radius < flat.radius) & jnp.isfinite(model.size), model, flat)
+    flat = as_model(once(lift(box)), model.space)
+    return where(once((model.radius < flat.radius) & jnp.isfinite(model.size)), model, flat)
 
 
 def reach_of(x: TaylorArray) -> Array:

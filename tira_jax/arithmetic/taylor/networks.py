@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+import os
+from ...fusion import once
 from ...program.analysis.layers import hidden_layers, layered_nodes
 from ...program.build import number
 from ...program.graph import Node, Program
@@ -69,7 +71,7 @@ class Layers:
         x = args[place]
         if x.shape != node.shape or not (rectifies or x.space.order <= neurons.HIGHEST_DEGREE):
             return None
-        given = neurons.Inputs.of(x, self.links)
+        given = neurons.Inputs.of(x, self.links if x.radius.size<=int(os.environ.get('LINK',999)) else None)
         y = neurons.rectified(given) if rectifies else neurons.squashed(given, node.op != "tanh")
         ranges = (given.values if k == place else arg for k, arg in enumerate(args))
         return model.tighter(y, rounded(node, *ranges))
@@ -84,13 +86,14 @@ class Layers:
         if node.args[side] not in self.places or not plain:
             return None
         center, radius = (a if axes[1 - side][0] else a.T for a in model.split(weights))
+        x = once(x)
         finite, count = jnp.isfinite(x.radius), len(x.radius)
-        named = jnp.where(finite, x.radius, 0)
+        named = once(jnp.where(finite, x.radius, 0))
         doubt = radius + summing_error(count, x.dtype) * jnp.abs(center) + tiny(x)
         error = jnp.where(finite.all(), dot(doubt, x.size + named), jnp.inf)
         terms = jnp.tensordot(center, x.terms, 1, precision="highest")
         y = TaylorArray(terms, upward(error, x.space, count), x.space)
-        return _extended(y, self.places[node.args[side]], center * named)
+        return once(_extended(y, self.places[node.args[side]], once(center * named)))
 
     def _named(self, node: Node, x: Any) -> Any:
         """A layer with its errors as variables. Any other value is left as it is."""

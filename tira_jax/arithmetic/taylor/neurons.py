@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...fusion import once
 from ...interval import Interval, between
 from ..rounded.outward import summing_error, widened
 from ..rounded.ulps import ulp_margin
@@ -50,10 +51,10 @@ class Inputs(NamedTuple):
             errors = jnp.abs(dot(tied, links)).sum(-1) + jnp.abs(free).sum(-1)
             errors += summing_error(len(links) + 2, x.dtype) * jnp.abs(tied).sum(-1)
             errors = upward(x.radius + errors, x.space, links.shape[1])
-        deviation = model.without_constant(TaylorArray(x.terms[..., :count, :], errors, space))
+        deviation = model.without_constant(TaylorArray(x.terms[..., :count, :], once(errors), space))
         spread = model.bound(deviation)
         values = widened(between(x.constant + spread.lower, x.constant + spread.upper), 1)
-        return Inputs(x, deviation, values)
+        return Inputs(x, deviation, once(values))
 
     @property
     def size(self) -> Array:
@@ -152,13 +153,14 @@ def _least_squares(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _better(given: Inputs, line: _Fit, curve: _Fit) -> TaylorArray:
     """The models of one of two fits."""
-    x, powers = given.x, [given.deviation]
+    x, powers, (line, curve) = given.x, [given.deviation], once((line, curve))
     for _ in curve.coefficients[2:]:
         powers.append(model.multiply(powers[-1], given.deviation))
     rounding, higher = summing_error(len(powers) + 2, x.dtype), curve.coefficients[2:]
     error = curve.error
     for factor, power in zip(higher, powers[1:], strict=True):
         error += (jnp.abs(factor) + tiny(x)) * (power.radius + rounding * power.size)
+    error = once(error)
     bends = error < line.error
     value, slope = map(partial(jnp.where, bends), curve.coefficients[:2], line.coefficients)
     first = np.arange(np.prod(x.terms.shape[-2:])).reshape(x.terms.shape[-2:]) == 0
@@ -169,4 +171,4 @@ def _better(given: Inputs, line: _Fit, curve: _Fit) -> TaylorArray:
     radius = jnp.where(bends, error, line.error) + rounding * jnp.abs(value)
     radius += (jnp.abs(slope) + tiny(x)) * (x.radius + rounding * x.size)
     radius = jnp.where(jnp.isnan(radius), x.radius + jnp.inf, radius)
-    return TaylorArray(terms, upward(radius, x.space), x.space)
+    return TaylorArray(terms, once(upward(radius, x.space)), x.space)

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial
 
+from ...fusion import once
 from ...interval import lift
 from ...program.reading.expansions import horner
 from ..enclosure import enclose
@@ -27,6 +28,7 @@ from .model import TaylorArray
 
 LAST = 8
 """The order of the last coefficient. The integers in the formulas are exact in float32."""
+_NEGLIGIBLE = 0.02
 
 _K = np.arange(LAST + 1)[:, None]
 _SIGNED_K = (-1) ** (_K[1:] - 1) * _K[1:]
@@ -107,14 +109,14 @@ def compose(name: str, x: TaylorArray, parameter: float | None = None) -> Taylor
 
     On a wide range that may be a short one, or the plain interval.
     """
-    center, values = x.constant, model.bound(x)
+    center, values = x.constant, once(model.bound(x))
     around = hull(values, lift(center))
     both = jax.tree.map(lambda *ends: jnp.stack(ends).ravel(), lift(center), around, values)
     series = SERIES[name]
     coefficients = enclose(
         series if parameter is None else lambda v: series(v, parameter), rounding=True
     )(both)
-    coefficients = jax.tree.map(lambda c: c.reshape(LAST + 1, 3, *x.shape), coefficients)
+    coefficients = jax.tree.map(lambda c: c.reshape(LAST + 1, 3, *x.shape), once(coefficients))
     at_center, anywhere = coefficients[:, 0], coefficients[:, 1]
 
     # Lagrange's remainder is the last term with its coefficient taken anywhere in the range.
@@ -126,18 +128,25 @@ def compose(name: str, x: TaylorArray, parameter: float | None = None) -> Taylor
     powers = jnp.where(known, powers, 0) + model.tiny(x)
     errors = jnp.where(known, model.upward(jnp.where(known, excess, 0) * powers, x.space), jnp.inf)
     orders = _K.reshape(-1, *[1] * len(x.shape))
-    degree = jnp.argmin(errors, 0) + 1
+    # Each degree costs a product, and none gains much beside what the model cannot hold anyway.
+    spread = jnp.abs(deviation.terms[..., 0]).sum(-1)
+    beyond = min(x.space.order + 1, LAST)
+    lost = magnitude(at_center[beyond]) * spread**beyond + magnitude(at_center[1]) * x.radius
+    enough = lax.stop_gradient(errors.min(0) + jnp.nan_to_num(_NEGLIGIBLE * lost, posinf=0))
+    degree = jnp.argmax(errors <= enough, 0) + 1
     finite = jnp.isfinite(at_center.width)
     kept = choose(finite, at_center, lift(0.0))
 
     def horner_step(total: TaylorArray, row: PyTree) -> tuple[TaylorArray, None]:
         coefficient, within = row
-        product = model.multiply(total, deviation)
+        # Above the highest degree of all, there is nothing to multiply.
+        product = lax.cond(within.any(), model.multiply, lambda *_: zero, total, deviation)
         return model.add(model.where(within, product, zero), coefficient), None
 
     zero = model.as_model(jnp.zeros(x.shape, x.dtype), x.space)
     rows = kept[:-1], (orders < degree)[:-1]
     total, _ = lax.scan(horner_step, model.as_model(kept[-1], x.space), rows, reverse=True)
-    error = jnp.where((finite | (orders > degree)).all(0), errors.min(0), jnp.inf)
+    own = jnp.where(orders[1:] == degree, errors, 0).sum(0)
+    error = jnp.where((finite | (orders > degree)).all(0), own, jnp.inf)
     total = TaylorArray(total.terms, model.upward(total.radius + error, x.space), x.space)
     return model.tighter(total, coefficients[0, 2])
