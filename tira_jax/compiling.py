@@ -57,12 +57,14 @@ def differentiating(possible: bool) -> Iterator[None]:
 class Quick(Generic[P, T]):
     """`eqx.filter_jit` for a function that runs only a few times.
 
-    A function that takes a derivative of its own does so under `differentiating(True)`. One that is
-    `brief` is compiled with no optimisation at all.
+    A function that takes a derivative of its own does so under `differentiating(True)`. Any
+    `options` for XLA take the place of the quick ones.
     """
 
-    def __init__(self, function: Callable[P, T], brief: bool = False) -> None:
-        self.brief = brief
+    def __init__(
+        self, function: Callable[P, T], options: Callable[[], dict[str, Any]] | None = None
+    ) -> None:
+        self.options = options
 
         def underived(*args: P.args, **kwargs: P.kwargs) -> T:
             with differentiating(False):
@@ -104,16 +106,23 @@ class Quick(Generic[P, T]):
             return [x if eqx.is_array(x) else None for x in jax.tree.leaves(args)]
 
         compiled = stored(
-            (self.function.__qualname__, self.brief, jax.tree.unflatten(tree, outline)),
-            lambda: jax.jit(flat).lower(arrays_of(args)).compile(quick_options(self.brief or _is_brief(args))),
+            (
+                self.function.__qualname__,
+                str(self._options(args)),
+                jax.tree.unflatten(tree, outline),
+            ),
+            lambda: jax.jit(flat).lower(arrays_of(args)).compile(self._options(args)),
         )
         return lambda: lambda *args: compiled(arrays_of(args))
 
     def _on_its_own(self, args: tuple[PyTree, ...]) -> Any:
-        if (brief := self.brief or _is_brief(args)) not in self._compiled:
-            options = quick_options(brief)
+        if (brief := _is_brief(args)) not in self._compiled:
+            options = self._options(args)
             self._compiled[brief] = eqx.filter_jit(self._underived, compiler_options=options)  # pyright: ignore
         return self._compiled[brief]
+
+    def _options(self, args: tuple[PyTree, ...]) -> dict[str, Any]:
+        return self.options() if self.options else quick_options(_is_brief(args))
 
 
 def _is_brief(args: tuple[PyTree, ...]) -> bool:

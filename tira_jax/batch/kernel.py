@@ -76,7 +76,7 @@ def tile_size(method: AbstractMethod, problem: Problem) -> int:
     n = problem.dynamics.n
     if method.shares_work(problem):
         return 2 ** max(min(_SHARED_ENTRIES // (n * len(problem.times)), 2**15).bit_length() - 1, 0)
-    if _fits_one_kernel(method, problem):
+    if fits_one_kernel(method, problem):
         return _NARROW_BYTES // (2 if n > _FEW_STATES else 1) // problem.x0.dtype.itemsize
     entries = n if _in_lanes(method, problem) and problem.dynamics.is_small else n * max(n // 4, 1)
     fitting = _TILE_BYTES // (2 * entries * problem.x0.dtype.itemsize)
@@ -84,7 +84,7 @@ def tile_size(method: AbstractMethod, problem: Problem) -> int:
     return size if jax.default_backend() == "cpu" else size * _ACCELERATOR_FACTOR
 
 
-def _fits_one_kernel(method: AbstractMethod, problem: Problem) -> bool:
+def fits_one_kernel(method: AbstractMethod, problem: Problem) -> bool:
     """Whether XLA can be expected to compile all the work on a tile to one function."""
     on_cpu = HAS_ONE_KERNEL and jax.default_backend() == "cpu"
     if not (on_cpu and _in_lanes(method, problem) and allows_lanes(problem)):
@@ -136,7 +136,7 @@ def solve_many(method: AbstractMethod, problem: Problem) -> Boxes:
 
     own_inputs = problem.p if problem.p.ndim > 1 else None
     work = partial(lax.map, solve_tile, jax.tree.map(tiled, (problem.x0, own_inputs)))
-    results = isolated(work, in_one_kernel) if _fits_one_kernel(method, problem) else work()
+    results = isolated(work, in_one_kernel) if fits_one_kernel(method, problem) else work()
     return jax.tree.map(lambda y: y.reshape(tiles * width, *y.shape[2:])[:count], results)
 
 

@@ -216,6 +216,19 @@ def proof_method(problem: Problem) -> AbstractMethod | None:
     return search_method(problem)
 
 
+def paving_method(problem: Problem) -> AbstractMethod:
+    """For many small boxes, each of which needs a proof at every time."""
+    if not _can_be_proved(problem):
+        return Embedding()
+    programs = (f.program for f in (problem.dynamics, problem.jump) if f is not None)
+    if problem.dynamics.n + len(problem.p) <= _MOST_EXPANDED and not neurons(problem):
+        if all(map(scalar_programs.strict_values, programs)):
+            return ValidatedExpansion()
+    if problem.dynamics.n + len(problem.p) <= _MOST_LINKED and wraps(problem):
+        return TaylorModel(1, max_steps=_QUICK_TAYLOR_MODEL.max_steps)
+    return ValidatedEmbedding(rtol=_BATCH_RTOL)
+
+
 def search_method(problem: Problem) -> AbstractMethod | None:
     """The method whose error falls fastest as pieces shrink, if one suits."""
     constant = not varying_input(problem)

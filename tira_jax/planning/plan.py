@@ -25,6 +25,7 @@ from .default import (
     SLOW_SECONDS,
     default_method,
     one_method,
+    paving_method,
     proof_method,
     proving_method,
     search_method,
@@ -33,6 +34,8 @@ from .hybrid import hybrid_method
 from .linear import linear_method
 from .spot_check import spot_check
 from .users import following_changes
+
+_TILE = 128
 
 
 @dataclass(frozen=True)
@@ -168,6 +171,15 @@ def make_linear_plan(source: Source, method: AbstractMethod | None) -> Plan | No
         if (own := linear_method(source.problem, 1, any_output=True)) is not None:
             return make_plan(source, own)
     return None
+
+
+def make_paving_plan(source: Source, method: AbstractMethod | None) -> Plan:
+    """The plan for a job that bounds ever smaller boxes in tiles. `source` has one of them."""
+    problem = source.problem
+    source = replace(source, problem=replace(problem, tiled=True))
+    if method is None and problem.automaton is None:
+        method = linear_method(problem, _TILE, any_output=True) or paving_method(problem)
+    return make_plan(source, method).guaranteed()
 
 
 def make_search_plan(source: Source, method: AbstractMethod | None, proof: bool = False) -> Plan:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from .outcome import Outcome
 if TYPE_CHECKING:
     from ..methods.stepping import AbstractSteppingMethod, Step
 
+T = TypeVar("T")
 _FIRST_STEP = 1 / 64
 """As a part of the horizon."""
 _AFTER_FAILURE = 0.4
@@ -107,7 +108,7 @@ class SetSteps(Stepper[Carry, _Seen]):
         if status.ndim:
             # The lanes of a tile that have arrived, or failed, wait for the others.
             active = (status == int(Status.OK)) & self.is_short_of(state, stretch)
-            after = _chosen(active, after, state)
+            after = chosen(active, after, state)
             outcome = status_where(active, outcome)
         return after, first_failure(status, outcome)
 
@@ -134,7 +135,8 @@ class SetSteps(Stepper[Carry, _Seen]):
             return now
 
         def nothing(size: int) -> Interval:
-            return between(*(jnp.full(size, end, problem.x0.dtype) for end in (jnp.inf, -jnp.inf)))
+            shape = size, *problem.x0.shape[1:]
+            return between(*(jnp.full(shape, end, problem.x0.dtype) for end in (jnp.inf, -jnp.inf)))
 
         output = problem.query.output
         return now._replace(seen=_Seen(nothing(len(problem.x0)), output and nothing(output.size)))
@@ -196,7 +198,7 @@ class SetSteps(Stepper[Carry, _Seen]):
 
         after = Carry(step.state, end, length, seen)
         again = now._replace(state=now.state if step.retry is None else step.retry, length=length)
-        after = _chosen(good, after, again)
+        after = chosen(good, after, again)
         status = status_where(stuck, first_failure(status, Status.DIVERGED))
         outside = self.method.leaves_domain(self.problem, after.state, after.t, stuck)
         return after, status_where(outside, Status.OUT_OF_DOMAIN, status)
@@ -245,10 +247,15 @@ class SetSteps(Stepper[Carry, _Seen]):
 
     def _on_box(self, t: Time, box: Interval) -> _Seen:
         output, rounding = self.problem.query.output, self.method.guarantee is Guarantee.VALIDATED
-        return _Seen(_known(box), output and _known(output.over(t, box, rounding)))
+        if output is None:
+            return _Seen(_known(box), None)
+        over = partial(output.over, rounding=rounding)
+        return _Seen(
+            _known(box), _known((jax.vmap(over, -1, -1) if box.ndim > 1 else over)(t, box))
+        )
 
 
-def _chosen(condition: Array, yes: Carry, no: Carry) -> Carry:
+def chosen(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(partial(jnp.where, once(condition)), yes, no)
 
 

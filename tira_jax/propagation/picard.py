@@ -47,7 +47,9 @@ class Previous(NamedTuple):
     """Zero if there is none."""
 
 
-def mapped(problem: Problem, start: TaylorArray, t: Array, links: Array) -> tuple[TaylorArray, Array]:
+def mapped(
+    problem: Problem, start: TaylorArray, t: Array, links: Array
+) -> tuple[TaylorArray, Array]:
     """The image under the map `f`, and whether it is bounded. If not, it is `start`."""
     m = followed_inputs(problem)
     inputs = Slots.of(start.space, start.shape[0], m).means if m else None

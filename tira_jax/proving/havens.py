@@ -71,7 +71,9 @@ def as_set(center: np.ndarray, axes: np.ndarray, like: PolynomialSet) -> Polynom
     n, eps = len(center), np.finfo(center.dtype).eps
     inverse = np.linalg.inv(axes)
     # A point is `inverse @ y` plus this times its own distance from the centre.
-    residual = np.abs(np.eye(n) - inverse @ axes) + 2 * (n + 2) * eps * np.abs(inverse) @ np.abs(axes)
+    residual = np.abs(np.eye(n) - inverse @ axes) + 2 * (n + 2) * eps * np.abs(inverse) @ np.abs(
+        axes
+    )
     sizes = np.abs(inverse).sum(1)
     if not (residual @ sizes < sizes / 4).all():
         return None

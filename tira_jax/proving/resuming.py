@@ -6,18 +6,19 @@ at which the error was still small beside its own size. As pieces shrink, that i
 
 from __future__ import annotations
 
-import os
 import bisect
 import contextlib
+import os
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..compiling import Quick
+from ..compiling import Quick, quick_options
 from ..interval import Interval, between
 from ..methods.base import AbstractMethod
 from ..methods.taylor_model import TaylorModel
@@ -25,8 +26,8 @@ from ..pieces import start_count
 from ..problem import Problem
 from ..propagation.wide import Widest
 from ..result import Status
-from ..search.budget import Budget
 from ..search.ascent import sample
+from ..search.budget import Budget
 from ..search.simulator import LANES, Simulator
 from ..stepping.rough import Lost
 from . import havens
@@ -41,7 +42,7 @@ _LOOSE = float(os.environ.get("LOOSE", 1))
 """A piece is given up if its errors exceed their polynomials so many times. That doubles each time
 that all its variables have been halved, so no proof is missed for it."""
 _MOST_DECISIONS = 32
-_BRIEFLY, _AT_LENGTH = Quick(march, brief=True), Quick(march)
+_BRIEFLY, _AT_LENGTH = Quick(march, partial(quick_options, True)), Quick(march)
 _MANY, _VERY_MANY = 12, 32
 """After so many pieces it pays to compile with more care, and after so many to look for havens."""
 
@@ -83,7 +84,9 @@ class ResumingProver(Prover):
         with self.widest.precision():
             shapes = eqx.filter_eval_shape(first_place, method, self.problem, spec)
         self.kernel, self.sought_havens = _BRIEFLY, False
-        self.havens = havens.Havens.none(self.problem.times, len(problem.x0), len(spec), self.whole.dtype)
+        self.havens = havens.Havens.none(
+            self.problem.times, len(problem.x0), len(spec), self.whole.dtype
+        )
         self.blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def root(self) -> Piece:
@@ -134,7 +137,9 @@ class ResumingProver(Prover):
             found: March = self.budget.call(self.kernel, *arguments)
         ends = np.searchsorted(self.problem.times, self.spec.windows[:, 1])
         whole = (found.status[ends] == Status.OK) | (self.spec.signs < 0) | found.arrived
-        return found, np.where(found.is_empty, np.inf, np.where(whole, found.places.lower[-1], -np.inf))
+        return found, np.where(
+            found.is_empty, np.inf, np.where(whole, found.places.lower[-1], -np.inf)
+        )
 
     def _find_havens(self) -> None:
         """At the earliest time that has one, and in the same shape at the later ones."""
@@ -159,15 +164,26 @@ class ResumingProver(Prover):
                 return False
             unseen = (self.spec.signs * np.inf).astype(center.dtype)
             length = np.asarray((times[-1] - times[k]) / 64, center.dtype)
-            place = Place(start, np.asarray(times[k]), length, np.asarray(switches[k], np.int32), unseen, unseen, 0 * center)
+            place = Place(
+                start,
+                np.asarray(times[k]),
+                length,
+                np.asarray(switches[k], np.int32),
+                unseen,
+                unseen,
+                0 * center,
+            )
             *others, orders = self._arguments(self.root()._replace(depth=4), None)
-            lower = self._march((*others, replace(orders, resumes=np.asarray(True), start=place)))[1]
-            if (good := bool((lower >= 0).all())):
+            lower = self._march((*others, replace(orders, resumes=np.asarray(True), start=place)))[
+                1
+            ]
+            if good := bool((lower >= 0).all()):
                 self.havens = self.havens.including(k, center, axes, lower)
-            if os.environ.get("LOG"): print("haven",times[k],good)
+            if os.environ.get("LOG"):
+                print("haven", times[k], good)
             return good
 
-        if problem.discrete and schedule is not None or (schedule and not problem.closed_loop):
+        if (problem.discrete and schedule is not None) or (schedule and not problem.closed_loop):
             return
         rows = np.flatnonzero(usable).tolist()
         first = bisect.bisect_left(rows, True, key=lambda k: holds(k, *havens.around(states[k])))

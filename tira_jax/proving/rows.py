@@ -35,13 +35,19 @@ def spread(spec: Spec, times: np.ndarray, weights: np.ndarray, count: int) -> np
     return np.sort(np.concatenate([found, ends, [ends.min()]]))
 
 
-def asked(spec: Spec, method: AbstractMethod, problem: Problem, times: np.ndarray) -> Problem:
-    """The problem whose boxes `judged` reads. Its shape depends only on the number of `times`."""
-    throughout = not problem.discrete or (method.picks_steps and not any(spec.eventually))
-    if method.picks_steps and not any(spec.eventually):
+def asked(
+    spec: Spec, method: AbstractMethod, problem: Problem, times: np.ndarray, refutes: bool = False
+) -> Problem:
+    """The problem whose boxes `judged` reads. Its shape depends only on the number of `times`.
+
+    One instant can prove an `Eventually`, or show that all runs break an `Always` if it `refutes`.
+    """
+    by_instants = refutes or any(spec.eventually)
+    throughout = not problem.discrete or (method.picks_steps and not by_instants)
+    if method.picks_steps and not by_instants:
         # Such a method bounds a whole window as one span.
         times = np.sort(np.append(spec.windows, spec.windows.min()))
-    elif any(spec.eventually) and throughout:
+    elif by_instants and throughout:
         times = np.repeat(times, 2)
     # As for `tube`, the times end with `t1` once more.
     problem = problem.at_times(np.append(times, times[-1]))

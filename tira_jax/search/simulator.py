@@ -87,7 +87,9 @@ class Simulator:
         own = points[:, : self.first].astype(self.given.x0.dtype)
         return np.asarray(starts_at(self.given, own)[0])
 
-    def states(self, points: np.ndarray, times: np.ndarray, rtol: float | None = None) -> np.ndarray:
+    def states(
+        self, points: np.ndarray, times: np.ndarray, rtol: float | None = None
+    ) -> np.ndarray:
         """With the axes time, run and state."""
         watcher = Watcher(lambda *_: self._keep_time(), (), rtol)
         return self._run(points, watcher, times)[:, : len(points)]

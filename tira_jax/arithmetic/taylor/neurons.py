@@ -51,7 +51,9 @@ class Inputs(NamedTuple):
             errors = jnp.abs(dot(tied, links)).sum(-1) + jnp.abs(free).sum(-1)
             errors += summing_error(len(links) + 2, x.dtype) * jnp.abs(tied).sum(-1)
             errors = upward(x.radius + errors, x.space, links.shape[1])
-        deviation = model.without_constant(TaylorArray(x.terms[..., :count, :], once(errors), space))
+        deviation = model.without_constant(
+            TaylorArray(x.terms[..., :count, :], once(errors), space)
+        )
         spread = model.bound(deviation)
         values = widened(between(x.constant + spread.lower, x.constant + spread.upper), 1)
         return Inputs(x, deviation, once(values))
@@ -124,7 +126,9 @@ def squashed(given: Inputs, logistic: bool) -> TaylorArray:
         found = dot(values, fit)
         errors, a = values - dot(found, powers), list(jnp.moveaxis(found, -1, 0))
         bend = jnp.abs(errors[..., 2:] - 2 * errors[..., 1:-1] + errors[..., :-2]).max(-1)
-        bend += 2 * (2 / cells) ** 3 * (third * (scale * radius) ** 3 + 6 * sum(map(jnp.abs, a[3:])))
+        bend += (
+            2 * (2 / cells) ** 3 * (third * (scale * radius) ** 3 + 6 * sum(map(jnp.abs, a[3:])))
+        )
         least, most = errors.min(-1), errors.max(-1)
         bulk = sum(jnp.abs(one) * extent**k for k, one in enumerate(a))
         error = (most - least) / 2 + bend / 8 + eps(x) * (2 * noise + 16 * bulk) + tiny(x) ** 0.5
@@ -138,7 +142,9 @@ def squashed(given: Inputs, logistic: bool) -> TaylorArray:
         return _Fit([a[0] + logistic / 2, *a[1:]], error)
 
     line = fitted(1)
-    return _better(given, line, line if x.space.order == 1 else fitted(min(x.space.order, HIGHEST_DEGREE)))
+    return _better(
+        given, line, line if x.space.order == 1 else fitted(min(x.space.order, HIGHEST_DEGREE))
+    )
 
 
 @cache
