@@ -6,6 +6,7 @@ import argparse
 import re
 import sys
 from collections.abc import Callable, Iterable
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -85,9 +86,17 @@ def _add_partition(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
+def _part(kind: str, text: str) -> tuple[str, str, Any]:
+    """The kind, the condition, and the window that follows an `@`, if one does."""
+    found = re.fullmatch(r"(.*)@\s*([-+.\de]+\s*[:,]\s*[-+.\de]+)\s*", text, re.DOTALL)
+    return (
+        (kind, found[1], _listed(float, "0.5:1", ":,")(found[2])) if found else (kind, text, None)
+    )
+
+
 def _add_budget(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--max-pieces", type=int, default=1000, metavar="N", help="split into at most so many")
+    add("--max-pieces", type=int, metavar="N", help="split into at most so many")
     add("--max-seconds", type=float, metavar="S", help="stop after this long")
 
 
@@ -127,7 +136,15 @@ def parser() -> argparse.ArgumentParser:
         help="a condition such as 'x[3] <= 4.5', an expression in t and x that must stay at "
         "least 0, or file.py:name of a function (t, x); may repeat; by default the model's own",
     )  # fmt: skip
-    verify.add_argument("--during", type=_listed(float, "0.5:1", ":,"), metavar="A:B")
+    window: dict[str, Any] = {"type": _listed(float, "0.5:1", ":,"), "metavar": "A:B"}
+    verify.add_argument("--during", **window, help="the window for --margin")
+    for name, when in (("always", "every"), ("eventually", "some")):
+        verify.add_argument(
+            f"--{name}", dest="spec", action="append", type=partial(_part, name),
+            metavar="CONDITION[@A:B]",
+            help=f"holds at {when} time, or at {when} time from A to B; join conditions that must "
+            "hold at once with 'and'; may repeat",
+        )  # fmt: skip
     verify.add_argument("--method", **method, help="as for reach")
     _add_budget(verify)
 

@@ -20,7 +20,7 @@ from ..jobs.verify import Verdict, verify
 from ..methods.base import AbstractMethod
 from ..program.reading.tracing import user_line
 from ..result import ReachError
-from .loading import load, load_control, load_margin
+from .loading import load, load_control, load_spec
 from .methods import METHODS
 from .output import as_json, check_outputs, draw
 
@@ -84,7 +84,7 @@ def _search_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("max_pieces", "max_seconds", "seed")
     method = _method(options)
     return {
-        **{k: getattr(options, k) for k in names},
+        **{k: getattr(options, k) for k in names if getattr(options, k) is not None},
         "method": method,
         "progress": sys.stderr.isatty(),
     }
@@ -112,9 +112,10 @@ def _compare(model: models.Model, options: argparse.Namespace) -> _Answer:
 
 
 def _verify(model: models.Model, options: argparse.Namespace) -> _Answer:
-    question = {"margin": load_margin(options.margin, model), "during": options.during}
-    found = verify(**_arguments(model, options), **_search_options(options), **question)
-    strict = any(re.search("[<>](?!=)", text) for text in options.margin or ())
+    spec = load_spec(options, model)
+    found = verify(**_arguments(model, options), **_search_options(options), spec=spec)
+    texts = [*(options.margin or ()), *(text for _, text, _ in options.spec or ())]
+    strict = any(re.search("[<>](?!=)", text) for text in texts)
     if strict and found.verdict is Verdict.SAFE and found.margin[0] == 0:
         found = replace(found, verdict=Verdict.UNKNOWN, stopped="at the limit of a strict bound")
     return _Answer(found, {Verdict.SAFE: 0, Verdict.UNSAFE: 1, Verdict.UNKNOWN: 3}[found.verdict])

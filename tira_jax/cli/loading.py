@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import ast
 import inspect
+import re
 import runpy
 import sys
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from ..batch.grid import Grid
 from ..interval import Interval
 from ..models.reachability import bare_name
 from ..sets.named import NamedSet
+from ..systems.specification import Always, Eventually, Part
 from ..systems.system import AbstractSystem, ContinuousSystem
 
 _SLACKS: dict[type, Any] = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
@@ -74,6 +76,23 @@ def load_margin(texts: list[str] | None, model: models.Model) -> Any:
     return lambda t, x: jnp.concatenate(
         [jnp.ravel(jnp.asarray(part(t, x), float)) for part in parts]
     )
+
+
+def load_spec(options: argparse.Namespace, model: models.Model) -> list[Part]:
+    """`--margin` is the first part. The model's own is asked only if nothing else is."""
+    parts: list[Part] = []
+    if options.margin or not options.spec:
+        parts.append(Always(load_margin(options.margin, model), options.during))
+    elif options.during:
+        raise ValueError(
+            "--during is for --margin. Write a window as in --always 'x[0] <= 1 @ 0:2'."
+        )
+    for kind, text, during in options.spec or ():
+        margin = load_margin(
+            re.split(r"\band\b", text) if ".py:" not in text else [text.strip()], model
+        )
+        parts.append((Always if kind == "always" else Eventually)(margin, during))
+    return parts
 
 
 def _expression(text: str) -> Callable[[Any, Any], Any]:

@@ -1,4 +1,4 @@
-"""`pave`: the starts, or the parameters, for which a specification surely holds and surely fails."""
+"""`pave`: the starts, or parameters, for which a specification surely holds and surely fails."""
 
 from __future__ import annotations
 

@@ -32,8 +32,13 @@ from ..search.branch_and_bound import (
 )
 from ..search.branching import Bounds, on_sides, sides
 from ..search.budget import Budget, OutOfTime, describe_stop, now
+from ..search.simulator import Simulator
+from ..search.varying import extreme_runs
 from ..signals import Signal
+from ..stepping.rough import Lost
 from ..systems.system import AbstractSystem
+
+_SIGNAL_PARTS = 32, 128
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class Refinement:
             `n + i` attains `inner.upper[i]`.
         x0: the initial state of each of those simulations.
         p: the input of each at the start. That is all of it, unless its signal has `switches`.
-        signals: the input of each, as a `Signal`. Only those of a linear system vary.
+        signals: the input of each, as a `Signal`. It varies only where that reaches further.
         stopped: why it ended: "converged", "budget", "interrupted", "indivisible" if no piece
             can be cut further, or "failed" if a simulation did not reach `t1`.
         pieces: how many pieces were bounded.
@@ -101,11 +106,35 @@ class _Search(BranchAndBound):
         problem = plan.source.problem
         super().__init__(problem, _side, np.arange(2 * len(problem.x0)), budget)
         self.method, self.rtol = plan.method, rtol
+        self.simulator = Simulator(problem, budget) if Simulator.suits(problem) else None
+        self.varied: Points | None = None
+        self.finenesses = list(_SIGNAL_PARTS)
+
+    def tries_harder(self) -> bool:
+        """With inputs that vary, and then with finer ones if those gained something."""
+        if not (self.simulator and self.best and self.finenesses):
+            return False
+        before, starts = self.inner, (self.varied or self.best).points
+        with contextlib.suppress(Lost):
+            found = extreme_runs(self.simulator, starts, self.finenesses.pop(0))
+            self.varied = found or self.varied
+        if not (self.inner - before > self._allowed() / 2).any():
+            self.finenesses.clear()
+        return True
+
+    def uses_signal(self) -> np.ndarray:
+        """The sides that a varying input takes further than a constant one, beyond their errors."""
+        if not (self.varied and self.best):
+            return np.zeros(len(self.labels), bool)
+        return self.varied.values - self.best.values > 1e-4 * _of_both_sides(self.varied.values)
 
     @property
     def inner(self) -> np.ndarray:
         """A simulation errs a little, so it is never taken to be outside the outer box."""
-        return np.minimum(self.best.values if self.best else np.nan, self.upper)
+        values = self.best.values if self.best else np.nan
+        if self.varied:
+            values = np.where(self.uses_signal(), self.varied.values, values)
+        return np.minimum(values, self.upper)
 
     def begin(self, seen: Points) -> str | None:
         ends = seen.details
@@ -167,7 +196,7 @@ def refine(
 ) -> Refinement:
     """Bracket the reachable box at `t1` until each outer width is within `rtol` of the inner.
 
-    The inner box comes from simulations that gradient ascent pushes outward. For the outer
+    The inner box comes from simulations whose starts and inputs are pushed outward. For the outer
     one, the box of initial states and constant inputs is split where that narrows the gap,
     and what cannot hold an extreme is dropped. When the budget ends, or on Ctrl-C, it
     returns the bracket so far, and `stopped` says so.
@@ -175,9 +204,7 @@ def refine(
     Args:
         system: as for `reach`, and so are `x0`, which is one box or set, `p`, `t0`, `t1`, `args`,
             `integrator` and `check`.
-        rtol: the gap to reach, as a part of each state's inner width. Unless the system is
-            linear the simulations hold the input constant, so where varying it reaches further,
-            some gap remains.
+        rtol: the gap to reach, as a part of each state's inner width.
         method: a guaranteed method for the pieces: by default `SupportFunction` on a linear
             system, which needs no pieces; with constant inputs,
             `TaylorModel` on a small smooth system, or else `Zonotope` on a closed loop or a
@@ -221,6 +248,14 @@ def refine(
         (source.problem.t0[None], row[None])
         for row in np.asarray(p)[:, : p.shape[1] - source.problem.choices]
     ]
+    if search.varied and search.simulator:
+        x0, ends = np.array(x0), np.array(ends)
+        for k in np.flatnonzero(search.uses_signal()):
+            point, ends[k] = search.varied.points[k], search.varied.details[k]
+            x0[k], signals[k] = (
+                search.simulator.starts(point[None])[0],
+                search.simulator.signal(point),
+            )
     return _refinement(
         plan, (search.upper, search.inner), (ends, x0, signals), stopped, budget.used
     )

@@ -23,6 +23,7 @@ from ..limits import Cost, shown
 from ..pieces import start_count, variable_count
 from ..problem import Problem
 from ..program.analysis.affinity import is_affine
+from ..program.analysis.layers import hidden_layers
 from ..propagation.carrying import carry
 from ..propagation.hints import Hints
 from ..propagation.modelled import Slots, clock, followed_inputs
@@ -36,7 +37,9 @@ from ..sets.images import ModelledStates
 from ..sets.polynomial import PolynomialSet
 from ..sets.reduction import absorbed
 from ..sizes import Size
+from .base import attempt
 from .stepping import AbstractSteppingMethod, Step
+from .validated_embedding import ValidatedEmbedding
 
 _MOST_ENTRIES = 2**20
 """States times terms."""
@@ -204,6 +207,10 @@ class TaylorModel(AbstractSteppingMethod):
             second = lax.cond(eqxi.unvmap_any(retry), lambda: run(orders[1]), lambda: first)
             both = _both(outcome, second[0]), jnp.maximum(until, second[1])
             outcome, until = _either(retry, both, (outcome, until))
+        if _is_network_map(problem):
+            # A polynomial overshoots an activation's range, which plain intervals never leave.
+            plain = whole_where_failed(attempt(ValidatedEmbedding(), problem))
+            outcome = outcome._replace(boxes=common_part(outcome.boxes, plain.boxes))
         until += jnp.asarray(problem.origin, until.dtype)
         return outcome._replace(details={"proved_until": until})
 
@@ -219,6 +226,11 @@ def is_linear(problem: Problem) -> bool:
     moving = (f.program.inputs[1 : 3 if isinstance(f, Dynamics) else 2] for f in functions)
     flat = problem.initial is None or problem.initial.space.order == 1
     return flat and all(is_affine(f.program, x) for f, x in zip(functions, moving, strict=True))
+
+
+def _is_network_map(problem: Problem) -> bool:
+    program, plain = problem.dynamics.program, not (problem.schedule or problem.query.throughout)
+    return problem.discrete and plain and bool(hidden_layers(program, program.inputs[1:3]))
 
 
 def _space(problem: Problem, states: PolynomialSet, instant: bool) -> Space:

@@ -107,12 +107,13 @@ class ValidatedExpansion(AbstractSteppingMethod):
 
     def step(self, problem: Problem, state: _State, t0: Array, t1: Array) -> Step:
         (center, cell, guess), start, end = by_lane((state, t0, t1), state.center.shape[1:])
+        pace = 1 if problem.query.pace is None else problem.query.pace
         found = isolated(lambda: flowed(problem, center, cell, guess, start, end))
         size = jnp.abs(found.center) + jnp.abs(found.center - state.center)
-        scale = found.cell.radius + _THIN * size + tiny(size) ** 0.5
+        scale = found.cell.radius + _THIN * pace**4 * size + tiny(size) ** 0.5
         added = largest_row((found.excess + _DEFECT_WEIGHT * found.defect) / scale)
         share = (t1 - t0) / (problem.t1 - problem.t0)
-        finest = jnp.minimum(1 / _FINEST_STEPS / share, _BEARABLE / added)
+        finest = jnp.minimum(pace / _FINEST_STEPS / share, _BEARABLE / added)
         longer_by = jnp.maximum(jnp.sqrt(_TOLERANCE / added), finest)
         return Step(
             _State(found.center, found.cell, found.onward),

@@ -221,9 +221,9 @@ def paving_method(problem: Problem) -> AbstractMethod:
     if not _can_be_proved(problem):
         return Embedding()
     programs = (f.program for f in (problem.dynamics, problem.jump) if f is not None)
-    if problem.dynamics.n + len(problem.p) <= _MOST_EXPANDED and not neurons(problem):
-        if all(map(scalar_programs.strict_values, programs)):
-            return ValidatedExpansion()
+    small = problem.dynamics.n + len(problem.p) <= _MOST_EXPANDED and not neurons(problem)
+    if small and all(map(scalar_programs.strict_values, programs)):
+        return ValidatedExpansion()
     if problem.dynamics.n + len(problem.p) <= _MOST_LINKED and wraps(problem):
         return TaylorModel(1, max_steps=_QUICK_TAYLOR_MODEL.max_steps)
     return ValidatedEmbedding(rtol=_BATCH_RTOL)

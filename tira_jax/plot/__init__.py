@@ -8,13 +8,14 @@ except ImportError as error:
         "(it is the extra tira-jax[plot])."
     ) from error
 
-from .figures import boxes, outline, reach_boxes, tube_in_plane, tube_in_time, winning_set
+from .figures import boxes, outline, paving, reach_boxes, tube_in_plane, tube_in_time, winning_set
 from .runs import end_states, trajectories
 
 __all__ = [
     "boxes",
     "end_states",
     "outline",
+    "paving",
     "reach_boxes",
     "trajectories",
     "tube_in_plane",

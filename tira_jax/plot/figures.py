@@ -16,6 +16,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from ..checks import Numbers
 from ..interval import Interval, lift
+from ..jobs.pave import Paving
 from ..result import Result
 from ..sets.base import AbstractSet
 from ..sets.named import NamedSet
@@ -200,6 +201,25 @@ def winning_set(
     _draw_runs(ax, _curves(plane, runs), width=1)
     ax.set(**plane.labels)
     return _with_legend(ax)
+
+
+def paving(found: Paving, *, states: States = (0, 1), ax: Axes | None = None) -> Axes:
+    """Draw what `pave` gave in the plane of two states or parameters, and return the axes.
+
+    With further ones, the shadow of what is inside covers the others.
+    """
+    ax = ax or pyplot.subplots(figsize=(7, 6.5), layout="constrained")[1]
+    colours = {"outside": _tint(_COLOURS[1]), "undecided": "dimgrey", "inside": _COLOURS[5]}
+    for name, colour in colours.items():
+        batch = found.layout.pack_box(getattr(found, name), name)
+        plane = Plane.of(found.layout, batch.shape[-1], states)
+        # Merging small boxes, as for other pictures, would draw them larger than they are.
+        sides = np.stack([plane.points(batch.lower, -1), plane.points(batch.upper, 1)], -2)
+        shapes = PolyCollection(corners(sides), facecolor=colour, linewidth=0, antialiased=False)  # pyright: ignore[reportArgumentType]
+        ax.add_collection(shapes)
+        ax.fill([], [], color=colour, label=name)
+    ax.margins(0)
+    return _with_legend(_framed(ax, plane))
 
 
 def _spans(result: Result) -> Interval:

@@ -1,4 +1,4 @@
-"""Follow one piece with a Taylor model, from wherever it stands, until it is decided or hopeless."""
+"""Follow one piece with a Taylor model, from where it stands, until it is decided or hopeless."""
 
 from __future__ import annotations
 
@@ -149,7 +149,7 @@ class _Marcher(Watcher):
         return state._replace(own=own._replace(extent=extent)), ends
 
     def for_map(self, state: Watched, name: str) -> tuple[SetSteps, Watched]:
-        """With the piece's own option at this map, or else a note of the fork if it is the first."""
+        """With the piece's own option at this map, or else a note of the first fork."""
         problem, (maps, taken), own = self.inner.problem, self.orders.decisions.T, state.own
         if (found := choice_of(problem)) is None or found[0] != name:
             return self.inner, state

@@ -7,17 +7,16 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..batch.chunks import in_threads
 from ..interval import Interval, between
 from ..limits import cores
 from ..search.budget import Budget, OutOfTime
-from .tiles import Tiles
+from .tiles import Margins, Tiles
 
 _SAMPLE = 8
 """The least number of boxes on which the axes are tried."""
-_SLOW, _HOPELESS = 0.9, 0.8
+_SLOW, _DOUBTFUL, _HOPELESS = 0.75, 0.25, 0.8
 """If halving every axis leaves so much undecided, single points are tried. If so many of those stay
-undecided too, smaller boxes will not help."""
+undecided too, time is cut finer. If then so many still do, smaller boxes will not help."""
 _FINEST = 2
 
 
@@ -78,52 +77,44 @@ class Paver:
                 return "budget"
             if len(history) > len(self.wide) and left > _SLOW * history[-1 - len(self.wide)]:
                 history.clear()
-                while self._is_hopeless():
-                    if self.tiles.fineness == _FINEST or self.tiles.problem.discrete:
-                        return "indivisible"
-                    self.tiles.fineness += 1
+                while (share := self._undecided_points()) > _DOUBTFUL and self._may_refine():
+                    self.tiles.refine()
+                if share > _HOPELESS:
+                    return "indivisible"
             if not self._halve(self._useful_axes()):
                 return "indivisible"
         return "converged"
 
     def _judge(self) -> float:
         """Bound the newest boxes, until few enough are left. Returns the undecided share."""
-        (boxes, verdicts), size, budget = self.state, self.tiles.size, self.budget
-        volumes = self.volumes(boxes)
-        starts = range(0, len(boxes), size)
-
-        def one(start: int) -> None:
-            rows = slice(start, min(start + size, last))
-            verdicts[rows] = _verdicts(*self._margins(boxes[rows]))
-
-        last, first = min(len(boxes), budget.pieces - budget.used), 0
-        while first * size < last and volumes @ (verdicts == 0) > self.rtol:
-            # The first call compiles, so it goes alone.
-            count = max(4 * cores(), len(starts) // 16) if budget.used else 1
-            some = [start for start in starts[first : first + count] if start < last]
-            in_threads(one, some, cores())
-            done, first = min(some[-1] + size, last) - some[0], first + count
-            budget.used += done
-            budget.bar.update(done)
+        (boxes, verdicts), budget = self.state, self.budget
+        volumes, last = self.volumes(boxes), min(len(boxes), budget.pieces - budget.used)
+        length = self.tiles.size * max(4 * cores(), last // self.tiles.size // 16)
+        for start in range(0, last, length):
+            some = slice(start, min(start + length, last))
+            verdicts[some] = self._follow(boxes[some]).verdicts
+            budget.used += some.stop - start
+            budget.bar.update(some.stop - start)
             budget.bar.set_postfix_str(f"{volumes @ (verdicts == 0):.1%} undecided")
+            if volumes @ (verdicts == 0) <= self.rtol:
+                break
         return float(volumes @ (verdicts == 0))
 
-    def _margins(self, boxes: Interval) -> tuple[np.ndarray, np.ndarray]:
-        size = self.tiles.size
-        rows = (np.arange(-(-len(boxes) // size) * size) % len(boxes)).reshape(-1, size)
-        found = [self.tiles.margins(*self.posed(boxes[tile])) for tile in rows]
-        lower, upper = (np.concatenate(side)[: len(boxes)] for side in zip(*found, strict=True))
-        return lower, upper
+    def _follow(self, boxes: Interval) -> Margins:
+        return self.tiles.follow(*self.posed(boxes))
 
     def _some_undecided(self, count: int) -> Interval:
         undecided = self.boxes(0)
         return undecided[self.random.permutation(len(undecided))[:count]]
 
-    def _is_hopeless(self) -> bool:
+    def _may_refine(self) -> bool:
+        return self.tiles.fineness < _FINEST and not self.tiles.problem.discrete
+
+    def _undecided_points(self) -> float:
         boxes = self._some_undecided(min(max(self.tiles.size, 32), 128))
         shares = self.random.uniform(size=boxes.shape).astype(boxes.dtype)
         points = np.clip(boxes.lower + shares * boxes.width, boxes.lower, boxes.upper)
-        return bool(np.mean(_verdicts(*self._margins(between(points, points))) == 0) > _HOPELESS)
+        return float(np.mean(self._follow(between(points, points)).verdicts == 0))
 
     def _useful_axes(self) -> np.ndarray:
         """Those across which a cut narrows some margins nearly as much as across any."""
@@ -133,13 +124,15 @@ class Paver:
             max(min(self.tiles.size, 128) // (2 * len(self.wide) + 1), _SAMPLE)
         )
         trials = _joined([boxes, *(half for axis in self.wide for half in _halves(boxes, axis))])
-        lower, upper = (x.reshape(-1, len(boxes), x.shape[-1]) for x in self._margins(trials))
+        lower, upper = (x.reshape(-1, len(boxes), x.shape[-1]) for x in self._follow(trials)[:2])
         with np.errstate(all="ignore"):
             gaps = np.where(lower[0] < 0, upper - lower, 0).sum(-1)
             gains = np.where(
                 np.isfinite(gaps[0]), 1 - gaps[1:] / gaps[0], np.isfinite(gaps[1:]) / 2
             )
-        gains = np.where(_verdicts(lower, upper)[1:] != 0, 1, np.nan_to_num(gains).clip(0, 1))
+        gains = np.where(
+            Margins(lower, upper).verdicts[1:] != 0, 1, np.nan_to_num(gains).clip(0, 1)
+        )
         gains = gains.reshape(len(self.wide), -1).mean(1)
         return self.wide[gains >= gains.max() / 4]
 
@@ -158,10 +151,6 @@ class Paver:
         new = halves, np.zeros(len(halves), np.int8)
         self.earlier, self.state = [*self.earlier, self.state], new
         return True
-
-
-def _verdicts(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    return (lower >= 0).all(-1).astype(np.int8) - (upper < 0).any(-1)
 
 
 def _halves(boxes: Interval, axis: int) -> tuple[Interval, Interval]:

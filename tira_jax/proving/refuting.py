@@ -63,7 +63,7 @@ class Refuter:
         self.best = np.zeros((0, len(self.whole)), self.whole.dtype)
 
     def begin(self, seed: int) -> str | None:
-        """A survey, and a few steps uphill. Returns why no proof should be sought, if none should."""
+        """A survey, and a few steps uphill. Returns any reason not to seek a proof."""
         points = sample(self.whole, LANES, seed)
         try:
             seen = self._on_host(points) if self.simulator else self._compiled(points)
@@ -79,7 +79,7 @@ class Refuter:
         return next(reasons, None)
 
     def climb(self, starts: np.ndarray, effort: int = 0) -> bool:
-        """Ascend with constant inputs, and then with varying ones. True if that finds a violation."""
+        """Ascend with constant inputs, and then with varying ones. True on a violation."""
         content, simulator = _PATIENT if effort else _HASTY, self.simulator
         starts = np.resize(np.vstack([self.best[:1], starts]), (STARTS, len(self.whole)))
         try:

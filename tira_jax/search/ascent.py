@@ -93,6 +93,7 @@ def ascend(
     box: Interval,
     starts: np.ndarray,
     content: Content | None = None,
+    iterations: int = _ITERATIONS,
 ) -> Points:
     """Projected gradient ascent within a box, from every start at once.
 
@@ -101,7 +102,7 @@ def ascend(
     """
     lower, upper, idle = box.lower, box.upper, 0
     best, lengths = probe(starts), np.ones((len(starts), 1))
-    for iteration in range(_ITERATIONS):
+    for iteration in range(iterations):
         pull = best.slopes * (upper - lower)
         pull = np.where(np.where(pull > 0, best.points < upper, best.points > lower), pull, 0)
         if not pull.any() or (content and idle >= content.tries):

@@ -107,6 +107,10 @@ class BranchAndBound(Branching):
     def conclude(self) -> str:
         """Why it stopped, once nothing is unmet."""
 
+    def tries_harder(self) -> bool:
+        """Before each split: raise the values that are reached some other way, if one is left."""
+        return False
+
     def effects(self, objectives: np.ndarray) -> np.ndarray:
         return self.slopes[objectives] * self.whole.width
 
@@ -135,6 +139,8 @@ class BranchAndBound(Branching):
         self.replace(self.branches, self.branches)
         while (unmet := self.unmet()).any():
             self.budget.bar.set_postfix_str(self.describe())
+            if self.tries_harder():
+                continue
             if not self.budget.parents:
                 return "budget"
             if not self.split(unmet):

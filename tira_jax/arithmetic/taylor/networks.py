@@ -6,7 +6,6 @@ variable `w` of its own it passes through their signed product, which is far sma
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -71,9 +70,7 @@ class Layers:
         x = args[place]
         if x.shape != node.shape or not (rectifies or x.space.order <= neurons.HIGHEST_DEGREE):
             return None
-        given = neurons.Inputs.of(
-            x, self.links if x.radius.size <= int(os.environ.get("LINK", 999)) else None
-        )
+        given = neurons.Inputs.of(x, self.links)
         y = neurons.rectified(given) if rectifies else neurons.squashed(given, node.op != "tanh")
         ranges = (given.values if k == place else arg for k, arg in enumerate(args))
         return model.tighter(y, rounded(node, *ranges))

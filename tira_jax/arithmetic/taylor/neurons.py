@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
 
     @staticmethod
     def of(x: TaylorArray, links: Array | None) -> Inputs:
-        """The first variables `w` are `links` times others, and so cannot all be extreme at once."""
+        """The first variables `w` are `links` times others, so they are not all extreme at once."""
         count, space = len(x.space.monomials), replace(x.space, errors=0)
         rest = x.terms[..., count:, :]
         if links is None:
