@@ -282,3 +282,67 @@ def test_the_command_and_a_sweep(tmp_path, capsys):
     found = tira.sweep(BALL.system, grid, t1=1.7, out=tmp_path / "cells", progress=False)
     centers = np.asarray(grid.cells().center)
     assert found.box.contains(bouncing(centers[..., 0], centers[..., 1], 1.7)).all()
+
+
+@slow
+@pytest.mark.parametrize("targets", ["a", "ba"])
+def test_runs_that_cycle_through_one_guard_are_not_dropped(targets):
+    steps = [Transition(a, b, above(1)) for a, b in zip("ab", targets, strict=False)]
+    system = HybridSystem({"a": constant(1), "b": constant(2)}, steps, start="a")
+    result = tira.reach(system, Interval([0], [0.5]), t1=0.8, throw=False)
+    assert result.status == Status.MAX_TRANSITIONS and result.details["proved_until"] <= 0.5
+
+
+@slow
+@pytest.mark.parametrize(
+    "guard",
+    [
+        lambda z: jnp.abs(z) - 1,
+        lambda z: jnp.linalg.norm(jnp.array([z, 0.0])) - 1,
+        lambda z: jnp.where(z > 1, 1.0, -1.0),
+        lambda z: jnp.floor(z) - 0.5,
+    ],
+    ids=["abs", "norm", "where", "floor"],
+)
+def test_a_guard_may_have_kinks_and_jumps(guard):
+    step = Transition("a", "b", lambda t, x, p: guard(x[0]), reset=lambda t, x, p: x + 0.25)
+    system = HybridSystem({"a": constant(1), "b": constant(2)}, [step], start="a")
+    result = tira.reach(system, Interval([0.1], [0.2]), t1=1.5)
+    assert_close_around(result.box, np.array([[2.45], [2.65]]), 3)
+
+
+@slow
+def test_a_square_crossing_under_a_varying_input_leaves_its_mode():
+    modes = {"a": lambda t, x, p: p, "b": lambda t, x, p: -x}
+    system = HybridSystem(modes, [Transition("a", "b", above(1))], start="a")
+    result = tira.reach(system, np.zeros(1), Interval([1.0], [1.1]), t1=2)
+    assert list(result.modes) == ["b"]
+    assert_close_around(result.box, np.exp([[1 / 1.1 - 2], [-1]]), 2.5)
+
+
+@slow
+def test_a_guard_that_overflows_float32_loses_no_cell():
+    with jax.enable_x64(False):
+        size = np.float32(1e20)
+        modes = {"a": lambda t, x, p, a: a + 0 * x, "b": lambda t, x, p, a: 2 * a + 0 * x}
+        step = Transition("a", "b", lambda t, x, p, a: x[0] ** 2 - a * a)
+        grid = tira.Grid(Interval([0.1 * size], [0.4 * size]), 64)
+        box = tira.reach(HybridSystem(modes, [step], start="a"), grid, t1=0.77, args=(size,)).box
+        ends = np.asarray(grid.cells().center, float) / size + 0.77
+    ends = np.where(ends > 1, 2 * ends - 1, ends) * size
+    assert (box.lower <= ends).all() and (ends <= box.upper).all()
+
+
+@slow
+def test_a_deadline_is_broken_just_before_the_mode_ends():
+    modes = {"a": constant(1), "b": constant(0)}
+    system = HybridSystem(modes, [Transition("a", "b", above(1))], start="a")
+
+    def verified(spec):
+        return tira.verify(system, Interval([0], [0.1]), t1=2, spec=spec, progress=False)
+
+    late = verified(tira.Always({"a": lambda t, x: 0.95 - t}))
+    assert late.verdict is tira.Verdict.UNSAFE and 0.95 < late.counterexample.t <= 1
+    inside, home = tira.Always(lambda t, x: 1.1 - x[0]), {"b": lambda t, x: 1 + x[0]}
+    assert verified([inside, tira.Eventually(home, (0, 1.05))]).verdict is tira.Verdict.SAFE
+    assert verified([inside, tira.Eventually(home, (0, 0.95))]).failed == 1

@@ -129,7 +129,7 @@ def test_a_large_batch_keeps_the_link_to_the_control():
     controller, grid = Stabiliser(), tira.Grid(X0, 20)
     result = tira.reach(tira.ClosedLoop(pendulum, controller, period=0.25), grid, t1=4.0)
     ends = simulate(pendulum, controller, np.asarray(grid.cells().center), [4.0], SAMPLES)[0]
-    assert result.method == "Zonotope"
+    assert result.method == "Expansion"
     assert_contains(result.box, [ends, ends])
     assert (result.box.width < 0.002).all()
 

@@ -49,7 +49,6 @@ def test_splitting_proves_what_one_box_cannot():
     assert verify(model, margin).verdict is Verdict.SAFE
 
 
-@pytest.mark.slow
 def test_an_input_that_varies_is_covered():
     # Constant inputs reach 2, and switching ones 4.
     system = tira.ContinuousSystem(lambda t, x, p: p * jnp.sin(t))
@@ -57,7 +56,7 @@ def test_an_input_that_varies_is_covered():
     verdicts = [
         verify(model, Below(limit), method=tira.Embedding()).verdict for limit in (1.9, 3.9, 4.1)
     ]
-    assert verdicts == [Verdict.UNSAFE, Verdict.UNKNOWN, Verdict.SAFE]
+    assert verdicts == [Verdict.UNSAFE, Verdict.UNSAFE, Verdict.SAFE]
 
 
 @pytest.mark.parametrize(

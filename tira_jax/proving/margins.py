@@ -91,6 +91,25 @@ def on_paths(spec: Spec, paths: Paths, before_end: float) -> tuple[np.ndarray, n
     return worst[:, 0], worst[:, 1:]
 
 
+def likeliest_corner(
+    spec: Spec, paths: Paths, box: Interval, point: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """From the runs of a point's `neighbours`: where a linear model puts any entry lowest at any
+    time. An ascent looks only at the time that is worst already."""
+    wide, parts = np.flatnonzero(box.width), np.array(spec.entries.parts)
+    counts = (spec.holds(paths.ends, paths.ends) & (spec.signs > 0))[:, parts]
+    values = at_own_times(spec.entries)(paths.ends[:, None], paths.samples[:, -1])
+    with np.errstate(all="ignore"):
+        slopes = np.nan_to_num((values[:, 1:] - values[:, :1]).mT / steps, posinf=0, neginf=0)
+        ends = np.select([slopes > 0, slopes < 0], [box.lower[wide], box.upper[wide]], point[wide])
+        expected = values[:, 0] + (slopes * (ends - point[wide])).sum(-1)
+    corner = point.copy()
+    corner[wide] = ends.reshape(-1, len(wide))[
+        np.fmin(np.where(counts, expected, np.inf), np.inf).argmin()
+    ]
+    return corner
+
+
 class OnGrid(eqx.Module):
     """An objective for the compiled ascent, with the same results at the problem's times, but with
     the time's index. Its label is the one part to look at, or -1 for all."""

@@ -13,9 +13,9 @@ from ..problem import Problem
 from ..result import Status
 from ..search.ascent import Content, Points, ascend, probe, sample
 from ..search.budget import Budget
-from ..search.simulator import LANES, Simulator, with_slopes
+from ..search.simulator import LANES, Simulator, neighbours, with_slopes
 from ..stepping.rough import Lost
-from .margins import ROUNDINGS, OnGrid, Run, Worst, on_paths, rounding
+from .margins import ROUNDINGS, OnGrid, Run, Worst, likeliest_corner, on_paths, rounding
 from .rows import instants
 from .spec import Spec
 
@@ -90,7 +90,7 @@ class Refuter:
                 return True
             if simulator is None or (parts := simulator.parts_for(16 * 4 ** min(effort, 2))) == 1:
                 return False
-            starts = simulator.spread_out(self.best[: 1 + bool(effort)], parts)
+            starts = self._with_corner(simulator.spread_out(self.best[:1], parts)[0], parts)
             own = partial(self._with_slopes, parts)
             return self._examine(ascend(own, simulator.box(parts), starts, content))
         except Lost:
@@ -110,6 +110,15 @@ class Refuter:
             self.worst.x.astype(self.whole.dtype),
         )
         return float(rounding(self.spec.entries, np.int32(self.worst.part), t, x))
+
+    def _with_corner(self, point: np.ndarray, parts: int) -> np.ndarray:
+        assert self.simulator is not None
+        box, widest = self.simulator.box(parts), self.simulator.widest
+        near, steps = neighbours(box, point[None])
+        paths = self.simulator.paths(near[0], self.spec.windows)
+        with widest.precision():
+            spec = replace(self.spec, entries=widest.problem.query.output)
+            return np.array([point, likeliest_corner(spec, paths, box, point, steps[0])])
 
     def _with_slopes(self, parts: int, points: np.ndarray) -> Points:
         if self.simulator is None:

@@ -136,6 +136,14 @@ class Simulator:
         return runs.states
 
 
+def neighbours(box: Interval, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point, and then it moved a little inward along each wide axis. Also those moves."""
+    wide = np.flatnonzero(box.width)
+    steps = _NUDGE * np.where(points < box.lower + box.width / 2, box.width, -box.width)
+    moves = np.vstack([np.zeros(len(box)), np.eye(len(box))[wide]]) * steps[:, None]
+    return points[:, None].astype(float) + moves, steps[:, wide]
+
+
 def with_slopes(
     objective: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     box: Interval,
@@ -143,11 +151,9 @@ def with_slopes(
 ) -> Points:
     """By differences, which are smooth since all the runs share their steps. The objective gets
     an array with the axes point, neighbour and variable."""
-    wide = np.flatnonzero(box.width)
-    steps = _NUDGE * np.where(points < box.lower + box.width / 2, box.width, -box.width)
-    nudged = np.vstack([np.zeros(len(box)), np.eye(len(box))[wide]]) * steps[:, None]
-    values, details = objective(points[:, None].astype(float) + nudged)
+    wide, (near, steps) = np.flatnonzero(box.width), neighbours(box, points)
+    values, details = objective(near)
     slopes = np.zeros(points.shape)
     with np.errstate(all="ignore"):
-        slopes[:, wide] = (values[:, 1:] - values[:, :1]) / steps[:, wide]
+        slopes[:, wide] = (values[:, 1:] - values[:, :1]) / steps
     return Points(points, values[:, 0], details[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
