@@ -68,7 +68,7 @@ def test_reach_avoid_is_one_call_and_names_the_part_that_fails():
     assert (late.verdict, late.failed) == (Verdict.UNSAFE, 1)
     assert late.counterexample.margin == pytest.approx(0.255 - 1 / 3.8)
     assert "spec[1], an Eventually, is broken" in str(late)
-    short = verify(DECAY, START, t1=4, spec=spec(0.16, 3.1), max_pieces=1)
+    short = verify(DECAY, START, t1=4, spec=spec(0.1, 3.1), max_pieces=1)
     assert (short.verdict, short.failed, short.stopped) == (Verdict.UNKNOWN, 1, "budget")
 
 
@@ -134,7 +134,7 @@ def test_refine_closes_its_gap_with_inputs_that_vary():
     assert found.converged and found.inner.upper[0] > 3.99
     assert found.signals[1].switches == pytest.approx([np.pi])
     run = tira.verification.verify.Counterexample(found.x0[1], 0, 2 * np.pi, 0, 0, found.signals[1])
-    assert replayed(f, run) == pytest.approx(found.points[1], abs=1e-7)
+    assert replayed(f, run) == pytest.approx(np.asarray(found.points[1]), abs=1e-7)
 
 
 @slow
@@ -157,7 +157,8 @@ def test_a_piece_that_fails_late_goes_on_from_where_it_stands(monkeypatch):
     times = []
 
     def usable(*arguments):
-        times.append([place.t for place, _ in (found := places.usable(*arguments))][-1:])
+        found = places.usable(*arguments)
+        times.append(found[-1][0].t if found else 0)
         return found
 
     def wavy(room):
@@ -167,7 +168,7 @@ def test_a_piece_that_fails_late_goes_on_from_where_it_stands(monkeypatch):
     system, options = tira.ContinuousSystem(f), dict(t1=8, during=(8, 8))
     found = verify(system, START, margin=wavy(0.07), **options)
     assert found.verdict is Verdict.SAFE and found.margin[0] <= 0.07 - 1 / 16
-    assert np.median([t for (t,) in times[1:]]) > 7
+    assert np.median(times) > 7
     assert verify(system, START, margin=wavy(0.06), **options).verdict is Verdict.UNSAFE
 
 
@@ -175,7 +176,7 @@ def test_the_parts_of_a_set_cover_it_however_often_it_is_cut():
     random = np.random.default_rng(0)
     for _ in range(20):
         low = random.normal(size=2) * 10.0 ** random.integers(-3, 6, 2)
-        box = Interval(low, low + random.uniform(0.1, 1, 2))
+        box = jax.device_get(Interval(low, low + random.uniform(0.1, 1, 2)))
         frame = places.Frame.of(box, 2)
         center, radius = (x.astype(np.longdouble) for x in frame[:2])
         while frame.suits(
@@ -185,7 +186,7 @@ def test_the_parts_of_a_set_cover_it_however_often_it_is_cut():
             inner = (part.lower > -1) & (part.upper < 1)
             assert (center + radius * part.lower <= box.lower)[inner].all()
             assert (center + radius * part.upper >= box.upper)[inner].all()
-            center, radius = center + radius * part.center, radius * part.radius
+            center, radius = center + radius * tira.pieces.middle(part), radius * part.width / 2
             frame = frame.cut(box)
 
 
@@ -226,7 +227,6 @@ def test_an_argmax_branches(sampled):
         system = tira.ClosedLoop(lambda t, x, p, u: [u, 1.0], steer, period=1)
     x0, options = Interval([-1, 0], [1, 0]), dict(t1=4, during=(4, 4))
     found = verify(system, x0, margin=lambda t, x: jnp.abs(x[0]) - 1, **options)
-    # The branches keep the whole set, and so the first cut is needed too.
     assert (found.verdict, found.guarantee) == (Verdict.SAFE, Guarantee.VALIDATED)
     assert found.margin[0] <= 11
     wrong = verify(system, x0, margin=lambda t, x: 12.9 - x[0], **options)

@@ -15,6 +15,8 @@ from .watching import Watch
 SHORTER = 0.4
 _FAT = 8
 """A guard that moves by less than this part of its spread is no clearer on a shorter step."""
+_THIN = 1e-3
+"""A state counts as at least this wide, as a part of its size."""
 _EARLY, _AHEAD = 0.2, 0.9
 """A step in which runs begin to cross after that part of it is cut off a little before."""
 _MOST_CUTS, _MOST_STRETCH = 3, 3.0
@@ -39,7 +41,11 @@ def near_guards(seen: Watch, tries: Tries, longer_by: Array) -> tuple[Array, Tri
     count = len(seen.armed)
     possible, rises, spread = (x[:count] for x in (seen.possible, seen.rises, seen.spread))
     first = window(seen.above[:count])[0]
-    unclear = (possible & ~rises & (spread < _FAT)).any()
+    # A guard that jumps, or bends sharply, has no motion of its own until the step is short.
+    sizes = jnp.abs(lax.stop_gradient(seen.states.terms[:-1]))
+    moves = (sizes[:, 0, 1:].sum(1) > sizes[:, 1:, 0].sum(1) / 2 + _THIN * sizes[:, 0, 0]).any()
+    flat = seen.guards.radius[:count] > jnp.abs(seen.guards.terms[:count, 0, 1:]).sum(1)
+    unclear = (possible & ~rises & ((spread < _FAT) | (flat & moves))).any()
     unfinished = possible & rises & (seen.below[:count, -1] >= 0)
     first, last = (jnp.where(unfinished, x, 0).max() for x in (first, first + spread))
     cut = (first > _EARLY) & (tries.cut < _MOST_CUTS)

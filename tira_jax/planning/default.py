@@ -26,6 +26,7 @@ from ..program.analysis.signs import signs
 from ..program.custom import UnsupportedOperationError
 from ..program.graph import Node
 from ..program.operations import LINEAR
+from ..propagation.choices import choice_of
 from ..requirements.conditions import varying_input
 from ..result import Guarantee
 from ..sizes import Size
@@ -210,7 +211,13 @@ def proof_method(problem: Problem) -> AbstractMethod | None:
     """Likewise for a proof, where a Taylor model is worth its compilation on any loop."""
     constant = not varying_input(problem)
     usual = constant and taylor_model_pays(problem) and not neurons(problem)
-    if not usual and needs_linear_bounds(problem) and _can_be_proved(problem):
+    small = problem.dynamics.n + len(problem.p) <= _MOST_LINKED
+    if (
+        not usual
+        and small
+        and _can_be_proved(problem)
+        and (needs_linear_bounds(problem) or choice_of(problem))
+    ):
         order = 2 if variable_count(problem) <= _MOST_VARIABLES else 1
         return TaylorModel(order, max_steps=_QUICK_TAYLOR_MODEL.max_steps)
     return search_method(problem)

@@ -17,10 +17,10 @@ from ..pieces import on_piece
 from ..problem import Problem
 from ..program.products import highest_precision
 from ..propagation.carrying import Carry, SetSteps, chosen
+from ..propagation.choices import choice_of
 from ..result import Status
 from ..sets.polynomial import PolynomialSet
 from ..stepping.driver import drive
-from .choices import Choice, last_choice
 from .havens import Havens
 from .spec import Spec
 from .watching import Watched, Watcher
@@ -56,7 +56,7 @@ class Orders:
     Attributes:
         start: where it stands, if it `resumes`. Of that set, the variables in `part` are its own.
         needed: the parts that are not yet proved.
-        floor: it ends if an `Always` margin may be below this.
+        floor: it ends if a margin may be below this.
         looseness: and if its errors exceed their polynomials by this factor.
         decisions: rows of a map's number and the option that these runs take there.
         sweeps: whether any window has a length, and `instants` whether any has none.
@@ -94,6 +94,10 @@ class March(NamedTuple):
 
 class _Own(NamedTuple):
     extent: Array
+    t: Array
+    blamed: Array
+    """The method's own `influence` at the time `t`."""
+    influence: Array
     fork: Array
     is_empty: Array
     arrived: Array
@@ -111,13 +115,16 @@ def march(method: TaylorModel, problem: Problem, spec: Spec, orders: Orders) -> 
         own = start.set.part(orders.part).resized(*start.set.generators.shape)
         start = chosen(orders.resumes, start._replace(set=own), first_place(method, problem, spec))
         carry = Carry(inner.start().state._replace(set=start.set), start.t, start.length, None)
-        own = _Own(start.extent, jnp.array([-1, 0], jnp.int32), *jnp.zeros(2, bool))
+        none = carry.state.influence
+        own = _Own(
+            start.extent, start.t, none, none, jnp.array([-1, 0], jnp.int32), *jnp.zeros(2, bool)
+        )
         last, places, status = drive(
             _Marcher(inner, spec, orders.instants, orders.needed, orders),
             Watched(carry, start.switches, start.lower, start.upper, own), jnp.int8(Status.OK),
             problem.t0, problem.times, problem.schedule, since=(start.t, start.switches),
         )  # fmt: skip
-    return March(places, status, last.carry.state.influence, *last.own[1:])
+    return March(places, status, *last.own[3:])
 
 
 @dataclass(frozen=True)
@@ -142,11 +149,27 @@ class _Marcher(Watcher):
         extent = jnp.maximum(own.extent, sizes[:, 1:].sum(1) + _THIN * sizes[:, 0])
         looseness = jnp.where(extent > 0, errors / (extent + tiny(extent) ** 0.25), 0).mean()
         past, always = state.carry.t > spec.windows[:, 1], spec.signs > 0
-        broken = jnp.where(always, state.lower < orders.floor, past & (state.lower < 0))
+        broken = (always | past) & (state.lower < orders.floor)
         settled = jnp.where(always, past, state.lower >= 0)
         ends = (broken & self.needed).any() | (settled | ~self.needed).all()
         ends |= (looseness > orders.looseness) | own.is_empty | own.arrived
-        return state._replace(own=own._replace(extent=extent)), ends
+        return state._replace(own=self._with_blame(state)._replace(extent=extent)), ends
+
+    def _with_blame(self, state: Watched) -> _Own:
+        """The error of a step comes from the variables that move its rate. The method blames those
+        that move the state, which is right for a map."""
+        own, t, model = state.own, state.carry.t, state.carry.state
+        added = model.influence - own.blamed
+        if not self.inner.problem.discrete:
+            space = model.set.space
+            rates = jnp.abs(model.previous.terms[:, 1 : len(space.monomials), 1:]).sum(2)
+            harm = model.last_error / (
+                jnp.abs(model.set.polynomial[:, 1:]).sum(1) + model.set.error
+            )
+            shares = harm[:, None] * rates / (rates.sum(1, keepdims=True) + tiny(rates))
+            moved = jnp.nan_to_num(shares.sum(0) @ space.exponents[1:].astype(rates.dtype))
+            added = jnp.where(t > own.t, moved, added)
+        return own._replace(t=t, blamed=model.influence, influence=own.influence + added)
 
     def for_map(self, state: Watched, name: str) -> tuple[SetSteps, Watched]:
         """With the piece's own option at this map, or else a note of the first fork."""
@@ -169,11 +192,3 @@ class _Marcher(Watcher):
         fork = jnp.where(forks, jnp.stack([number, options]).astype(jnp.int32), own.fork)
         inner = replace(self.inner, problem=replace(problem, **{name: found[1].made(f, option)}))
         return inner, state._replace(own=own._replace(fork=fork, is_empty=own.is_empty | is_empty))
-
-
-def choice_of(problem: Problem) -> tuple[str, Choice] | None:
-    """The map of a problem that makes a choice, by its name there, and that choice."""
-    for name in ("jump", "dynamics")[: 1 + problem.discrete]:
-        if (f := getattr(problem, name)) and (choice := last_choice(f.program)):
-            return name, choice
-    return None

@@ -23,6 +23,17 @@ from .spec import Spec
 
 RETRIES = 4
 """How often a piece that cannot be cut is tried again, with finer times."""
+_GAIN, _DISTRUST, _FLOOR = 0.02, 3, 2.0**-5
+"""A cut helps if it gains this part of a margin; if not, its axis counts so many times less. The
+widest axis weighs at least this part of the heaviest."""
+
+
+class _Cut(NamedTuple):
+    """The last cut of a piece, the trust in each axis before it, and how far its parent got."""
+
+    trust: np.ndarray
+    axis: int
+    reach: tuple[float, float]
 
 
 class Piece(NamedTuple):
@@ -41,6 +52,7 @@ class Piece(NamedTuple):
     depth: int = 0
     retries: int = 0
     memory: Any = None
+    cut: _Cut | None = None
 
 
 class Prover(abc.ABC):
@@ -68,20 +80,33 @@ class Prover(abc.ABC):
         whole = self.whole.width
         return (box.width / np.where(whole > 0, whole, 1))[: self.variables]
 
-    def children(self, piece: Piece, weights: np.ndarray) -> list[Piece]:
-        """Its halves across the axis with the greatest weight, or itself for one more try."""
+    def children(
+        self, piece: Piece, weights: np.ndarray, reach: tuple[float, float]
+    ) -> list[Piece]:
+        """Its halves across the axis with the greatest weight, or itself for one more try.
+
+        `reach` is the time that its attempt got to, and the margin there. A weight is only a guess,
+        so an axis counts for less after a cut that improved neither.
+        """
         # An input that may vary cannot be cut, and nor can an axis with no float between its ends.
         box, center = piece.box, middle(piece.box)
         divisible = ((box.lower < center) & (center < box.upper))[: self.variables]
         if not divisible.any():
             return [piece._replace(retries=piece.retries + 1)] * (piece.retries < RETRIES)
-        # However little an axis seems to matter, it is cut in the end.
+        trust = np.ones(self.variables)
+        if piece.cut is not None:
+            (trust[:], axis, (t, margin)) = piece.cut
+            helped = reach[0] > t or (reach[0] == t and reach[1] > margin * (1 - _GAIN))
+            trust[axis] = min(2 * trust[axis], 1) if helped else trust[axis] / _DISTRUST
+        shares = self.shares(box)
         weights = (
-            np.nan_to_num(weights / (weights.max() or 1))
-            + 2.0**-7 * self.shares(box) / self.shares(box).max()
+            np.nan_to_num(weights / (weights[divisible].max() or 1))
+            + _FLOOR * shares / shares.max()
         )
-        child = piece._replace(share=piece.share / 2, depth=piece.depth + 1)
-        return [child._replace(box=half) for half in halves(box, np.where(divisible, weights, -1))]
+        weights = np.where(divisible, trust * weights, -1)
+        cut = _Cut(trust / trust[divisible].max(), int(weights.argmax()), reach)
+        child = piece._replace(share=piece.share / 2, depth=piece.depth + 1, cut=cut)
+        return [child._replace(box=half) for half in halves(box, weights)]
 
     def is_empty(self, piece: Piece) -> bool:
         initial = self.problem.initial
@@ -113,9 +138,8 @@ class RowProver(Prover):
     def attempt(self, piece: Piece) -> tuple[Piece, list[Piece]]:
         spec, arguments = self.spec, self._arguments(piece)
         boxes, influence = self.budget.call(_bound, *arguments)
-        piece = piece._replace(
-            lower=np.fmax(piece.lower, rows.judged(spec, arguments[1], boxes)[0])
-        )
+        lower = rows.judged(spec, arguments[1], boxes)[0]
+        piece = piece._replace(lower=np.fmax(piece.lower, lower))
         if (piece.lower >= 0).all():
             return piece, []
         if influence is None:
@@ -124,7 +148,7 @@ class RowProver(Prover):
         else:
             influence = influence[: self.variables]
         child = piece._replace(memory=self._crowded(piece, arguments[1], boxes))
-        return piece, self.children(child, influence)
+        return piece, self.children(child, influence, (0, lower[piece.lower < 0].min()))
 
     def _crowded(self, piece: Piece, problem: Problem, boxes: Interval) -> np.ndarray:
         spec, times = self.spec, np.asarray(problem.times)[:-1]

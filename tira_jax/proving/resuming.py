@@ -18,13 +18,14 @@ from ..methods.base import AbstractMethod
 from ..methods.taylor_model import TaylorModel
 from ..pieces import start_count
 from ..problem import Problem
+from ..propagation.choices import choice_of
 from ..propagation.wide import Widest
 from ..result import Status
 from ..search.budget import Budget
 from ..sets.polynomial import PolynomialSet
 from ..stepping.rough import Lost
 from .havens import Havens, find_havens
-from .marching import March, Orders, Place, choice_of, first_place, march
+from .marching import March, Orders, Place, first_place, march
 from .places import Frame, Saved, usable
 from .provers import Piece, Prover
 from .spec import Spec
@@ -95,35 +96,40 @@ class ResumingProver(Prover):
         piece = piece._replace(lower=np.fmax(piece.lower, lower))
         if (piece.lower >= 0).all():
             return piece, []
-        frame = (
-            saved[-1][1].cut(piece.box) if saved else Frame.of(piece.box, start_count(self.problem))
-        )
-        since, times = saved[-1][0].t if saved else self.problem.t0, self.problem.times
-        for k in np.flatnonzero(
-            (found.status == Status.OK) & (since < times) & (times < times[-1])
-        ):
-            saved += ((jax.tree.map(lambda x, k=k: x[k], found.places), frame),)
-        child, decided = (
-            piece._replace(memory=piece.memory._replace(saved=saved)),
-            len(piece.memory.decisions),
-        )
+        saved, decisions = saved + self._reached(piece, saved, found), piece.memory.decisions
+        number, options = found.fork.tolist()
         # A wide box would take sequences of options that no run takes, so cuts come between.
-        due = decided <= piece.depth or not self.shares(piece.box).any()
-        if found.fork[0] >= 0 and decided < _MOST_DECISIONS and due:
-            return piece, self._branches(child, *found.fork.tolist())
-        return piece, self.children(child, np.nan_to_num(found.influence, posinf=0))
+        due = len(decisions) <= piece.depth or not self.shares(piece.box).any()
+        if number >= 0 and len(decisions) < _MOST_DECISIONS and due:
+            saved = self._before_map(saved, number)
+            taken = [k for k in range(options.bit_length()) if options >> k & 1]
+            memories = (_Memory(saved, (*decisions, (number, k))) for k in taken)
+            share = piece.share / len(taken)
+            return piece, [piece._replace(share=share, memory=x, cut=None) for x in memories]
+        # A half may not be able to take the options of the whole, so it meets them again.
+        saved = self._before_map(saved, min(decisions)[0]) if decisions else saved
+        child = piece._replace(memory=_Memory(saved, decisions))
+        # The whole box goes on longer than any piece would, so it is nothing to compare with.
+        t = found.places.t[-1] if piece.depth else -np.inf
+        reach = t, found.places.lower[-1][piece.lower < 0].min()
+        return piece, self.children(child, np.nan_to_num(found.influence, posinf=0), reach)
 
-    def _branches(self, piece: Piece, number: int, options: int) -> list[Piece]:
-        choice, (saved, decisions) = choice_of(self.problem), piece.memory
+    def _reached(self, piece: Piece, before: Saved, found: March) -> Saved:
+        frame, since = Frame.of(piece.box, start_count(self.problem)), self.problem.t0
+        if before:
+            frame, since = before[-1][1].cut(piece.box), before[-1][0].t
+        times = self.problem.times
+        rows = np.flatnonzero((found.status == Status.OK) & (since < times) & (times < times[-1]))
+        return tuple((jax.tree.map(lambda x, k=k: x[k], found.places), frame) for k in rows)
+
+    def _before_map(self, saved: Saved, number: int) -> Saved:
+        choice, t0 = choice_of(self.problem), self.problem.t0
         assert choice is not None
-
-        def maps_behind(place: Place) -> int:
-            return place.switches if choice[0] == "jump" else place.t - self.problem.t0
-
-        saved = tuple(entry for entry in saved if maps_behind(entry[0]) <= number)
-        taken = [k for k in range(options.bit_length()) if options >> k & 1]
-        piece = piece._replace(share=piece.share / len(taken))
-        return [piece._replace(memory=_Memory(saved, (*decisions, (number, k)))) for k in taken]
+        return tuple(
+            (place, frame)
+            for place, frame in saved
+            if (place.switches if choice[0] == "jump" else place.t - t0) <= number
+        )
 
     def _onward(self, states: PolynomialSet, t: np.ndarray, switches: int) -> np.ndarray:
         """The margins of all runs from a set."""

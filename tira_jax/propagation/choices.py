@@ -1,4 +1,4 @@
-"""A choice among a few actions, such as the `argmax` of a network's scores, made by hand.
+"""A choice among a few actions, such as the `argmax` of a network's scores.
 
 Where a set allows several, their hull is of little use. So the runs are divided by which they take.
 """
@@ -17,12 +17,13 @@ from ..arithmetic.taylor.model import TaylorArray
 from ..arithmetic.taylor.networks import Layers
 from ..fields.dynamics import Dynamics
 from ..interval import lift
+from ..problem import Problem
 from ..program import build
 from ..program.graph import Node, Program, ancestors
 from ..program.operations import apply
 from ..program.reading.importer import inline
 
-MOST_OPTIONS = 31
+_MOST_OPTIONS = 31
 """A set of them is the bits of one integer."""
 _MOVES = frozenset("slice squeeze reshape concatenate broadcast_in_dim transpose rev".split())
 
@@ -58,8 +59,16 @@ class Choice(NamedTuple):
         return self.picked.evaluate(possible, tests)[0].reshape(()).astype(jnp.int32)
 
 
+def choice_of(problem: Problem) -> tuple[str, Choice] | None:
+    """The map of a problem that makes a choice, by its name there, and that choice."""
+    for name in ("jump", "dynamics")[: 1 + problem.discrete]:
+        if (f := getattr(problem, name)) and (choice := _last_choice(f.program)):
+            return name, choice
+    return None
+
+
 @lru_cache(maxsize=64)
-def last_choice(program: Program) -> Choice | None:
+def _last_choice(program: Program) -> Choice | None:
     strict, chains = program.strict, set()
     varying = strict.downstream(strict.inputs[1:3])
     for node in strict.nodes:
@@ -104,7 +113,7 @@ def _is_option(node: Node) -> bool:
     value = build.value_of(node)
     if value is None or value.dtype.kind != "i" or value.dtype.itemsize < 4:
         return False
-    return bool(((value >= 0) & (value < MOST_OPTIONS)).all())
+    return bool(((value >= 0) & (value < _MOST_OPTIONS)).all())
 
 
 def _unless_given(own: Array, option: Array) -> Array:
