@@ -16,6 +16,7 @@ from . import (
     loops,
     paper,
     partitions,
+    paving,
     peer,
     precision,
     scale,
@@ -40,6 +41,7 @@ BENCHMARKS = {
     "tightness": tightness.run,
     "synthesis": synthesis.run,
     "controllers": controllers.run,
+    "paving": paving.run,
     "float32": precision.run,
 }
 

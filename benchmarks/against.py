@@ -52,15 +52,16 @@ def _call(row, folder):
 
     import tira_jax as tira
 
-    from . import batches, controllers
+    from . import batches, competition_loops
 
     job, name, *size = row.split()
     if job in ("loop", "proof"):
-        case, loop, x0 = controllers.loop(folder, name)
+        given = competition_loops.arguments(folder, name)
         if job == "loop":
-            return lambda: tira.reach(loop, x0, t1=case.t1).box.width
-        options = dict(t1=case.t1, margin=case.margin, during=case.during, progress=False)
-        return lambda: np.diff(tira.verify(loop, x0, **options).margin)
+            return lambda: tira.reach(**given).box.width
+        ((margin, during),) = competition_loops.CASES[name].margins
+        options = dict(margin=margin, during=during, progress=False)
+        return lambda: np.diff(tira.verify(**given, **options).margin)
     if job == "synthesis":
         model = tira.models.CONTROL_MODELS[name]()
         return lambda: 1 / model.solve(model.abstract()).winning.sum()

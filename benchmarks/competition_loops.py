@@ -1,4 +1,4 @@
-"""The neural controllers of ARCH-COMP: plants, properties, and a false variant of each.
+"""The neural controllers of ARCH-COMP: their plants and properties.
 
 The networks are not part of this project. A folder holds one ONNX file for each name.
 """

@@ -1,107 +1,135 @@
-"""The neural controllers of ARCH-COMP: `reach` with no method named, and `verify`.
+"""`verify` on the neural controllers of ARCH-COMP, with no method named, in float32.
 
-The networks are not part of this project. `--controllers` names a folder with `pendulum.onnx`,
-`acc.onnx` and `tora.onnx`.
+A unit is as in `default.py`, for the plant alone. In a false variant every margin is lessened so
+that one random start in ten breaks it. Some proofs are also run on the release, from git.
 """
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
+import diffrax
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 import tira_jax as tira
 
+from .competition_loops import CASES, arguments, specification
 from .timing import duration, fresh, table, timed
 
-
-class Case(NamedTuple):
-    plant: Any
-    x0: tuple
-    period: float
-    t1: float
-    margin: Any
-    hull: dict
-    """The widths of the hull of simulated end states, by state."""
-    during: Any = None
-    observe: Any = jnp.asarray
+RELEASE, ROOT = "b7ca6ea", Path(__file__).parents[1]
+BESIDE_THE_RELEASE = "nav", "double-pendulum", "cartpole"
+_SUBSTEPS = 20
 
 
-def _pendulum(t, x, p, u):
-    return [x[1], 2 * jnp.sin(x[0]) + 8 * u[0]]
+def _started(folder, name):
+    jax.config.update("jax_enable_x64", False)
+    jnp.ones(1).block_until_ready()
+    assert tira.verify
+    return arguments(folder, name)
 
 
-def _cruise(t, x, p, u):
-    lead = [x[1], x[2], -2 * x[2] - 4 - 1e-4 * x[1] ** 2]
-    return [*lead, x[4], x[5], -2 * x[5] + 2 * u[0] - 1e-4 * x[4] ** 2]
+def _spent(call):
+    start = time.process_time()
+    seconds, found = timed(call)
+    return seconds, time.process_time() - start, found
 
 
-def _tora(t, x, p, u):
-    return [x[1], -x[0] + 0.1 * jnp.sin(x[2]), x[3], u[0] - 10]
+def _unit_and_tenth(folder, name):
+    """Also the margin that one random start in ten falls below, by Runge and Kutta's method."""
+    case, given, h = CASES[name], _started(folder, name), CASES[name].period / _SUBSTEPS
+    control, x0 = given["system"].controller, given["x0"]
+
+    def rate(x, u):
+        return jnp.array(case.plant(0, x, jnp.zeros(1), u))
+
+    term = diffrax.ODETerm(lambda t, x, u: rate(x, u))
+    solve = partial(diffrax.diffeqsolve, term, diffrax.Tsit5(), 0, case.period, None, x0.center)
+    options = dict(args=control(x0.center), stepsize_controller=diffrax.PIDController(1e-5, 1e-8))
+    unit = timed(lambda: solve(**options).ys)[0]
+
+    def substep(u, x, _):
+        a = rate(x, u)
+        b = rate(x + h / 2 * a, u)
+        c = rate(x + h / 2 * b, u)
+        return (x + h / 6 * (a + 2 * b + 2 * c + rate(x + h * c, u)),) * 2
+
+    def period(x, _):
+        return jax.lax.scan(partial(substep, control(x)), x, length=_SUBSTEPS)
+
+    def least(x):
+        states = jax.lax.scan(period, x, length=round(case.t1 / case.period))[1]
+        states, found = jnp.vstack([x, states.reshape(-1, len(x))]), []
+        for margin, during in case.margins:
+            first, last = (round(t / h) for t in during or (0, case.t1))
+            values = jax.vmap(lambda x, g=margin: jnp.asarray(g(0, x)))(states[first : last + 1])
+            found.append(values.min())
+        return jnp.array(found).min()
+
+    starts = np.random.default_rng(1).uniform(x0.lower, x0.upper, (1000, len(x0)))
+    return unit, float(np.quantile(jax.jit(jax.vmap(least))(starts), 0.1))
 
 
-CASES = {
-    "pendulum": Case(
-        _pendulum,
-        ([1, 0], [1.175, 0.2]),
-        period=0.05,
-        t1=1.0,
-        margin=lambda t, x: [x[0], 1 - x[0]],
-        during=(0.5, 1.0),
-        hull={0: 0.11683, 1: 0.09377},
-    ),
-    "acc": Case(
-        _cruise,
-        ([90, 32, 0, 10, 30, 0], [110, 32.2, 0, 11, 30.2, 0]),
-        period=0.1,
-        t1=5.0,
-        margin=lambda t, x: x[0] - x[3] - 10 - 1.4 * x[4],
-        hull={3: 2.891, 4: 0.896},
-        observe=lambda x: jnp.array([30, 1.4, x[4], x[0] - x[3], x[1] - x[4]]),
-    ),
-    "tora": Case(
-        _tora,
-        ([0.6, -0.7, -0.4, 0.5], [0.7, -0.6, -0.3, 0.6]),
-        period=1.0,
-        t1=20.0,
-        margin=lambda t, x: 2 - jnp.abs(x),
-        hull={0: 0.03563, 2: 0.10621},
-    ),
-}
+def _verified(folder, name, less=0.0):
+    call = partial(
+        tira.verify, **_started(folder, name), spec=specification(name, less), progress=False
+    )
+    first, cpu, found = _spent(call)
+    warm = duration(timed(call)[0]) if found.pieces < 12 else ""
+    return f"{found.verdict.name}, {found.guarantee.name}", found.pieces, first, cpu, warm
 
 
-def loop(folder, name):
-    case, network = CASES[name], tira.load_onnx(Path(folder) / f"{name}.onnx")
-    system = tira.ClosedLoop(case.plant, lambda x: network(case.observe(x)), period=case.period)
-    return case, system, tira.Interval(*case.x0)
+def _as_released(folder, name):
+    """In a process that has the release, which took one margin at a time."""
+    given, method = _started(folder, name), tira.TaylorModel(2) if name == "nav" else None
+    verify = partial(tira.verify, **given, method=method, progress=False)
+    runs = [_spent(partial(verify, margin=g, during=window)) for g, window in CASES[name].margins]
+    verdicts = " and ".join(dict.fromkeys(found.verdict.name for *_, found in runs))
+    print(json.dumps([f"{verdicts}, {runs[0][2].guarantee.name}", sum(run[1] for run in runs)]))
 
 
-def _twice(call):
-    first, result = timed(call)
-    return result, duration(min(timed(call)[0] for _ in range(3))), duration(first)
+def _beside_the_release(folder, spent):
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "tira_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        for name in filter(spent.__contains__, BESIDE_THE_RELEASE):
+            command = [sys.executable, "-m", __spec__.name, str(Path(folder).resolve()), name]
+            environment = os.environ | {"PYTHONPATH": str(ROOT)}
+            told, cpu = json.loads(subprocess.check_output(command, cwd=release, env=environment))
+            yield name, duration(spent[name]), told, duration(cpu), f"{spent[name] / cpu:.2f}"
 
 
-def _reach(folder, name):
-    case, system, x0 = loop(folder, name)
-    result, *times = _twice(lambda: tira.reach(system, x0, t1=case.t1))
-    return name, f"{max(result.box.width[k] / w for k, w in case.hull.items()):.3f}", *times
-
-
-def _verify(folder, name, method):
-    case, system, x0 = loop(folder, name)
-    options = dict(t1=case.t1, margin=case.margin, during=case.during, method=method)
-    found, *times = _twice(lambda: tira.verify(system, x0, **options, progress=False))
-    margins = "{:.3g} of {:.3g}".format(*found.margin)
-    return name, found.guarantee.name, found.verdict.name, margins, found.pieces, *times
-
-
-def run(folder):
+def run(folder, names=CASES):
     if folder is None:
         print("\nThe neural controllers are skipped. Give their folder with --controllers.")
         return
-    times = ["warm", "first call"]
-    rows = (fresh(_reach, folder, name) for name in CASES)
-    table("Neural controllers: reach", ["system", "looseness", *times], rows)
-    methods = (None, tira.TaylorModel(2))
-    rows = (fresh(_verify, folder, name, method) for method in methods for name in CASES)
-    head = ["system", "guarantee", "verdict", "margin proved", "pieces", *times]
-    table("Neural controllers: verify", head, rows)
+    spent = {}
+
+    def row(name):
+        unit, less = fresh(_unit_and_tenth, folder, name)
+        told, pieces, first, spent[name], warm = fresh(_verified, folder, name)
+        refuted, _, seconds, *_ = fresh(_verified, folder, name, less)
+        times = f"{duration(first)}, {first / unit:.1f} units", warm
+        return (
+            name,
+            told,
+            pieces,
+            *times,
+            f"{refuted}, {seconds / unit:.1f} units",
+            CASES[name].peers,
+        )
+
+    head = ["problem", "verdict", "pieces", "first call", "warm", "a false variant"]
+    table("Neural controllers", [*head, "seconds reported for peers"], map(row, names))
+    head = ["problem", "CPU time", f"{RELEASE}: verdict", "CPU time", "ratio"]
+    table("Beside the release", head, _beside_the_release(folder, spent))
+
+
+if __name__ == "__main__":
+    _as_released(*sys.argv[1:])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -35,10 +35,10 @@ _AROUND = np.array([0, -3, -2, -1, 1, 2, 3]) / 4
 class Run(NamedTuple):
     """Its input has each of `values` from each of `times` on. At `t` its state is `x`."""
 
-    x0: np.ndarray
-    times: np.ndarray
+    x0: Any
+    times: Any
     values: np.ndarray
-    t: np.ndarray
+    t: Any
     x: np.ndarray
     margin: float
 
@@ -59,36 +59,47 @@ class Worst(NamedTuple):
 def on_paths(spec: Spec, paths: Paths, before_end: float) -> tuple[np.ndarray, np.ndarray]:
     """For each run, minus its margin, and the details. Where the state jumps at the end of a step,
     the time that is given lies so far `before_end`, as a part of it."""
-    entries, runs = at_own_times(spec.entries), np.arange(paths.samples.shape[2])
-    found = []
-    for part, sign in enumerate(spec.signs):
-        steps = np.flatnonzero(spec.holds(paths.starts, paths.ends)[:, part])
-        starts, lengths = paths.starts, paths.ends - paths.starts
-
-        def values(t: np.ndarray, x: np.ndarray, part: int = part, sign: int = sign) -> np.ndarray:
-            return sign * np.fmax(spec.by_part(entries(t, x))[..., part], -np.inf)
-
-        nodes = NODES[: paths.samples.shape[1]]
-        times = starts[steps, None] + lengths[steps, None] * nodes
-        sampled = values(times[..., None], paths.samples[steps])
-        # Between its nodes, a step may dip by about as much as it varies.
-        with np.errstate(invalid="ignore"):
-            promise = np.fmin(sampled.min(1) - np.ptp(sampled, axis=1) / 2, sampled.min(1))
-        chosen = np.vstack([sampled.min(1).argmin(0), np.argsort(promise, 0)[: _MINIMA - 1]])
-        places, steps = nodes[sampled[chosen, :, runs].argmin(-1)], steps[chosen]
-        last = np.abs(paths.ends[steps]) * before_end / np.maximum(lengths[steps], 1e-300)
-        for zoom in range(_ZOOMS if lengths[steps].any() else 1):
-            tried = places + NODES[1] / 4**zoom * _AROUND[:, None, None]
-            tried = np.maximum(np.minimum(tried, 1 - last), 0)
-            t, x = starts[steps] + lengths[steps] * tried, paths.at(steps, runs, tried)
-            least = values(t, x)
-            places = np.take_along_axis(tried, least.argmin(0)[None], 0)[0]
-        best = (*np.unravel_index(least.reshape(-1, len(runs)).argmin(0), least.shape[:2]), runs)
-        found.append(
-            np.column_stack([-sign * least[best], t[best], 0 * runs + part, 0 * runs, x[best]])
-        )
-    worst = np.array(found)[np.argmax([rows[:, 0] for rows in found], 0), runs]
+    found = np.array([_of_part(spec, part, paths, before_end) for part in range(len(spec))])
+    worst = found[found[..., 0].argmax(0), np.arange(found.shape[1])]
     return worst[:, 0], worst[:, 1:]
+
+
+def _of_part(spec: Spec, part: int, paths: Paths, before_end: float) -> np.ndarray:
+    entries, sign, runs = (
+        at_own_times(spec.entries),
+        spec.signs[part],
+        np.arange(paths.samples.shape[2]),
+    )
+    steps = np.flatnonzero(spec.holds(paths.starts, paths.ends)[:, part])
+    starts, lengths, nodes = (
+        paths.starts,
+        paths.ends - paths.starts,
+        NODES[: paths.samples.shape[1]],
+    )
+
+    def values(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return sign * np.fmax(spec.by_part(entries(t, x))[..., part], -np.inf)
+
+    times = starts[steps, None] + lengths[steps, None] * nodes
+    sampled = values(times[..., None], paths.samples[steps])
+    # Between its nodes, a step may dip by about as much as it varies.
+    with np.errstate(invalid="ignore"):
+        promise = np.fmin(sampled.min(1) - np.ptp(sampled, axis=1) / 2, sampled.min(1))
+    chosen = np.vstack([sampled.min(1).argmin(0), np.argsort(promise, 0)[: _MINIMA - 1]])
+    places, steps = nodes[sampled[chosen, :, runs].argmin(-1)], steps[chosen]
+    last = 1 - np.abs(paths.ends[steps]) * before_end / np.maximum(lengths[steps], 1e-200)
+
+    def at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return starts[steps] + lengths[steps] * places, paths.at(steps, runs, places)
+
+    for zoom in range(_ZOOMS * bool(lengths[steps].any())):
+        tried = places + NODES[1] / 4**zoom * _AROUND[:, None, None]
+        tried = np.maximum(np.minimum(tried, last), 0)
+        places = np.take_along_axis(tried, values(*at(tried)).argmin(0)[None], 0)[0]
+    least = values(*(found := at(places)))
+    best = least.argmin(0), runs
+    t, x = (each[best] for each in found)
+    return np.column_stack([-sign * least[best], t, np.full_like(t, part), 0 * t, x])
 
 
 def likeliest_corner(

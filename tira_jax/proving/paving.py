@@ -145,7 +145,7 @@ class Paver:
             axes := axes[divisible[axes]] if divisible[axes].any() else np.flatnonzero(divisible)
         ):
             return False
-        halves = _halves(boxes, axes[np.argmax(boxes.width[0, axes] / self.whole.width[axes])])
+        halves = _halves(boxes, int(axes[np.argmax(boxes.width[0, axes] / self.whole.width[axes])]))
         # Neighbours stay together, since they take about as many steps.
         halves = jax.tree.map(lambda *x: np.stack(x, 1).reshape(-1, x[0].shape[1]), *halves)
         new = halves, np.zeros(len(halves), np.int8)

@@ -78,7 +78,7 @@ class Prover(abc.ABC):
     def shares(self, box: Interval) -> np.ndarray:
         """The widths of its variables, as parts of the whole box's."""
         whole = self.whole.width
-        return (box.width / np.where(whole > 0, whole, 1))[: self.variables]
+        return np.asarray(box.width / np.where(whole > 0, whole, 1))[: self.variables]
 
     def children(
         self, piece: Piece, weights: np.ndarray, reach: tuple[float, float]

@@ -92,7 +92,8 @@ class ResumingProver(Prover):
         saved = usable(
             () if piece.retries else piece.memory.saved, piece.box, self.spec, piece.lower < 0
         )
-        found, lower = self._march(piece, *saved[-1] if saved else ())
+        start, frame = saved[-1] if saved else (None, None)
+        found, lower = self._march(piece, start, frame)
         piece = piece._replace(lower=np.fmax(piece.lower, lower))
         if (piece.lower >= 0).all():
             return piece, []

@@ -137,12 +137,12 @@ class Watcher(Stepper[Watched, PyTree]):
         problem, t = self.inner.problem, state.carry.t
         outputs = self.inner.at_instant(state.carry.state, t).outputs
         assert outputs is not None
-        surely = counts = self.spec.holds(t, t) & counts
+        surely = within = self.spec.holds(t, t) & counts
         if problem.schedule is not None and not problem.closed_loop:
             # The state at the time of a jump is the one after it.
             due = problem.schedule.time(problem.t0, problem.t1, state.switches)
             surely &= (due > t + problem.schedule.slack(problem.t0, problem.t1, t))[..., None]
-        return self._including(state, once(outputs), counts, surely)
+        return self._including(state, once(outputs), within, surely)
 
     def _including(
         self, state: Watched, outputs: Interval, counts: Array, surely: Array

@@ -189,7 +189,7 @@ def _in_cells(
     value, reach = (x.reshape(len(center), *errors.shape) for x in (value, reach))
     reach, n = reach + errors, len(hull)
     # What has overflowed is NaN, and says nothing.
-    uncut = ~((value + reach)[..., n:] < 0).any(2)
+    uncut = np.asarray(~((value + reach)[..., n:] < 0).any(2))
     counts = uncut[:, :, None, None] & ends.modes[:used, :, None]
     ends_of_range = np.fmax(value - reach, -np.inf), np.fmin(value + reach, np.inf)
     below, above = (x[:, :, None, :n] for x in ends_of_range)

@@ -61,7 +61,7 @@ class Simulator:
     def parts_for(self, wanted: int) -> int:
         """How many parts a signal gets, which is 1 if no input may vary."""
         problem = self.given
-        varying = np.count_nonzero(problem.p.width) * (variable_count(problem) == self.first)
+        varying = int(np.count_nonzero(problem.p.width)) * (variable_count(problem) == self.first)
         most = int(problem.t1 - problem.t0) if problem.discrete else wanted
         return max(min(wanted, most, _MOST_VALUES // varying), 1) if varying else 1
 
