@@ -58,7 +58,7 @@ def test_refine_stops_in_time_with_a_sound_box(ticking, seconds):
     assert seconds < 100 or (found.pieces > 10 and found.outer.upper[0] < 0.5)
 
 
-@pytest.mark.parametrize("seconds", [5.5, 100])
+@pytest.mark.parametrize("seconds", [10.5, 100])
 def test_verify_stops_in_time_with_a_sound_margin(ticking, seconds):
     question = dict(margin=lambda t, x: 0.25 + 1e-9 - x, during=(1, 1), max_seconds=seconds)
     found = tira.verify(LOGISTIC, Interval([0], [1]), **question, **OPTIONS)

@@ -245,6 +245,39 @@ def test_a_margin_that_is_undefined_on_a_sliver_is_never_safe():
 
 
 @slow
+def test_a_comparison_with_what_is_undefined_is_false():
+    def margin(t, x):
+        return jnp.where(jnp.sqrt(jnp.abs(x[0] - 0.7123) - 1e-7) < 5, 1.0, -1.0)
+
+    still = tira.DiscreteSystem(lambda t, x, p: x + 1e-12 * x**2)
+    assert verify(still, START, t1=1, margin=margin, max_pieces=60).verdict is not Verdict.SAFE
+    assert verify(still, Interval([0.8], [1]), t1=1, margin=margin).verdict is Verdict.SAFE
+    found = tira.pave(still, START, t1=1, margin=lambda t, x: 0.5 - (jnp.sqrt(x[0] - 0.6) >= 0))
+    assert 0.59 < found.inside.upper.max() < 0.6 <= found.outside.lower.min() < 0.61
+
+
+@slow
+def test_a_visit_that_no_sample_sees_is_not_called_missed():
+    def there(t, x):
+        return jnp.clip(0.03 - jnp.abs(x[0] - 61.3), -0.03, 0.03)
+
+    system = tira.ContinuousSystem(lambda t, x, p: 1 + 1e-6 * x**2)
+    found = verify(system, Interval([0], [0.1]), t1=100, spec=Eventually(there), max_pieces=8)
+    assert found.verdict is not Verdict.UNSAFE
+
+
+def test_a_counterexample_has_the_input_that_its_last_jump_reads():
+    def f(t, x, p):
+        return -x - p + 1e-3 * x**2
+
+    system = tira.ImpulsiveSystem(f, lambda t, x, p: x + p, period=1)
+    options = dict(t1=4, margin=lambda t, x: 1.5 - x[0], during=(1, 1))
+    found = verify(system, np.zeros(1), Interval([-1], [1]), **options).counterexample
+    assert found.signal(0.5) == -1 and found.signal(1.0) == 1
+    assert found.x[0] == pytest.approx(2 - np.exp(-1), abs=1e-3)
+
+
+@slow
 def test_a_linear_system_takes_several_parts():
     system, x0 = tira.LinearSystem([[-1.0]]), Interval([1.0], [2.0])
     spec = [Always(above(0.1)), Eventually(lambda t, x: 0.3 - x[0]), Always(above(0.5), (0, 0.6))]

@@ -29,7 +29,7 @@ def blended_transitions(automaton: Automaton, branch: Branch, seen: Watch, varie
     awkward = ~(seen.rises if varies else seen.is_square)[:count] | (branch.stalled >= _BLEND_AFTER)
     # Runs that come back to their own mode are beyond its guard, which no blend would show.
     returns = guards & np.equal(automaton.sources, automaton.targets)
-    return (keeps & ~returns) & (
+    return (jnp.asarray(keeps) & ~returns) & (
         (guards & awkward)
         | ((guards | early) & inside)
         | (early & (branch.stalled >= _BLEND_AFTER))

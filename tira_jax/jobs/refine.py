@@ -244,7 +244,7 @@ def refine(
 
     points, ends = best[::2] if best else (unknown(len(search.whole)), unknown(n))
     x0, p = starts_at(search.problem, points)
-    signals = [
+    signals: list[tuple[Any, Any]] = [
         (source.problem.t0[None], row[None])
         for row in np.asarray(p)[:, : p.shape[1] - source.problem.choices]
     ]

@@ -210,9 +210,9 @@ def paving(found: Paving, *, states: States = (0, 1), ax: Axes | None = None) ->
     """
     ax = ax or pyplot.subplots(figsize=(7, 6.5), layout="constrained")[1]
     colours = {"outside": _tint(_COLOURS[1]), "undecided": "dimgrey", "inside": _COLOURS[5]}
+    plane = Plane.of(found.layout, found.layout.pack_box(found.inside, "inside").shape[-1], states)
     for name, colour in colours.items():
         batch = found.layout.pack_box(getattr(found, name), name)
-        plane = Plane.of(found.layout, batch.shape[-1], states)
         # Merging small boxes, as for other pictures, would draw them larger than they are.
         sides = np.stack([plane.points(batch.lower, -1), plane.points(batch.upper, 1)], -2)
         shapes = PolyCollection(corners(sides), facecolor=colour, linewidth=0, antialiased=False)  # pyright: ignore[reportArgumentType]

@@ -85,7 +85,9 @@ def _linear_plan(source: Source, spec: Spec, method: AbstractMethod | None) -> P
     problem = source.problem
     if not problem.discrete and len(spec) == 1:
         count = rows.SPANS if spec.entries.reads_time else _LINEAR_SPANS
-        times = np.linspace(*spec.windows[0], count + 1).astype(problem.t0.dtype)
+        times = np.linspace(spec.windows[0, 0], spec.windows[0, 1], count + 1).astype(
+            problem.t0.dtype
+        )
     else:
         times = rows.instants(spec, problem)
     problem = problem.at_times(times).asking(output=spec.entries, throughout=not problem.discrete)
@@ -129,7 +131,7 @@ class _Search:
 
     def use(self, plan: Plan) -> None:
         problem = self.source.problem
-        asked = rows.asked(self.spec, plan.method, problem, problem.times)
+        asked = rows.asked(self.spec, plan.method, problem, np.asarray(problem.times))
         if asked.query.throughout:
             problem.require_rules()
         self.plan = replace(plan, source=replace(self.source, problem=asked))

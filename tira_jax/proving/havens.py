@@ -80,7 +80,7 @@ def find_havens(
         return
     runs = Simulator(problem, budget).states(sample(whole_piece(problem), LANES, 0), times)
     usable, switches = (np.diff(times, prepend=problem.t0) > 0) & (times < times[-1]), 0 * times
-    if schedule is not None:
+    if schedule is not None and schedule.period is not None:
         # A control is known from the state only at a sample, which is then taken again.
         switches = np.round((times - problem.t0) / schedule.period)
         usable &= problem.t0 + switches * schedule.period == times

@@ -104,8 +104,9 @@ class _Own(NamedTuple):
 
 
 def first_place(method: TaylorModel, problem: Problem, spec: Spec) -> Place:
-    carry, *seen, _ = Watched.at_start(SetSteps(method, problem).start(), spec)
-    return Place(carry.state.set, carry.t, carry.length, *seen, jnp.zeros_like(problem.x0.lower))
+    carry, switches, lower, upper, _ = Watched.at_start(SetSteps(method, problem).start(), spec)
+    extent = jnp.zeros_like(problem.x0.lower)
+    return Place(carry.state.set, carry.t, carry.length, switches, lower, upper, extent)
 
 
 def march(method: TaylorModel, problem: Problem, spec: Spec, orders: Orders) -> March:

@@ -123,7 +123,9 @@ class Paver:
         boxes = self._some_undecided(
             max(min(self.tiles.size, 128) // (2 * len(self.wide) + 1), _SAMPLE)
         )
-        trials = _joined([boxes, *(half for axis in self.wide for half in _halves(boxes, axis))])
+        trials = _joined(
+            [boxes, *(half for axis in self.wide.tolist() for half in _halves(boxes, axis))]
+        )
         lower, upper = (x.reshape(-1, len(boxes), x.shape[-1]) for x in self._follow(trials)[:2])
         with np.errstate(all="ignore"):
             gaps = np.where(lower[0] < 0, upper - lower, 0).sum(-1)

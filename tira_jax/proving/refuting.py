@@ -177,7 +177,9 @@ class Refuter:
         # A prover follows all the choices at once, so only the simulation can show one of them.
         alone = len(run.times) > 1 or problem.choices
         agrees = rough == value or self.simulator is None or abs(rough - value) < -value / 8
-        trusted = alone or (self.simulator is not None and not self.insists)
+        trusted = bool(alone) or (self.simulator is not None and not self.insists)
+        # A visit may slip between any samples, so only a prover can show that there is none.
+        trusted &= problem.discrete or not self.spec.eventually[worst.part]
         if trusted and agrees and (value < -_PLAIN * self.size or value < -self.noise()):
             self.violation = run
         elif not alone:
@@ -208,7 +210,8 @@ class Refuter:
             x0, p = map(np.asarray, starts_at(problem, point[None]))
             return Run(x0[0], problem.t0[None], p, t, worst.x, margin)
         times, values = self.simulator.signal(point)
-        # What an input does after the violation is of no account.
-        count = len(times) if self.spec.eventually[worst.part] else max((times < t).sum(), 1)
+        # What an input does after the violation is of no account, but a jump reads it at that time.
+        count = max(np.count_nonzero(times <= t if problem.jump else times < t), 1)
+        count = len(times) if self.spec.eventually[worst.part] else count
         x0 = self.simulator.starts(point[None])[0]
         return Run(x0, times[:count], values[:count], t, worst.x, margin)

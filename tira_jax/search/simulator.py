@@ -53,6 +53,8 @@ class Simulator:
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.given, self.widest, self.budget = problem, Widest.of(problem), budget
         self.first, self.inputs = start_count(problem), len(problem.p)
+        self.jumps = problem.jump is not None and not problem.closed_loop
+        """If so, a signal's last part has no length, and is for a jump at `t1`."""
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -63,7 +65,7 @@ class Simulator:
         problem = self.given
         varying = int(np.count_nonzero(problem.p.width)) * (variable_count(problem) == self.first)
         most = int(problem.t1 - problem.t0) if problem.discrete else wanted
-        return max(min(wanted, most, _MOST_VALUES // varying), 1) if varying else 1
+        return max(min(wanted, most, _MOST_VALUES // varying) + self.jumps, 1) if varying else 1
 
     def spread_out(self, points: np.ndarray, parts: int) -> np.ndarray:
         """Points with so many parts, from some with fewer."""
@@ -122,7 +124,7 @@ class Simulator:
 
     def _edges(self, parts: int) -> np.ndarray:
         t0, t1 = self.given.t0, self.given.t1
-        return (float(t0) + np.arange(parts) * (float(t1) - float(t0)) / parts).astype(t0.dtype)
+        return np.linspace(float(t0), float(t1), parts, endpoint=self.jumps).astype(t0.dtype)
 
     def _run(self, points: np.ndarray, watcher: Watcher, times: np.ndarray) -> np.ndarray:
         points = points[np.arange(-(-len(points) // LANES) * LANES) % len(points)]

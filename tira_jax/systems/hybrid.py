@@ -20,7 +20,7 @@ class Transition(eqx.Module):
     That is, when it goes from at most zero to above zero, as for an event of SciPy or diffrax. A
     guard that is positive when its mode is entered does not fire until it has come back to zero.
 
-    Args:
+    Attributes:
         source: the name of the mode that it leaves.
         target: that of the mode that it enters, which may be the same.
         guard: a JAX function that returns one number.

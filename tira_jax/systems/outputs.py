@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -15,6 +16,8 @@ from ..fields.output import Output
 from ..interval import is_interval, real_array
 from ..layout import Layout, ShapeError, is_tree, read_tree
 from ..program.analysis.signs import may_be_undefined
+from ..program.analysis.undefined import seeing_undefined
+from ..program.build import is_float
 from ..program.reading.tracing import trace, user_line
 from .reading import as_parameters, check_indices
 
@@ -66,7 +69,11 @@ def read_margin(margin: Observer | Mapping[str, Observer], shapes: _Shapes, x: L
         value = _call_margin(x, data, margin)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    return _read("margin", defined, margin, shapes, x)
+    found = _read("margin", defined, margin, shapes, x)
+    decides = any(
+        arg.partial for node in plain.program.nodes if not is_float(node) for arg in node.args
+    )
+    return replace(found, program=seeing_undefined(found.program)) if decides else found
 
 
 def _read(
