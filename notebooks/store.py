@@ -25,7 +25,7 @@ def store(path):
     for cell in notebook.cells:
         # Notices and progress bars redraw one line, and say nothing once the work is done.
         if "outputs" in cell:
-            cell.outputs = [out for out in cell.outputs if not out.get("text", "").startswith("\r")]
+            cell.outputs = [out for out in cell.outputs if "\r" not in out.get("text", "")]
     notebook.metadata = nbformat.from_dict(METADATA)
     nbformat.write(notebook, path)
     print(f"stored {path}")

@@ -277,6 +277,7 @@ def test_the_draws_are_repeatable_and_well_formed(family):
         ),
     ],
 )
+@pytest.mark.whole
 def test_a_slice_has_no_escape(arguments, tmp_path, capsys):
     out = tmp_path / "tables.md"
     assert main([*f"--structures 1 --systems 12 --jobs 1 {arguments} --out".split(), str(out)]) == 0

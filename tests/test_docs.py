@@ -84,6 +84,7 @@ def new_session(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_code_on_a_page_runs(page, new_session):
     run_page(page)

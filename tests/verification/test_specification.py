@@ -100,6 +100,12 @@ def test_a_plain_violation_needs_no_prover(attempts):
     assert found.method == "simulation" and not attempts
 
 
+def test_rounding_makes_no_counterexample():
+    system, x0 = tira.DiscreteSystem(lambda t, x, p: x + 1e-30 * x**2), np.array([0.1, 0.2])
+    options = dict(t1=1, max_pieces=1, margin=lambda t, x: x[0] * (0.3 - x[0] - x[1]))
+    assert verify(system, x0, **options).method != "simulation"
+
+
 def test_a_violation_between_any_fixed_times_is_found(attempts):
     def f(t, x, p):
         return jnp.array([1 + 0 * x[0] ** 2, -(x[1] ** 3)])

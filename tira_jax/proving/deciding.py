@@ -154,7 +154,8 @@ class _Search:
         lower = search.lower if search else np.full(len(self.spec), -np.inf)
         if refuter.violation is None and (lower >= 0).all():
             wrong = -np.inf < refuter.least < 0 and refuter.least < -refuter.noise()
-            stopped = "contradicted" if wrong else "decided"
+            stopped = "contradicted" if wrong and refuter.sees_all() else "decided"
+            refuter.least = refuter.least if refuter.sees_all() else max(refuter.least, lower.min())
         part = refuter.worst.part if refuter.worst else 0
         return Decision(
             self.plan, lower, stopped, refuter.least, part, refuter.violation, refuter.is_proved

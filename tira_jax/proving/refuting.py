@@ -26,7 +26,7 @@ _HOPELESS = {Status.OUT_OF_DOMAIN: "undefined", Status.MAX_TRANSITIONS: "endless
 _HASTY, _PATIENT = Content(0, 0.1, 1), Content(0, 0.01, 4)
 _ACCURATE = 1e-11
 _PLAIN = 0.01
-"""As a part of the largest margin seen: a violation that is far beyond any rounding."""
+"""As a part of the largest margin seen: a violation that needs no ascent."""
 
 Confirm = Callable[[Run, int], bool]
 """Whether a prover shows that a run, whose input is constant, breaks the part with this number."""
@@ -47,19 +47,15 @@ class Refuter:
     ) -> None:
         """If it `insists`, a prover must confirm even a plain violation."""
         problem = problem.at_times(instants(spec, problem)).with_error_control()
-        self.problem, self.spec, self.budget, self.whole = (
-            problem,
-            spec,
-            budget,
-            whole_piece(problem),
-        )
+        self.problem, self.spec, self.budget = problem, spec, budget
+        self.whole = whole_piece(problem)
         self.confirm, self.insists = confirm, insists or problem.automaton is not None
         observed = problem.asking(output=spec.entries)
         self.simulator = Simulator(observed, budget) if Simulator.suits(problem) else None
         self.least, self.size, self.slopes = np.inf, 0.0, np.zeros(len(self.whole))
         self.worst: Worst | None = None
         self.violation: Run | None = None
-        self.is_proved, self.tried = False, np.inf
+        self.is_proved = False
         self.best = np.zeros((0, len(self.whole)), self.whole.dtype)
 
     def begin(self, seed: int) -> str | None:
@@ -97,6 +93,10 @@ class Refuter:
             self.simulator = None
             return self.climb(starts[:, : len(self.whole)], effort)
 
+    def sees_all(self) -> bool:
+        """Whether samples can show the worst run to break its part. A visit may slip between."""
+        return self.problem.discrete or not (self.worst and self.spec.eventually[self.worst.part])
+
     def noise(self) -> float:
         """A simulation errs too, by some tolerances of the terms that make up the margin."""
         assert self.worst is not None
@@ -105,10 +105,8 @@ class Refuter:
 
     def rounding(self) -> float:
         assert self.worst is not None
-        t, x = (
-            np.asarray(self.worst.t, self.problem.t0.dtype),
-            self.worst.x.astype(self.whole.dtype),
-        )
+        t = np.asarray(self.worst.t, self.problem.t0.dtype)
+        x = self.worst.x.astype(self.whole.dtype)
         return float(rounding(self.spec.entries, np.int32(self.worst.part), t, x))
 
     def _with_corner(self, point: np.ndarray, parts: int) -> np.ndarray:
@@ -126,9 +124,8 @@ class Refuter:
 
         def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found = self._on_host(points.reshape(-1, points.shape[-1]))
-            return found.values.reshape(points.shape[:2]), found.details.reshape(
-                *points.shape[:2], -1
-            )
+            shape = points.shape[:2]
+            return found.values.reshape(shape), found.details.reshape(*shape, -1)
 
         return with_slopes(objective, self.simulator.box(parts), points)
 
@@ -178,9 +175,8 @@ class Refuter:
         alone = len(run.times) > 1 or problem.choices
         agrees = rough == value or self.simulator is None or abs(rough - value) < -value / 8
         trusted = bool(alone) or (self.simulator is not None and not self.insists)
-        # A visit may slip between any samples, so only a prover can show that there is none.
-        trusted &= problem.discrete or not self.spec.eventually[worst.part]
-        if trusted and agrees and (value < -_PLAIN * self.size or value < -self.noise()):
+        trusted &= self.sees_all()
+        if trusted and agrees and value < -self.noise():
             self.violation = run
         elif not alone:
             # At its worst time a run may be about to switch, and the prover cannot tell.

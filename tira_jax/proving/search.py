@@ -14,7 +14,7 @@ from .provers import Piece, Prover
 from .refuting import STARTS, Refuter
 
 _LONGEST_ROUND = 64
-_FURTHER, MOST_PIECES = 1.1, 2**17
+_FURTHER, _MOST_PIECES = 1.1, 2**17
 """With no stated limit: the budget is doubled while that makes the share that is proved so much
 larger, up to so many pieces."""
 _ROOM = 1e-4
@@ -60,17 +60,15 @@ class ProofSearch:
             count = min(count, budget.pieces - budget.used, len(self.waiting))
             if self.waiting and (count <= 0 or budget.is_late()):
                 return "budget"
-            self.running = [heapq.heappop(self.waiting)[-1] for _ in range(count)]
+            for _ in range(count):
+                self.running.append(self.waiting[0][-1])
+                heapq.heappop(self.waiting)
         return "decided"
 
     def _is_promising(self, earlier: float) -> bool:
         roomy = self.refuter.least > _ROOM * self.refuter.size
-        room = self.budget.extensible and 2 * self.budget.pieces <= MOST_PIECES
-        return (
-            room
-            and roomy
-            and (self.share > _FURTHER * earlier or 1 - self.share < (1 - earlier) / 2)
-        )
+        grows = self.share > _FURTHER * earlier or 1 - self.share < (1 - earlier) / 2
+        return self.budget.extensible and 2 * self.budget.pieces <= _MOST_PIECES and roomy and grows
 
     def _round(self) -> list[Piece]:
         """Returns the pieces that are not proved, and for which nothing is left to try."""
@@ -78,10 +76,8 @@ class ProofSearch:
         for given, outcome in zip(self.running, found, strict=True):
             piece, children = outcome or (given, [given])
             if (piece.lower >= 0).all():
-                self.settled, self.share = (
-                    np.minimum(self.settled, piece.lower),
-                    self.share + piece.share,
-                )
+                self.settled = np.minimum(self.settled, piece.lower)
+                self.share += piece.share
                 continue
             stuck += [piece] * (not children)
             for child in children or [piece]:
