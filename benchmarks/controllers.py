@@ -73,7 +73,9 @@ def _unit_and_tenth(folder, name):
         return jnp.array(found).min()
 
     starts = np.random.default_rng(1).uniform(x0.lower, x0.upper, (1000, len(x0)))
-    return unit, float(np.quantile(jax.jit(jax.vmap(least))(starts), 0.1))
+    margins = np.asarray(jax.jit(jax.vmap(least))(starts))
+    # Runs that all settle at one point have one margin, and lessening it by that breaks nothing.
+    return unit, float(max(np.quantile(margins, 0.1), 1.01 * margins.min()))
 
 
 def _verified(folder, name, less=0.0):

@@ -100,6 +100,15 @@ def test_a_plain_violation_needs_no_prover(attempts):
     assert found.method == "simulation" and not attempts
 
 
+def test_the_large_margins_of_other_runs_hide_no_violation(attempts):
+    def steep(t, x):
+        return jnp.expm1(20 * (x[0] - 0.51))
+
+    with jax.enable_x64(False):
+        found = verify(DECAY, Interval([0.5], [1.0]), t1=1, during=(0, 0), margin=steep)
+    assert found.counterexample.margin == pytest.approx(np.expm1(-0.2), abs=1e-5)
+
+
 def test_rounding_makes_no_counterexample():
     system, x0 = tira.DiscreteSystem(lambda t, x, p: x + 1e-30 * x**2), np.array([0.1, 0.2])
     options = dict(t1=1, max_pieces=1, margin=lambda t, x: x[0] * (0.3 - x[0] - x[1]))

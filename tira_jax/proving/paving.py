@@ -32,13 +32,8 @@ class Paver:
         self, tiles: Tiles, whole: Interval, posed: Callable[[Interval], tuple[Interval, Interval]],
         rtol: float, budget: Budget,
     ) -> None:  # fmt: skip
-        self.tiles, self.whole, self.posed, self.rtol, self.budget = (
-            tiles,
-            whole,
-            posed,
-            rtol,
-            budget,
-        )
+        self.tiles, self.whole, self.posed = tiles, whole, posed
+        self.rtol, self.budget = rtol, budget
         self.wide, self.random = np.flatnonzero(whole.width), np.random.default_rng(0)
         self.state = whole[None], np.zeros(1, np.int8)
         """The newest boxes, and for each 1 if it is inside, -1 if outside, or else 0."""
@@ -50,10 +45,8 @@ class Paver:
 
     def volumes(self, boxes: Interval) -> np.ndarray:
         """As parts of the whole."""
-        widths = boxes.upper.astype(float) - boxes.lower
-        return np.prod(
-            widths[:, self.wide] / (self.whole.upper.astype(float) - self.whole.lower)[self.wide], 1
-        )
+        widths, whole = (x.upper.astype(float) - x.lower for x in (boxes, self.whole))
+        return np.prod(widths[:, self.wide] / whole[self.wide], 1)
 
     def run(self) -> str:
         """Returns why it stopped."""
@@ -66,10 +59,8 @@ class Paver:
 
     def _halving(self) -> str:
         # A tile costs the same however few its boxes are.
-        while 2 * len(self.state[1]) <= min(self.tiles.size, self.budget.pieces) and self._halve(
-            self.wide
-        ):
-            pass
+        for _ in range(min(self.tiles.size, self.budget.pieces).bit_length() - 1):
+            self._halve(self.wide)
         history = []
         while (left := self._judge()) > self.rtol:
             history.append(left)
@@ -143,9 +134,8 @@ class Paver:
         boxes = self.boxes(0)
         center = boxes.lower / 2 + boxes.upper / 2
         divisible = ((boxes.lower < center) & (center < boxes.upper)).all(0)
-        if not len(
-            axes := axes[divisible[axes]] if divisible[axes].any() else np.flatnonzero(divisible)
-        ):
+        axes = axes[divisible[axes]] if divisible[axes].any() else np.flatnonzero(divisible)
+        if not len(axes):
             return False
         halves = _halves(boxes, int(axes[np.argmax(boxes.width[0, axes] / self.whole.width[axes])]))
         # Neighbours stay together, since they take about as many steps.

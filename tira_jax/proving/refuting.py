@@ -39,6 +39,7 @@ class Refuter:
         least: the least margin of any run so far, and `worst` says where that is.
         violation: a run that is known to break the specification.
         is_proved: whether a prover has shown that, and not only simulations.
+        size: the largest margin in the survey. A quarter of them are no more than `small`.
         slopes: the typical size of the margin's derivatives.
     """
 
@@ -52,7 +53,8 @@ class Refuter:
         self.confirm, self.insists = confirm, insists or problem.automaton is not None
         observed = problem.asking(output=spec.entries)
         self.simulator = Simulator(observed, budget) if Simulator.suits(problem) else None
-        self.least, self.size, self.slopes = np.inf, 0.0, np.zeros(len(self.whole))
+        self.least, self.slopes = np.inf, np.zeros(len(self.whole))
+        self.size = self.small = 0.0
         self.worst: Worst | None = None
         self.violation: Run | None = None
         self.is_proved = False
@@ -65,7 +67,8 @@ class Refuter:
             seen = self._on_host(points) if self.simulator else self._compiled(points)
         except Lost:
             self.simulator, seen = None, self._compiled(points)
-        self.size = float(np.abs(seen.values[np.isfinite(seen.values)]).max(initial=0))
+        if len(sizes := np.abs(seen.values[np.isfinite(seen.values)])):
+            self.small, self.size = np.quantile(sizes, [0.25, 1]).tolist()
         if seen.values.max() > _PLAIN * self.size and self._examine(seen):
             return "decided"
         ranked = points[np.argsort(-seen.values, stable=True)]
@@ -101,7 +104,7 @@ class Refuter:
         """A simulation errs too, by some tolerances of the terms that make up the margin."""
         assert self.worst is not None
         eps = np.finfo(self.whole.dtype).eps
-        return float(max(1e-6, eps**0.5) * (self.size + self.rounding() / (ROUNDINGS * eps)))
+        return float(max(1e-6, eps**0.5) * (self.small + self.rounding() / (ROUNDINGS * eps)))
 
     def rounding(self) -> float:
         assert self.worst is not None
