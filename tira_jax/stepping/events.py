@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -176,8 +176,9 @@ def _solved(
         # It sets this value beside a Python float, so they must have one dtype.
         return jnp.where(t >= end, 1, height(clocked(t, y))).astype(float)
 
-    atol: Any = rtol * (1e-3 * sizes + 1e-6 * sizes[:-1].max()) + float(limits.tiny) ** 0.5
-    control = diffrax.PIDController(rtol, atol, dtmax=horizon / _FEWEST_STEPS + limits.tiny)
+    atol = rtol * (1e-3 * sizes + 1e-6 * sizes[:-1].max()) + float(limits.tiny) ** 0.5
+    longest = horizon / _FEWEST_STEPS + limits.tiny
+    control = diffrax.PIDController(rtol, atol, dtmax=longest)  # pyright: ignore[reportArgumentType]
     saved = [diffrax.SubSaveAt(ts=jnp.clip(problem.times, start, end)), diffrax.SubSaveAt(t1=True)]
     bisection = optimistix.Bisection(0, limits.tiny, flip=False)  # pyright: ignore[reportCallIssue]
     solution = diffrax.diffeqsolve(
