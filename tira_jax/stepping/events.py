@@ -180,7 +180,7 @@ def _solved(
     longest = horizon / _FEWEST_STEPS + limits.tiny
     control = diffrax.PIDController(rtol, atol, dtmax=longest)  # pyright: ignore[reportArgumentType]
     saved = [diffrax.SubSaveAt(ts=jnp.clip(problem.times, start, end)), diffrax.SubSaveAt(t1=True)]
-    bisection = optimistix.Bisection(0, limits.tiny, flip=False)  # pyright: ignore[reportCallIssue]
+    bisection = optimistix.Bisection(0, float(limits.tiny), flip=False)  # pyright: ignore[reportCallIssue]
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), problem.integrator.solver,
         start, end, jnp.maximum(_STALL * horizon, 8 * limits.eps * jnp.abs(start)), at.y,
