@@ -53,6 +53,22 @@ def test_json_from_a_users_function(run):
     assert_allclose([result["lower"], result["upper"]], np.array([[-1, 3], [2, 3]]) / np.e)
 
 
+@pytest.mark.slow
+def test_a_proof_for_each_cell(run):
+    line = "reach mine.py:escape --t1 0.25 --partition 20 --validated"
+    code, out, _ = run(f"{line} --json")
+    result, edges = json.loads(out), np.linspace(0, 2, 21)
+    assert (code, result["guarantee"]) == (0, "VALIDATED")
+    exact, (lower, upper) = (
+        edges / (1 - edges / 4),
+        np.ravel([result["lower"], result["upper"]]).reshape(2, 20),
+    )
+    assert (lower <= exact[:-1]).all() and (exact[1:] <= upper).all()
+    assert_allclose(upper - lower, np.diff(exact), rtol=0.1)
+    code, _, err = run("reach mine.py:escape --validated --rtol 0.1")
+    assert code == 2 and "--method taylor-model" in err
+
+
 def test_failed_cells_are_shown_and_fail_the_command(run):
     code, out, err = run(
         "reach mine.py:escape --partition 2 --method embedding --json --plot a.svg"

@@ -72,6 +72,12 @@ def test_the_command_names_every_method():
     assert {method.name for method in all_methods(0)} < {method.name for method in offered}
 
 
+def test_compare_runs_every_public_method():
+    public = [getattr(tira, name) for name in tira.__all__ if not name.startswith("Abstract")]
+    kinds = {x for x in public if isinstance(x, type) and issubclass(x, tira.AbstractMethod)}
+    assert kinds - set(map(type, all_methods(0))) == {tira.Intersection, tira.FirstApplicable}
+
+
 @pytest.fixture
 def configured(monkeypatch, tmp_path):
     """The settings that the command would give JAX."""

@@ -9,29 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tira_jax as tira
-from tests.test_docs import BLOCK, PAGES, new_session, run_page  # noqa: F401
+from tests.test_docs import new_session, run_page  # noqa: F401
 
 MANUAL = Path(__file__).parent / "fixtures/manual-0.1.0"
 
 
-def still_in_the_manual(page):
-    """Then its code runs with the manual's own tests."""
-    texts = [today.read_text(encoding="utf-8") for today in PAGES if today.name == page.name]
-    blocks = [block[0] for block in BLOCK.finditer(page.read_text(encoding="utf-8"))]
-    return any(all(block in text for block in blocks) for text in texts)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(
-            page,
-            marks=[pytest.mark.slow] * (still_in_the_manual(page) or page.stem == "scale"),
-            id=page.stem,
-        )
-        for page in sorted(MANUAL.glob("*.md"))
-    ],
-)
+@pytest.mark.whole
+@pytest.mark.parametrize("page", sorted(MANUAL.glob("*.md")), ids=lambda page: page.stem)
 def test_the_examples_of_its_manual(page, new_session):  # noqa: F811
     run_page(page)
 

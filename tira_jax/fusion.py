@@ -77,7 +77,7 @@ mlir.register_lowering(_once, mlir.lower_fun(_through_a_call, False), platform="
 def in_one_kernel(function: Callable[[], T]) -> T:
     """`function()`, as one compiled function if all its operations allow that.
 
-    It has no reverse mode, so it belongs inside a rule for derivatives, or where none is taken.
+    Under `vmap`, and where a derivative is taken, it is the plain function.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr, constants = open_jaxpr(closed)

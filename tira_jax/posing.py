@@ -20,7 +20,7 @@ from .layout import Layout, Layouts
 from .problem import Problem
 from .program.analysis.numbers import lifted
 from .systems.automaton import read_automaton
-from .systems.clock import Function, from_origin, observing, on_clock, read_times, reads_time
+from .systems.clock import Function, from_origin, observing, on_clock, read_times
 from .systems.closed_loop import ClosedLoop
 from .systems.hybrid import HybridSystem
 from .systems.jacobian import read_given_bounds
@@ -82,7 +82,7 @@ def pose(
     single_step = t1 is None and ts is None
     start, times, origin = read_times(
         t0, t1, ts, time_dtype(system, x0.dtype), getattr(system, "times", None),
-        timed=bool(automaton) or any(reads_time(f.program) for f in (dynamics, jump) if f),
+        timed=bool(automaton) or any(f.program.reads_time for f in (dynamics, jump) if f),
         may_shift=not (automaton or callable(system.jacobian_bounds)),
     )  # fmt: skip
     end = times[-1] if t1 is None or is_traced(t1) else on_clock(t1, origin, start.dtype, "t1")

@@ -6,7 +6,8 @@ import numpy as np
 
 import tira_jax as tira
 from tests.arithmetic.sampling import boxes, faults, joined, lowered, points, program_of, survey
-from tira_jax.arithmetic.affine.arithmetic import linear_bounds
+from tira_jax.arithmetic.affine.arithmetic import expanded
+from tira_jax.arithmetic.affine.form import Frame
 from tira_jax.arithmetic.taylor.arithmetic import modelling
 from tira_jax.arithmetic.taylor.model import TaylorArray, bound
 from tira_jax.arithmetic.taylor.space import Space
@@ -18,8 +19,14 @@ def _rounded(function, program, box):
     return tira.enclose(function, rounding=True)(box)
 
 
+def linear_bounds(program, center, generators):
+    """On a zonotope, the output is within `error` of `value + matrix @ (z - center)`."""
+    (y,) = expanded(program, lambda z: [z], center, Frame(generators.T))
+    return y.center, jnp.moveaxis(y.slopes, 0, -1), y.radius
+
+
 def _affine(function, program, box):
-    value, matrix, error = linear_bounds(program, lambda z: [z], box.center, jnp.diag(box.radius))
+    value, matrix, error = linear_bounds(program, box.center, jnp.diag(box.radius))
     reach = jnp.abs(matrix) @ box.radius + error
     # A form that is not finite claims nothing.
     known = jnp.isfinite(value + reach)

@@ -8,14 +8,14 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax import nn
 
+from tests.arithmetic.differential import linear_bounds
 from tests.arithmetic.sampling import program_of
 from tests.arithmetic.test_compositions import OPERATIONS, STEP, composition, defined
-from tira_jax.arithmetic.affine.arithmetic import linear_bounds
 
 
 def bounds_of(function, centers, generators):
     program = program_of(function, jax.ShapeDtypeStruct(centers.shape[1:], centers.dtype))
-    bounds = jax.vmap(lambda c, g: linear_bounds(program, lambda z: [z], c, g))
+    bounds = jax.vmap(lambda c, g: linear_bounds(program, c, g))
     return jax.device_get(jax.jit(bounds)(centers, generators))
 
 

@@ -15,6 +15,7 @@ from .methods import METHODS
 _MODEL = """a built-in name such as traffic, traffic-99 or van-der-pol (see `tira-jax models`), or
 file.py:name, where name is a tira_jax.models.Model, a function that returns one, a system, or
 a function f(t, x, p)"""
+_VALIDATED = "prove the box of every cell, with rounding and integration error enclosed"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -123,6 +124,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_budget(reach)
     reach.add_argument("--method", **method, help=f"{', '.join(METHODS)}; chosen for you if absent")
+    reach.add_argument("--validated", action="store_true", help=_VALIDATED)
 
     compare = commands.add_parser("compare", help="run every method, side by side")
     _add_problem(compare)
@@ -153,7 +155,8 @@ def parser() -> argparse.ArgumentParser:
         "model", metavar="MODEL",
         help="dcdc, vehicle, aircraft, or file.py:name of a tira_jax.models.ControlModel",
     )  # fmt: skip
-    synthesize.add_argument("--method", **method, help="as for reach; embedding by default")
+    synthesize.add_argument("--method", **method, help="as for reach")
+    synthesize.add_argument("--validated", action="store_true", help=_VALIDATED)
     synthesize.add_argument("--out", metavar="FILE", help="save the controller")
     _add_common(synthesize)
 

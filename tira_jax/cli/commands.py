@@ -80,6 +80,11 @@ def _arguments(model: models.Model, options: argparse.Namespace) -> dict[str, An
     return {**model.arguments, "integrator": Integrator(steps=options.steps)}
 
 
+def _method_options(options: argparse.Namespace) -> dict[str, Any]:
+    integrator = Integrator(steps=options.steps)
+    return {"method": _method(options), "integrator": integrator, "validated": options.validated}
+
+
 def _search_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("max_pieces", "max_seconds", "seed")
     method = _method(options)
@@ -92,12 +97,16 @@ def _search_options(options: argparse.Namespace) -> dict[str, Any]:
 
 def _reach(model: models.Model, options: argparse.Namespace) -> _Answer:
     if options.rtol is not None:
+        if options.validated:
+            raise ValueError(
+                "--validated does not go with --rtol. Name a method that proves, such as "
+                "--method taylor-model."
+            )
         found = refine(**_arguments(model, options), **_search_options(options), rtol=options.rtol)
         complaint = f"The tolerance was not met ({found.stopped}). The boxes shown are sound."
         return _Answer(found) if found.converged else _Answer(found, 3, complaint)
-    method = _method(options)
     try:
-        return _Answer(model.reach(method=method, integrator=Integrator(steps=options.steps)))
+        return _Answer(model.reach(**_method_options(options)))
     except ReachError as error:
         if error.result is None:
             raise
@@ -122,9 +131,7 @@ def _verify(model: models.Model, options: argparse.Namespace) -> _Answer:
 
 
 def _synthesize(model: models.ControlModel, options: argparse.Namespace) -> _Answer:
-    method = _method(options)
-    integrator = Integrator(steps=options.steps)
-    abstraction = model.abstract(method=method, integrator=integrator, progress=True)
+    abstraction = model.abstract(**_method_options(options), progress=True)
     controller = model.solve(abstraction, progress=True)
     if options.out:
         controller.save(options.out)

@@ -44,10 +44,6 @@ class Output:
         return self.program.outputs[0].size
 
     @property
-    def reads_time(self) -> bool:
-        return self.program.outputs[0] in self.program.downstream(self.program.inputs[:1])
-
-    @property
     def is_curved(self) -> bool:
         """Whether it is more than piecewise affine in the state."""
         return is_curved(self.program, frozenset(self.program.inputs[1:2]))
@@ -55,7 +51,7 @@ class Output:
     @property
     def mixes(self) -> bool:
         """Whether a set may bound it better than its box does, which is not so for `2 - x[0]`."""
-        if self.is_curved or self.reads_time:
+        if self.is_curved or self.program.reads_time:
             return True
         found = dependence(self.program, [self.program.inputs[1]])
         return found is None or bool(found.shared) or np.diff(found.pattern.indptr).max() > 1

@@ -16,14 +16,18 @@ from jaxtyping import Array, PyTree
 
 from ..methods.base import AbstractMethod
 from ..methods.embedding import Embedding
+from ..methods.expansion import Expansion
 from ..methods.growth_bound import GrowthBound
 from ..methods.mixed_monotone import MixedMonotone
 from ..methods.monotone import Monotone
 from ..methods.monte_carlo import MonteCarlo
 from ..methods.quasi_monte_carlo import QuasiMonteCarlo
 from ..methods.sampled_data import SampledData
+from ..methods.stiff_taylor_model import StiffTaylorModel
 from ..methods.support_function import SupportFunction
 from ..methods.taylor_model import TaylorModel
+from ..methods.validated_embedding import ValidatedEmbedding
+from ..methods.validated_expansion import ValidatedExpansion
 from ..methods.zonotope import Zonotope
 from ..program.custom import UnsupportedOperationError
 from ..result import ReachError, Result, show_bounds
@@ -131,7 +135,11 @@ def all_methods(key: Array | int) -> tuple[AbstractMethod, ...]:
         QuasiMonteCarlo(),
         MonteCarlo(key=key),
         Zonotope(),
+        Expansion(),
         TaylorModel(),
+        StiffTaylorModel(),
+        ValidatedEmbedding(),
+        ValidatedExpansion(),
         SupportFunction(),
     )
 

@@ -21,7 +21,6 @@ from ..problem import Problem, joined
 from ..program.analysis.affinity import affine_part, homogeneous
 from ..program.graph import Arithmetic, Node, Program
 from ..propagation.modelled import clock
-from ..systems.clock import reads_time
 from .exponentials import Enclosed
 
 _IN_TIME = Space(0, 1, 0, 8)
@@ -50,7 +49,7 @@ def is_affine_system(problem: Problem) -> bool:
 
 
 def is_time_invariant(problem: Problem) -> bool:
-    return problem.schedule is None and not reads_time(problem.dynamics.program)
+    return problem.schedule is None and not problem.dynamics.program.reads_time
 
 
 def inputs_of(problem: Problem) -> Interval:

@@ -24,7 +24,6 @@ from ..problem import Problem
 from ..program.operations import apply
 from ..requirements.conditions import varying_input
 from ..stepping.rough import switch_times
-from ..systems.clock import reads_time
 from .krylov import exponential
 from .matrices import inputs_of
 from .sparse import sparse_matrix
@@ -81,7 +80,7 @@ class Course:
         self.n, self.m = problem.dynamics.n, len(inputs_of(problem))
         self.lower, self.upper = (np.asarray(x, float) for x in (problem.p.lower, problem.p.upper))
         self.varies = bool(varying_input(problem)) and (self.lower < self.upper)[: self.m].any()
-        self.timed = reads_time(problem.dynamics.program)
+        self.timed = problem.dynamics.program.reads_time
         self._known: dict[int, dict[float, np.ndarray]] = {}
         self.times, self.moves = self._laid_out()
 
@@ -216,14 +215,14 @@ class Course:
 
     def _matrix(self, f: Dynamics, t: float, kept: bool = False) -> np.ndarray:
         """With `kept`, as a map that keeps the inputs and the 1."""
-        (rows,) = self._rows(f, [t if reads_time(f.program) else self.t0])
+        (rows,) = self._rows(f, [t if f.program.reads_time else self.t0])
         return np.vstack([rows, kept * np.eye(self.m + 1, rows.shape[1], self.n)])
 
     def _rows(self, f: Dynamics, times: list[float]) -> list[np.ndarray]:
         """`[A B c]` at some times. They are computed many at a time, and remembered."""
         known, dtype = self._known.setdefault(id(f), {}), self.problem.x0.dtype
         new, p = [t for t in times if t not in known], (self.lower + self.upper) / 2
-        width = max(2**16 // self.n**2, 1).bit_length() if reads_time(f.program) else 1
+        width = max(2**16 // self.n**2, 1).bit_length() if f.program.reads_time else 1
         width, p[: self.m] = min(2 ** (width - 1), 64), 0
         for some in (new[k : k + width] for k in range(0, len(new), width)):
             clock = np.resize(some, width).astype(self.problem.t0.dtype)

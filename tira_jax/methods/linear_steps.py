@@ -20,7 +20,6 @@ from ..linear.passages import Passage, Push, by_series, by_squaring, push
 from ..linear.start import Start
 from ..problem import Problem
 from ..result import Guarantee, Status, status_where
-from ..systems.clock import reads_time
 from .stepping import AbstractSteppingMethod, Step
 
 _ENTRIES, _FEWEST_GENERATORS, _MOST_GENERATORS = 2**17, 512, 2048
@@ -57,7 +56,7 @@ class LinearSteps(AbstractSteppingMethod):
     @staticmethod
     def of(problem: Problem, directions: Enclosed | None, rtol: Array) -> LinearSteps:
         start, constant = Start.of(problem.x0, problem.p, problem.initial, constant=True), None
-        if not (problem.discrete or reads_time(problem.dynamics.program)):
+        if not (problem.discrete or problem.dynamics.program.reads_time):
             matrix = matrix_at(problem, problem.t0)
             constant = matrix, fastest_rate(matrix.center)
         return LinearSteps(start, directions, rtol, constant)

@@ -207,8 +207,8 @@ def may_turn(problem: Problem) -> bool:
     return bool((group[:n] == group[n:]).any())
 
 
-def proof_method(problem: Problem) -> AbstractMethod | None:
-    """Likewise for a proof, where a Taylor model is worth its compilation on any loop."""
+def verifying_method(problem: Problem) -> AbstractMethod | None:
+    """For `verify`: that of a search, but a Taylor model is worth its compilation on any loop."""
     constant = not varying_input(problem)
     usual = constant and taylor_model_pays(problem) and not neurons(problem)
     small = problem.dynamics.n + len(problem.p) <= _MOST_LINKED

@@ -26,9 +26,9 @@ from .default import (
     default_method,
     one_method,
     paving_method,
-    proof_method,
     proving_method,
     search_method,
+    verifying_method,
 )
 from .hybrid import hybrid_method
 from .linear import linear_method
@@ -184,7 +184,7 @@ def make_paving_plan(source: Source, method: AbstractMethod | None) -> Plan:
 
 def make_search_plan(source: Source, method: AbstractMethod | None, proof: bool = False) -> Plan:
     """The plan for a job that splits the problem's variables until its bounds are good enough."""
-    plan, choose = None, proof_method if proof else search_method
+    plan, choose = None, verifying_method if proof else search_method
     plain = source.problem.automaton is None
     if plain and method is None and (preferred := choose(source.problem)) is not None:
         with contextlib.suppress(TooCostlyError):

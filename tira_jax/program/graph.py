@@ -94,6 +94,11 @@ class Program:
     def partial(self) -> bool:
         return any(node.partial for node in self.outputs)
 
+    @property
+    def reads_time(self) -> bool:
+        """Whether an output depends on the first input, which is the time in a user's function."""
+        return not self.downstream(self.inputs[:1]).isdisjoint(self.outputs)
+
     def evaluate(self, arithmetic: Arithmetic, inputs: Sequence[Any]) -> list[Any]:
         values = dict(zip(self.inputs, inputs, strict=True))
         _walk(self.nodes, arithmetic, values)

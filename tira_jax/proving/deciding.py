@@ -84,7 +84,7 @@ def decide(
 def _linear_plan(source: Source, spec: Spec, method: AbstractMethod | None) -> Plan | None:
     problem = source.problem
     if not problem.discrete and len(spec) == 1:
-        count = rows.SPANS if spec.entries.reads_time else _LINEAR_SPANS
+        count = rows.SPANS if spec.entries.program.reads_time else _LINEAR_SPANS
         times = np.linspace(spec.windows[0, 0], spec.windows[0, 1], count + 1).astype(
             problem.t0.dtype
         )

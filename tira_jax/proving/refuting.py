@@ -23,7 +23,7 @@ STARTS = 8
 """The ascents that run at once."""
 _HOPELESS = {Status.OUT_OF_DOMAIN: "undefined", Status.MAX_TRANSITIONS: "endless transitions"}
 """No proof is sought if a simulation ends so."""
-_HASTY, _PATIENT = Content(0, 0.1, 1), Content(0, 0.01, 4)
+_HASTY, _PATIENT = Content(0.1, 1), Content(0.01, 4)
 _ACCURATE = 1e-11
 _PLAIN = 0.01
 """As a part of the largest margin seen: a violation that needs no ascent."""

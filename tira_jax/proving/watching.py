@@ -119,7 +119,7 @@ class Watcher(Stepper[Watched, PyTree]):
         (old, _), (new, radius) = (self._shape(x.carry) for x in (before, after))
         moves = (jnp.abs(new - old) > radius / 2).any(0)[..., None]
         helps = moves & jnp.where(spec.signs > 0, share > _FINEST, long)
-        helps |= long & spec.entries.reads_time
+        helps |= long & spec.entries.program.reads_time
         halved = (counts & open_ & (lower < 0) & (upper >= 0) & helps).any(-1)
         halved &= t1 - t0 > 64 * jnp.finfo(t1.dtype).eps * jnp.abs(t1)
         again = before._replace(carry=before.carry._replace(length=(t1 - t0) / 2))

@@ -81,9 +81,8 @@ def probe(
 
 class Content(NamedTuple):
     """An ascent ends early after so many `tries` in a row that each gained less than a `share` of
-    the way to its `goal`."""
+    the way to zero."""
 
-    goal: float
     share: float
     tries: int
 
@@ -120,7 +119,7 @@ def ascend(
         before, best = float(np.fmax.reduce(best.values)), best.improved_by(tried)
         if content:
             gain = float(np.fmax.reduce(best.values)) - before
-            idle = 0 if gain > content.share * abs(content.goal - before) else idle + 1
+            idle = 0 if gain > content.share * abs(before) else idle + 1
     return best
 
 

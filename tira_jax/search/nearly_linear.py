@@ -26,7 +26,6 @@ from ..methods.support_function import SupportFunction
 from ..posing import pose
 from ..problem import Problem, joined
 from ..requirements.conditions import varying_input
-from ..systems.clock import reads_time
 from ..systems.linear import LinearSystem
 
 _MOST_STATES = 128
@@ -37,7 +36,7 @@ _PROBES, _TRIES = 16, 3
 
 def as_nearly_linear(problem: Problem, extent: Interval) -> Rows | None:
     """For a problem whose inputs vary, and whose simulations keep to `extent`. None if it fails."""
-    plain = problem.schedule is None and not reads_time(problem.dynamics.program)
+    plain = problem.schedule is None and not problem.dynamics.program.reads_time
     if not (plain and varying_input(problem) and len(problem.x0) <= _MOST_STATES):
         return None
     region = _doubled(extent, problem)

@@ -283,8 +283,7 @@ def _require_suitable(problem: Problem) -> None:
         raise ValueError("p must be one box of disturbances. Control inputs go in `inputs`.")
     if not np.less(problem.x0.lower, problem.x0.upper).all():
         raise ValueError("The grid has no width along an axis. Give its cells some size.")
-    program = problem.dynamics.program
-    if program.outputs[0] in program.downstream(program.inputs[:1]):
+    if problem.dynamics.program.reads_time:
         raise ValueError(
             "f depends on t, but one abstraction serves every period. Make time a state, or "
             "cover its effect with a disturbance p."

@@ -134,7 +134,7 @@ def _too_coarse(t0: float, horizon: float, dtype: DTypeLike, reader: str) -> Val
 
 def observing(function: Output, name: str, origin: np.float64, times: Array) -> Output:
     """An output or a margin as a function of the clock, if it can tell these times apart."""
-    if origin and reads_time(function.program):
+    if origin and function.program.reads_time:
         true = origin + np.append(0, times)
         if (
             _is_coarse(origin, float(times[-1]), times.dtype)
@@ -144,13 +144,9 @@ def observing(function: Output, name: str, origin: np.float64, times: Array) -> 
     return from_origin(function, origin)
 
 
-def reads_time(program: Program) -> bool:
-    return not program.downstream(program.inputs[:1]).isdisjoint(program.outputs)
-
-
 def from_origin(function: Function, origin: np.float64) -> Function:
     """A function of the time as one of the clock. The origin is its last parameter."""
-    if not origin or not reads_time(function.program):
+    if not origin or not function.program.reads_time:
         return function
     start = jnp.asarray(origin, function.program.inputs[0].dtype)
     return type(function)(_delayed(function.program), [*function.parameters, start])

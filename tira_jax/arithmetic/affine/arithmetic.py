@@ -65,20 +65,6 @@ class LinearBounds(NamedTuple):
     error: Array
 
 
-def linear_bounds(
-    program: Program,
-    inputs: Callable[[AffineArray], Sequence[AffineValue]],
-    center: Array,
-    generators: Array,
-) -> LinearBounds:
-    """Bounds on a program's one output, over the vectors `center + generators @ [-1, 1]^k`.
-
-    `inputs` gives the program's inputs from the form of that vector.
-    """
-    (y,) = expanded(program, inputs, center, Frame(generators.T))
-    return LinearBounds(y.center, jnp.moveaxis(y.slopes, 0, -1), y.radius)
-
-
 def expanded(
     program: Program,
     inputs: Callable[[AffineArray], Sequence[AffineValue]],
