@@ -24,13 +24,15 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/.has-docs
+	$(BIN)/python -m docs.tables
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/store.py
 
 benchmark: $(VENV)/.has-benchmark
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) \
+		$(if $(DATA),--linear $(DATA)/linear --controllers $(DATA)/controllers)
 
 # Installs a wheel, and the last commit, into new environments, and tries them as a user would.
 install-check:

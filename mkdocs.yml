@@ -10,7 +10,7 @@ extra_css: [style.css]
 
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 
 validation:
@@ -45,24 +45,24 @@ plugins:
 
 nav:
   - index.md
-  - Using it:
+  - Tasks:
       - reach.md
+      - systems.md
       - sets.md
+      - verification.md
+      - partitions.md
       - linear.md
       - hybrid.md
-      - methods.md
-      - integration.md
-      - guarantees.md
-      - verification.md
-      - scale.md
+      - neural.md
       - synthesis.md
-      - learning.md
-      - gradients.md
+      - training.md
       - command.md
       - migrating.md
   - Reference:
+      - guarantees.md
+      - methods.md
+      - integration.md
       - arithmetic.md
-      - validated.md
       - limits.md
       - formats.md
       - api.md

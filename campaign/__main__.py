@@ -12,10 +12,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from docs import pages
+
 from . import hybrid
 from .compiling import compile_quickly
 from .library import METHODS
-from .report import closing_line, faults, markdown, untried
+from .report import add_to_page, closing_line, faults, markdown, untried
 from .running import Task, run
 from .structures import FAMILIES, TARGETED, Structure, draw_structure
 from .systems import draw_system
@@ -26,7 +28,10 @@ _METHODS = tuple(dict.fromkeys((*METHODS, *hybrid.METHODS)))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    options, commit = _parser().parse_args(words), pages.library_commit()
+    if options.page and commit is None:
+        _parser().error("--page names the library's commit, so commit your changes to it first")
     if not options.xla_defaults:
         compile_quickly(level=1)
     choice = options.methods, options.most_methods
@@ -53,6 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     print(report, end="")
     if options.out:
         options.out.write_text(report)
+    if options.page and commit:
+        used = " ".join(word for word in words if word != "--page")
+        add_to_page(pages.ROOT / "docs/campaign.md", trials, used, commit)
     if found := faults(trials):
         print(
             f"To see the first fault again: python -m campaign --seed {options.seed} "
@@ -86,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--replay", type=_system, metavar="FAMILY/STRUCTURE/SYSTEM", help="show and try one system")
     add("--crossed", action="store_true", help="also count each method on each family")
     add("--out", type=_file, metavar="FILE", help="write the tables here too")
+    add("--page", action="store_true", help="put the totals into docs/campaign.md")
     return parser
 
 

@@ -1,5 +1,10 @@
 """Random hybrid systems, and their runs from one event to the next, by SciPy alone.
 
+There are four kinds: walls that bounce, a circle with a field on each side, three modes with resets
+and a guard on time, and transitions that may be taken early. Guards are placed on the way of a run,
+which in a third of the systems just grazes one. A run that chatters, or is all but tangent to a
+guard, is left out.
+
 The same formulas serve NumPy and JAX. All numbers are exact in float32, and reach the library as
 `args`, so the systems of one kind share one compilation.
 """

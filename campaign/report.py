@@ -1,11 +1,19 @@
-"""The counts of a campaign, in Markdown."""
+"""The counts of a campaign, in Markdown.
+
+A trial is *refused* if it ends as `NOT_APPLICABLE`, and has *diverged* with any other failure.
+`judging.Trial` explains the other columns.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
+import jax
 import numpy as np
+
+from docs import pages
 
 from .judging import Trial
 
@@ -61,6 +69,15 @@ def markdown(trials: Sequence[Trial], errors: Sequence[float], crossed: bool) ->
     return "\n\n".join([summary, *tables]) + "\n"
 
 
+def add_to_page(page: Path, trials: Sequence[Trial], options: str, commit: str) -> None:
+    """A row for this run. Rows stay only while they are of this commit of the library."""
+    key = [f"`{options}`", jax.__version__, commit]
+    rows = [line.strip("| ").split(" | ") for line in pages.parts(page)["results"].splitlines()[2:]]
+    rows = [row for row in rows if row[2] == commit and row[:3] != key]
+    head = ["options", "JAX", "commit", *_COLUMNS]
+    pages.write(page, {"results": pages.markdown(head, [*rows, [*key, *_cells(trials)]])})
+
+
 def _family(trial: Trial) -> str:
     return trial.system.partition("/")[0]
 
@@ -69,9 +86,8 @@ def _table(title: str, trials: Sequence[Trial], key: Callable[[Trial], str]) -> 
     groups = defaultdict(list)
     for trial in trials:
         groups[key(trial)].append(trial)
-    rows = [[title, *_COLUMNS], ["---", *["--:"] * len(_COLUMNS)]]
-    rows += [[name, *_cells(group)] for name, group in [*groups.items(), ("all", trials)]]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    rows = [[name, *_cells(group)] for name, group in [*groups.items(), ("all", trials)]]
+    return pages.markdown([title, *_COLUMNS], rows)
 
 
 def _cells(trials: Sequence[Trial]) -> list[str]:

@@ -1,7 +1,25 @@
 """The families, and the random structures drawn from them.
 
 A structure is the text of some dynamics with their coefficients left open. Its systems differ
-only in numbers, so they share one compilation.
+only in numbers, so they share one compilation. It also fixes the dtype, whether inputs may vary,
+and whether the box goes in whole or as a batch of two halves. Systems have 1 to 3 states.
+
+Most families are named for their terms. The others:
+
+    stiff           decay rates of up to 500 over the horizon
+    badly-scaled    units from 1e-8 to 1e8, time scales from 1e-6 to 1e6, and far origins
+    large           36 states on a ring, some with a hub or a mean field
+    switched-map    a map with a held control or with jumps
+    units           a unit for each state, input and time, up to 2^±40, or 2^±20 in float32
+    small-states    beside a state near 1, one that crosses up to 20 decades and feeds a third
+    *-features      a zone, spike or bump, from 1/4 of the horizon down to 1/8,192
+    creeping        thousands of steps that each move a float32 state by less than its spacing
+    equal-steps     `Integrator(steps=...)`, with outputs between the steps
+    domain          an invariant box, which the initial one often touches
+    given-bounds    true bounds on the slopes, and true contraction matrices and factors
+    mutated         `f` reads an attribute that had another value in the call before
+
+The hybrid family is in `automata.py`.
 """
 
 from __future__ import annotations

@@ -22,6 +22,7 @@ import pytest
 from matplotlib import pyplot
 
 import tira_jax as tira
+from docs import pages, tables
 from tira_jax.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -110,6 +111,27 @@ def test_a_wrong_page_is_noticed(text, new_session):
 def test_the_readme_links_to_every_page():
     linked = set(re.findall(r"\]\(docs/(\w+\.md)", PAGES[0].read_text(encoding="utf-8")))
     assert linked == {page.name for page in PAGES[1:]}
+
+
+def test_the_tables_are_those_of_the_code():
+    for name, texts in tables.from_the_code().items():
+        stored = pages.parts(ROOT / "docs" / name)
+        assert texts == {part: stored[part] for part in texts}, "run python -m docs.tables"
+
+
+def test_writing_a_part_leaves_the_rest_of_its_page(tmp_path):
+    (page := tmp_path / "page.md").write_text(
+        text := "a\n<!-- one -->\n\n1\n\n<!-- end -->\nb\n<!-- two -->\n\n2\n\n<!-- end -->\nc\n"
+    )
+    with pytest.raises(KeyError, match="no place for three"):
+        pages.write(page, {"one": "lost", "three": "3"})
+    pages.write(page, {"two": r"\1"})
+    assert page.read_text() == text.replace("2", r"\1")
+
+
+def test_every_status_is_explained():
+    text = (ROOT / "docs/reach.md").read_text(encoding="utf-8")
+    assert [code for code in tira.Status if f"| {code.value} `{code.name}` |" not in text] == []
 
 
 def test_the_manual_builds_and_has_every_public_name(tmp_path):

@@ -26,6 +26,8 @@ MONTH = 30 * 24 * HOUR
 """The most work for each core in a sweep or an abstraction, which show their progress."""
 _MOST_PREPARATION = 60.0
 """Seconds of Python before XLA starts, which then needs several times as long."""
+MEMORY_SHARE = 0.9
+"""The rest is left for JAX and the machine."""
 _CORES_IN_ACCELERATOR = 100
 """A guess on the high side, so that work which a GPU could do is not refused."""
 _SWITCH = "TIRA_JAX_LIMITS"
@@ -162,8 +164,7 @@ def _duration(seconds: float) -> str:
 
 
 def _fits(needed: float) -> bool:
-    """A tenth is left for JAX and the rest of the machine."""
-    return needed <= 0.9 * _capacity()
+    return needed <= MEMORY_SHARE * _capacity()
 
 
 @cache

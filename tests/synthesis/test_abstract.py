@@ -46,6 +46,16 @@ def test_translates_and_interpolation_change_nothing():
     assert short.to_sparse().nnz > 5000 and (short.to_sparse() != long.to_sparse()).nnz == 0
 
 
+@pytest.mark.slow
+def test_a_validated_abstraction_has_the_successors_of_the_closed_form():
+    system = tira.ContinuousSystem(lambda t, x, p, u: -u * x**2)
+    abstraction = tira.abstract(system, LINE, [0.13], period=1, validated=True)
+    assert abstraction.guarantee is tira.Guarantee.VALIDATED
+    cells = np.floor([x / (1 + 0.13 * x) for x in range(1, 11)]).astype(int)
+    for k in range(1, 10):
+        assert abstraction.successors(k, 0).tolist() == [*range(cells[k - 1], cells[k] + 1)]
+
+
 def test_a_jump_is_no_translate_and_a_failed_box_disables():
     system = tira.DiscreteSystem(lambda t, x, p, u: x + jnp.where(x > 5.5, -1.5, 1.5))
     assert tira.abstract(system, LINE, [0]).successors(8, 0).tolist() == [6, 7]
@@ -75,6 +85,7 @@ def test_masks_round_inward_and_outward():
         (dict(system=tira.DiscreteSystem(lambda t, x, p, u: x + t)), "depends on t"),
         (dict(system=tira.DiscreteSystem(lambda t, x, p: x)), "signature"),
         (dict(system=tira.ContinuousSystem(SHIFT.f)), "period"),
+        (dict(system=tira.HybridSystem({"on": lambda t, x, p, u: u}, [], start="on")), "not a Hyb"),
         (dict(inputs=[]), "one or more rows"),
         (dict(periodic=[1]), "axes from 0 to 0"),
         (dict(measurement_error=-1), "none negative"),

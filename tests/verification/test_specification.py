@@ -9,9 +9,10 @@ from scipy.integrate import solve_ivp
 import tira_jax as tira
 from tira_jax import Always, Eventually, Guarantee, Interval, Verdict
 from tira_jax.cli import main
-from tira_jax.proving import places, resuming
+from tira_jax.proving import havens, places, resuming
 from tira_jax.proving.provers import RowProver
 from tira_jax.proving.resuming import ResumingProver
+from tira_jax.sets.polynomial import PolynomialSet
 
 slow = pytest.mark.slow
 # x = x0 / (1 + x0 t), which passes 1/4 at t = 4 - 1 / x0.
@@ -203,6 +204,38 @@ def test_the_parts_of_a_set_cover_it_however_often_it_is_cut():
             assert (center + radius * part.upper >= box.upper)[inner].all()
             center, radius = center + radius * tira.pieces.middle(part), radius * part.width / 2
             frame = frame.cut(box)
+
+
+def test_a_haven_is_inside_the_set_that_is_proved_and_holds_the_sets_that_end_in_it():
+    center, axes = np.array([3e4, -2e-3]), np.array([[1e-2, 40], [-3e-2, 70]])
+    corners = np.linalg.solve(axes, [[1, 1, -1, -1], [1, -1, 1, -1]]).T
+    like = jax.device_get(PolynomialSet.linear(center, np.eye(2), np.zeros((2, 2))))
+    proved, directions = havens._as_set(center, axes, like), np.vstack([axes, -axes])
+    assert (proved.support(directions) >= ((center + corners) @ directions.T).max(0)).all()
+    found = havens.Havens(np.ones(1), center[None], axes[None], np.array([[0.5]]))
+    for size, margin in ((0.999, 0.5), (1.001, np.nan)):
+        parts = np.linalg.inv(axes) * size / 2
+        states = PolynomialSet.linear(jnp.asarray(center), parts, parts)
+        np.testing.assert_array_equal(found.onward(1.0, states), [margin])
+        assert np.isnan(found.onward(2.0, states))
+
+
+@slow
+@pytest.mark.parametrize("scale", [1e-9, 3e8])
+def test_verdicts_and_pavings_are_sharp_in_float32_and_any_units(scale):
+    with jax.enable_x64(False):
+        system = tira.ContinuousSystem(lambda t, x, p: {"a": -x["a"] * (x["a"] / scale)})
+        x0 = {"a": Interval(scale / 2, scale)}
+
+        def above(part):
+            return dict(t1=4, margin=lambda t, x: x["a"] / scale - part / 6)
+
+        assert verify(system, x0, **above(0.99)).verdict is Verdict.SAFE
+        assert verify(system, x0, **above(1.001)).verdict is Verdict.UNSAFE
+        # From 3/4, a run ends at 3/16.
+        paving = tira.pave(system, x0, **above(9 / 8), progress=False)
+        assert paving.outside["a"].upper.max() <= 0.75 * scale * (1 + 1e-6)
+        assert paving.inside["a"].lower.min() >= 0.75 * scale * (1 - 1e-6) and paving.converged
 
 
 @slow

@@ -1,4 +1,8 @@
-"""The sparsity of a large system, as tables that say which evaluations can be shared."""
+"""The sparsity of a large system, as tables that say which evaluations can be shared.
+
+The pattern is one of values, and not of derivatives: the test of a `where` counts. A detector of
+Jacobian sparsity would miss that, and give wrong boxes.
+"""
 
 from __future__ import annotations
 

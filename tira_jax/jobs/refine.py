@@ -1,4 +1,10 @@
-"""`refine`: the reachable box to a tolerance, from outside and from inside."""
+"""`refine`: the reachable box to a tolerance, from outside and from inside.
+
+The box of initial states and constant inputs is split in rounds, only where a piece sticks out, and
+across the axis that its looseness is due to. Where a Taylor model's slope keeps its sign, a piece
+shrinks to a slab along the face that holds the extreme. A piece's box is cut down to its parent's,
+so the outer box never widens.
+"""
 
 from __future__ import annotations
 

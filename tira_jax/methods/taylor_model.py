@@ -1,4 +1,11 @@
-"""The validated method."""
+"""The validated method for one box.
+
+The set is a polynomial in the initial state and the constant inputs, plus a zonotope of errors. A
+step is proved when Picard's image of a trial set lies strictly inside it. The errors then move
+with the step's linear part, so they do not wrap. An input that varies adds a generator for its mean
+over the step, and only its departure from that mean is boxed. Nearly parallel generators are
+merged, so their number stays fixed.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Safety and reach-avoid games on an abstraction."""
+"""Safety and reach-avoid games on an abstraction.
+
+A summed-area table tests each range of successors in constant time, and after the first round only
+cells near the last change are looked at again.
+"""
 
 from __future__ import annotations
 

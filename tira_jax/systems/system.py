@@ -75,8 +75,8 @@ class ContinuousSystem(AbstractFunctionSystem):
 
     Every call traces `f` again, so it sees the present values of all that `f` reads. Code is
     compiled again only if `f` then computes something else. New arrays and floats in `args`, or
-    in the fields of an Equinox module, compile nothing. A new Python or NumPy integer does, since
-    it keeps its own arithmetic, and so does a new value of anything that `f` closes over.
+    in the fields of an Equinox module, compile nothing, and nor do most new numbers in `f` itself.
+    A new Python or NumPy integer does, since it keeps its own arithmetic.
     """
 
     discrete: ClassVar[bool] = False
