@@ -16,7 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .timing import duration, table, timed
+from .report import table
+from .timing import timed
 
 RELEASE = "b7ca6ea"
 ROOT = Path(__file__).parent.parent
@@ -36,6 +37,10 @@ ROWS = [
     "refine coupled-van-der-pol", "gradient van-der-pol", "training pendulum",
     *(f"synthesis {name}" for name in ("dcdc", "vehicle", "aircraft"))),
 ]  # fmt: skip
+IN_THE_MANUAL = (
+    "default", "batch laub-loomis", "batch vehicle", "falsification traffic 99", "refine coupled",
+    "training", "synthesis",
+)  # fmt: skip
 LOOPS = [f"{job} {name}" for job in ("loop", "proof") for name in ("pendulum", "acc", "tora")]
 MARGINS = {"van-der-pol": lambda t, x: 2.75 - x[1], "laub-loomis": lambda t, x: 4.5 - x[3]}
 
@@ -123,12 +128,11 @@ def _side_by_side(workers, row, folder):
     with np.errstate(invalid="ignore", divide="ignore"):
         # A proof gives a state that never moves the width of an underflow.
         same = ours is not None and (ours == theirs) | (theirs == 0) & (ours < 1e-100)
-        wider = "" if ours is None else f"{np.where(same, 1, ours / theirs).max():.4f}"
-    times = duration(now), duration(then), f"{now / then:.2f}"
-    return row, wider, *times, *map(duration, first), f"{first[0] / first[1]:.2f}"
+        wider = "" if ours is None else f"{np.where(same, 1, ours / theirs).max():.3f}"
+    return row, wider, f"{now / then:.2f}", f"{first[0] / first[1]:.2f}"
 
 
-def run(commit, only, networks):
+def run(commit=RELEASE, only=IN_THE_MANUAL, networks=None):
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         archive = subprocess.check_output(
@@ -141,8 +145,8 @@ def run(commit, only, networks):
             for path in (ROOT, folder)
         ]
         rows = [row for row in ROWS + LOOPS * bool(networks) if any(word in row for word in only)]
-        head = ["work", "widest ratio", "warm", commit, "ratio", "first call", commit, "ratio"]
-        table(f"Beside {commit}", head, (_side_by_side(workers, row, networks) for row in rows))
+        head = ["work", "widest state", "warm", "first call"]
+        table("against", head, (_side_by_side(workers, row, networks) for row in rows))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import tira_jax as tira
 from tira_jax import models
 
 from . import in_c, peer
-from .timing import duration, fresh, peak_bytes, table, timed, warm
+from .report import table
+from .timing import duration, fresh, peak_bytes, timed, warm
 
 BOXES, STEPS = 32_768, 10
 
@@ -49,21 +50,12 @@ def _first_call(make, name):
 def _speed(name):
     first = duration(fresh(_first_call, ours, name))
     if not peer.HAS_IMMRAX:
-        return name, duration(*warm(ours(name))), "", "", first, "", ""
+        return name, duration(*warm(ours(name))), "", "", first, ""
     mine, other = ours(name), theirs(name)
-    fast, slow = warm(mine, other, rounds=2 if name == "quadrotor" else 7)
-    box, (lower, upper) = mine(), other()
-    wider = float(np.max(box.width - (upper - lower)))
-    other_first = duration(fresh(_first_call, theirs, name))
-    return (
-        name,
-        duration(fast),
-        duration(slow),
-        f"{slow / fast:.1f}",
-        first,
-        other_first,
-        f"{wider:.0e}",
-    )
+    other_first, (lower, upper) = timed(other)
+    assert np.max(mine().width - (upper - lower)) < 1e-12, "the boxes are not as tight"
+    fast, slow = warm(mine, other, rounds=1 if name == "quadrotor" else 7)
+    return name, duration(fast), duration(slow), f"{slow / fast:.1f}", first, duration(other_first)
 
 
 def _memory():
@@ -72,7 +64,8 @@ def _memory():
     seconds, result = timed(lambda: model.reach(x0=grid, integrator=tira.Integrator(steps=STEPS)))
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(result))
     beyond = peak_bytes() - size
-    return f"{grid.size:,}", duration(seconds), f"{size / 1e6:.0f} MB", f"{beyond / 1e6:.0f} MB"
+    memory = f"{beyond / 1e6:.0f} MB for the process beyond the result's {size / 1e6:.0f}"
+    return f"{grid.size:,} cells of traffic", f"{duration(seconds)}, and {memory}"
 
 
 def _baseline():
@@ -81,14 +74,10 @@ def _baseline():
     staged = jax.jit(lambda x0: model.reach(x0=x0, throw=False, **options).box)
     mine, other = ours("laub-loomis"), lambda: in_c.laub_loomis(boxes, t1, STEPS)
     fast, fastest, jitted = warm(mine, other, lambda: staged(boxes), rounds=25)
-    gap = float(np.max(np.abs(mine().upper - other()[1])))
-    return (
-        duration(fast),
-        duration(fastest),
-        f"{fast / fastest:.2f}",
-        f"{gap:.0e}",
-        duration(jitted),
-    )
+    assert np.max(np.abs(mine().upper - other()[1])) < 1e-12, "the boxes differ"
+    ratio = f"{fast / fastest:.1f} times as long"
+    yield "laub-loomis; in plain C", f"{duration(fast)}; {duration(fastest)}: {ratio}"
+    yield "laub-loomis under `jit`", duration(jitted)
 
 
 def _forced(t, x, p):
@@ -102,26 +91,12 @@ def _stragglers():
     inputs[1, BOXES // 2, 0], inputs[2, ::100, 1] = 5000, 10
     options = dict(t1=1.0, method=tira.Embedding(), throw=False)
     calls = [lambda p=p: tira.reach(system, boxes, p, **options) for p in inputs]
-    alone = warm(lambda: tira.reach(system, boxes[BOXES // 2], inputs[1, BOXES // 2], **options))
-    return map(duration, warm(*calls) + alone)
+    times = "; ".join(map(duration, warm(*calls)))
+    return "adaptive steps: all easy; one stiff; one in 100 escapes", times
 
 
 def run():
-    table(
-        f"{BOXES:,} boxes, {STEPS} Tsit5 steps",
-        ["system", "warm", "immrax", "ratio", "first call", "immrax", "most added width"],
-        map(_speed, ["laub-loomis", "vehicle", "quadrotor"]),
-    )
-    if in_c.COMPILER:
-        head = ["warm", "in C", "ratio", "largest difference", "under jit"]
-        table("laub-loomis beside plain C", head, [_baseline()])
-    table(
-        f"{BOXES:,} boxes, adaptive steps",
-        ["all easy", "one stiff", "one in 100 escapes", "the stiff box alone"],
-        [_stragglers()],
-    )
-    table(
-        "A grid on traffic-3",
-        ["cells", "first call", "result", "peak of the process beyond it"],
-        [fresh(_memory)],
-    )
+    head = ["system", "warm", "immrax", "ratio", "first call", "immrax's"]
+    table("batches", head, (fresh(_speed, x) for x in ("laub-loomis", "vehicle", "quadrotor")))
+    rows = [*(_baseline() if in_c.COMPILER else ()), _stragglers(), fresh(_memory)]
+    table("throughput", ["work", "time"], rows)

@@ -92,7 +92,7 @@ CASES = {
     "unicycle": Case(
         _unicycle, ([9.5, -4.5, 2.1, 1.5], [9.55, -4.45, 2.11, 1.51]), 0.2, 10.0,
         [(lambda t, x: np.array([0.6, 0.2, 0.06, 0.3]) - jnp.abs(x), (10, 10))],
-        "JuliaReach 7.1, CORA.cpp 0.45", p=([-1e-4], [1e-4]),
+        "JuliaReach 7.1 s, CORA.cpp 0.45 s", p=([-1e-4], [1e-4]),
     ),
     "nav": Case(
         _robot, ([2.9, 2.9, 0, 0], [3.1, 3.1, 0, 0]), 0.2, 6.0,
@@ -100,19 +100,19 @@ CASES = {
             (lambda t, x: jnp.max(jnp.abs(x[:2] - 1.5)) - 0.5, None),
             (lambda t, x: 0.5 - jnp.abs(x[:2]), (6, 6)),
         ],
-        "CROWN-Reach 135",
+        "CROWN-Reach 135 s",
     ),
     "double-pendulum": Case(
         _double_pendulum, ([1] * 4, [1.3] * 4), 0.05, 1.0,
-        [(lambda t, x: [x + 1.7, 2 - x], None)], "CROWN-Reach 67",
+        [(lambda t, x: [x + 1.7, 2 - x], None)], "CROWN-Reach 67 s",
     ),
     "cartpole": Case(
         _cartpole, ([-0.1, -0.05, -0.1, -0.05], [0.1, 0.05, 0.1, 0.05]), 0.02, 10.0,
         [(lambda t, x: 0.001 - jnp.abs(x[np.array([0, 2, 3])]), (8, 10))],
-        "CORA.cpp 37 on 8 threads",
+        "CORA.cpp 37 s on 8 threads",
     ),
-    "docking-small": _docking(0.14, "JuliaReach 7"),
-    "docking": _docking(0.28, "CORA.cpp 157 on 8 threads"),
+    "docking-small": _docking(0.14, "JuliaReach 7 s"),
+    "docking": _docking(0.28, "CORA.cpp 157 s on 8 threads"),
 }  # fmt: skip
 
 

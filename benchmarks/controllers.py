@@ -21,7 +21,8 @@ import numpy as np
 import tira_jax as tira
 
 from .competition_loops import CASES, arguments, specification
-from .timing import duration, fresh, table, timed
+from .report import Entry, enter, table
+from .timing import duration, fresh, timed
 
 RELEASE, ROOT = "b7ca6ea", Path(__file__).parents[1]
 BESIDE_THE_RELEASE = "nav", "double-pendulum", "cartpole"
@@ -78,13 +79,18 @@ def _unit_and_tenth(folder, name):
     return unit, float(max(np.quantile(margins, 0.1), 1.01 * margins.min()))
 
 
-def _verified(folder, name, less=0.0):
-    call = partial(
-        tira.verify, **_started(folder, name), spec=specification(name, less), progress=False
-    )
+def _verified(folder, name):
+    call = partial(tira.verify, **_started(folder, name), spec=specification(name), progress=False)
     first, cpu, found = _spent(call)
-    warm = duration(timed(call)[0]) if found.pieces < 12 else ""
-    return f"{found.verdict.name}, {found.guarantee.name}", found.pieces, first, cpu, warm
+    told = found.verdict.name, found.guarantee.name, duration(first), duration(timed(call)[0])
+    return Entry(name, *told, CASES[name].peers), found.pieces, first, cpu
+
+
+def _refuted(folder, name, less):
+    given, spec = _started(folder, name), specification(name, less)
+    seconds, found = timed(partial(tira.verify, **given, spec=spec, progress=False))
+    assert found.verdict is tira.Verdict.UNSAFE, found
+    return seconds
 
 
 def _as_released(folder, name):
@@ -107,30 +113,21 @@ def _beside_the_release(folder, spent):
             yield name, duration(spent[name]), told, duration(cpu), f"{spent[name] / cpu:.2f}"
 
 
-def run(folder, names=CASES):
-    if folder is None:
-        print("\nThe neural controllers are skipped. Give their folder with --controllers.")
-        return
-    spent = {}
+def run(folder):
+    spent, entries = {}, []
 
     def row(name):
         unit, less = fresh(_unit_and_tenth, folder, name)
-        told, pieces, first, spent[name], warm = fresh(_verified, folder, name)
-        refuted, _, seconds, *_ = fresh(_verified, folder, name, less)
-        times = f"{duration(first)}, {first / unit:.1f} units", warm
-        return (
-            name,
-            told,
-            pieces,
-            *times,
-            f"{refuted}, {seconds / unit:.1f} units",
-            CASES[name].peers,
-        )
+        entry, pieces, first, spent[name] = fresh(_verified, folder, name)
+        entries.append(entry)
+        seconds = fresh(_refuted, folder, name, less)
+        return name, f"{pieces:,}", f"{first / unit:.1f}", f"{seconds / unit:.1f}"
 
-    head = ["problem", "verdict", "pieces", "first call", "warm", "a false variant"]
-    table("Neural controllers", [*head, "seconds reported for peers"], map(row, names))
-    head = ["problem", "CPU time", f"{RELEASE}: verdict", "CPU time", "ratio"]
-    table("Beside the release", head, _beside_the_release(folder, spent))
+    head = ["problem", "pieces", "first call, in units", "a false variant, in units"]
+    table("controllers", head, map(row, CASES if folder else ()))
+    head = ["problem", "CPU time", "the release's verdict", "its CPU time", "ratio"]
+    table("controllers-released", head, _beside_the_release(folder, spent))
+    enter(entries)
 
 
 if __name__ == "__main__":

@@ -15,15 +15,15 @@ import tira_jax as tira
 from tira_jax import models
 
 from . import hard
+from .report import table
 from .tightness import HULLS
-from .timing import duration, fresh, table, timed
+from .timing import duration, fresh, timed
 
 MODELS = {
     **{name: lambda name=name: models.get(name) for name in models.MODELS},
     "traffic-99": lambda: models.traffic(99),
     **{f"laub-loomis {w}": lambda w=w: models.laub_loomis(w) for w in (0.01, 0.05, 0.1)},
     "motor": hard.motor,
-    "motor to t = 20": lambda: hard.motor(20.0),
     "glycolysis": hard.glycolysis,
     "forced-duffing": hard.forced_duffing,
     "table input": hard.table_input,
@@ -42,7 +42,6 @@ WIDTHS = {
     "tunnel-diode": [2.5795e-4, 2.6507e-6],
     "quadrotor": [4.8, 4.8, 3.540055e-3, 0.8, 0.8, 7.60486e-3],
     "motor": hard.MOTOR_WIDTHS,
-    "motor to t = 20": hard.MOTOR_WIDTHS,
     "glycolysis": hard.GLYCOLYSIS_WIDTHS,
     "forced-duffing": [3.8e-4, 4.6e-4],
     "table input": [np.exp(-1)],
@@ -51,15 +50,15 @@ WIDTHS = {
 TIMED = ("oscillator", "van-der-pol", "unicycle", "traffic", "laub-loomis 0.01")
 
 
-def _started(name):
+def started(name):
     """The model, once JAX has started and the library is imported."""
     jnp.ones(1).block_until_ready()
     assert tira.reach and tira.falsify
     return MODELS[name]()
 
 
-def _unit(name, solver="Tsit5"):
-    model = _started(name)
+def unit(name, solver="Tsit5"):
+    model = started(name)
     x0, p = (getattr(v, "center", v) for v in (model.x0, model.p))
     term = diffrax.ODETerm(lambda t, x, _: model.system.f(t, x, p))
     control = diffrax.PIDController(rtol=1e-9, atol=1e-12)
@@ -70,18 +69,19 @@ def _unit(name, solver="Tsit5"):
 
 def _tightness(name):
     with jax.enable_x64(False):
-        model = _started(name)
+        model = started(name)
         first, result = timed(model.reach)
-        again = duration(timed(model.reach)[0]) if first < 8 else ""
+        again = duration(timed(model.reach)[0])
     known = WIDTHS[name] if isinstance(WIDTHS[name], dict) else dict(enumerate(WIDTHS[name]))
     widths = np.asarray(result.box.width)
     loose = max(widths[k] / width for k, width in known.items())
-    told = f"{loose:.3f}", f"{result.looseness:.3f}"
-    return name, result.method, result.guarantee.name, *told, duration(first), again
+    assert result.guarantee is tira.Guarantee.VALIDATED, result
+    method = "both" if result.method.startswith("Intersection") else result.method
+    return name, method, f"{loose:.3f}", duration(first), again
 
 
 def _first_and_edited(name):
-    model = _started(name)
+    model = started(name)
 
     def scaled(factor):
         def f(t, x, p):
@@ -94,57 +94,30 @@ def _first_and_edited(name):
 
 
 def _gradient(name):
-    model = _started(name)
+    model = started(name)
     return timed(lambda: jax.grad(lambda x0: model.reach(x0=x0).box.width.sum())(model.x0))[0]
 
 
 def _first_calls(name):
-    unit = fresh(_unit, name)
+    one = fresh(unit, name)
     seconds = *fresh(_first_and_edited, name), fresh(_gradient, name)
-    return name, duration(unit), *(f"{each / unit:.2f}" for each in seconds)
+    return name, duration(one), *(f"{each / one:.2f}" for each in seconds)
 
 
 def _falsification():
     method = tira.SampledData(tira.FalsifiedSensitivity(key=0))
-    model = _started("traffic")
+    model = started("traffic")
     return timed(lambda: model.reach(method=method))[0]
-
-
-def _thin(name):
-    seconds, result = timed(_started(name).reach)
-    return seconds, result.guarantee.name, np.asarray(result.box.width)
-
-
-def _stiff(name):
-    unit, (seconds, guarantee, widths) = fresh(_unit, name, "Kvaerno5"), fresh(_thin, name)
-    sizes = f"{widths.max():.1e}", f"{widths.prod():.1e}"
-    return name, guarantee, *sizes, duration(seconds), f"{seconds / unit:.1f}"
 
 
 def first_calls():
     head = ["system", "unit", "first call", "after an edit", "first gradient"]
-    table("First calls of the default, in units", head, map(_first_calls, TIMED))
-    units = fresh(_falsification) / fresh(_unit, "traffic")
-    print(f"\nFalsification on traffic-3: {units:.1f} units")
-
-
-def tightness():
-    head = ["system", "method", "guarantee", "looseness", "as printed", "first call", "warm"]
-    table("The default in float32", head, (fresh(_tightness, name) for name in WIDTHS))
-
-
-def stiffness():
-    head = ["system", "guarantee", "widest state", "volume", "first call", "over Kvaerno5's"]
-    thin = [name for name in MODELS if name.startswith(("robertson", "production"))]
-    table("Stiff and conserving systems", head, map(_stiff, thin))
+    one = fresh(unit, "traffic")
+    falsified = "traffic, by falsification", duration(one), f"{fresh(_falsification) / one:.2f}"
+    table("first-calls", head, [*map(_first_calls, TIMED), (*falsified, "", "")])
 
 
 def run():
     first_calls()
-    tightness()
-    stiffness()
-
-
-if __name__ == "__main__":
-    print(f"JAX {jax.__version__}")
-    run()
+    head = ["system", "method", "looseness", "first call", "warm"]
+    table("default", head, (fresh(_tightness, name) for name in WIDTHS))

@@ -12,7 +12,8 @@ from tira_jax import models
 
 from . import peer
 from .batches import STEPS, case
-from .timing import duration, table, timed, warm
+from .report import table
+from .timing import duration, timed, warm
 
 CELLS = 1024
 
@@ -59,23 +60,18 @@ def _row(name, steps):
     calls = [call(width), call(jax.value_and_grad(width, (0, 1)))]
     first, (_, (_, slopes)) = timed(calls[1])
     value, both = warm(*calls, rounds=15)
-    row = name, steps or "adaptive", duration(value), duration(both), f"{both / value:.1f}"
+    row = name, steps or "adaptive", duration(value), duration(both), duration(first)
     if not (steps and peer.HAS_IMMRAX):
-        return *row, duration(first), "", "", ""
+        return *row, ""
     other = call(jax.value_and_grad(theirs(model, t1, steps), (0, 1)))
     (slow,), expected = warm(other, rounds=3), other()[1][1]
-    gap = np.abs(slopes - expected).max() / np.abs(expected).max()
-    return *row, duration(first), duration(slow), f"{slow / both:.1f}", f"{gap:.0e}"
+    assert np.abs(slopes - expected).max() < 1e-10 * np.abs(expected).max(), "the gradients differ"
+    return *row, duration(slow)
 
 
 def run():
-    head = ["system", "Tsit5 steps", "value", "with gradient", "ratio", "first call"]
-    table(
-        f"Gradients over {CELLS:,} cells",
-        [*head, "immrax with gradient", "ratio", "relative difference"],
-        (
-            _row(name, steps)
-            for name in ("laub-loomis", "vehicle", "van-der-pol")
-            for steps in (STEPS, None)
-        ),
-    )
+    head = ["system", "steps", "value", "with gradient", "first call", "immrax"]
+    cases = [
+        (x, steps) for x in ("laub-loomis", "vehicle", "van-der-pol") for steps in (STEPS, None)
+    ]
+    table("gradients", head, (fresh(_row, *case) for case in cases))

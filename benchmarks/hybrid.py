@@ -16,7 +16,8 @@ from scipy.integrate import solve_ivp
 import tira_jax as tira
 
 from . import hybrid_models as models
-from .timing import duration, fresh, table, timed, warm
+from .report import Entry, enter, table
+from .timing import duration, fresh, timed, warm
 
 PROBLEMS = {
     "ball": (models.ball, ""),
@@ -26,7 +27,10 @@ PROBLEMS = {
     "gearbox": (models.gearbox, "CORA 2.3 s, CORA.cpp 0.03 s"),
     "rendezvous": (models.rendezvous, "CORA 37 s, CORA.cpp 1.0 s"),
     **{
-        f"linear rendezvous, {window}": (partial(models.rendezvous, window, True), peers)
+        f"linear rendezvous, {list(window) if window else 'no abort'}": (
+            partial(models.rendezvous, window, True),
+            peers,
+        )
         for window, peers in {
             None: "best 1.1 s, CORA.cpp 0.47 s",
             (120, 145): "best 1.8 s, CORA.cpp 0.18 s",
@@ -81,44 +85,51 @@ def _simulation(model):
 
 
 def _measured(name):
-    model, looseness, verdict = _started(name), "", ""
+    model, looseness = _started(name), ""
     call = partial(tira.verify, **model.arguments, margin=model.margin, progress=False)
     first, found = timed(call := call if model.margin else model.reach)
     again = min(timed(call)[0] for _ in range(2))
-    if model.margin:
-        verdict = f"{found.verdict.name}, {found.guarantee.name}"
+    told = found.verdict.name if model.margin else "a box", found.guarantee.name
     if name in models.HULLS:
         box, (lower, upper) = model.reach().box, np.array(models.HULLS[name], float)
         slack, wide = 5e-5 * np.maximum(np.abs(lower), np.abs(upper)), lower < upper
         assert (box.lower <= lower + slack).all() and (upper - slack <= box.upper).all(), box
         looseness = f"{(box.width[wide] / (upper - lower)[wide]).max():.3f}"
-    return looseness, verdict, first, again, _simulation(model)
-
-
-def _row(name):
-    *told, first, again, simulation = fresh(_measured, name)
-    first_call = f"{duration(first)}, {first / fresh(_unit, name):.1f} units"
-    return name, *told, first_call, duration(again), f"{again / simulation:.0f}", PROBLEMS[name][1]
+        looseness += f", area {box.width.prod():.1e}" * (name == "grazing")
+    entry = Entry(name, *told, duration(first), duration(again), PROBLEMS[name][1])
+    return entry, looseness, first, again / _simulation(model)
 
 
 def _cells():
     model = _started("ball")
     grid, free = tira.Grid(model.x0, 100), tira.ContinuousSystem(models.falling)
     times = warm(partial(model.reach, x0=grid), partial(model.reach, x0=grid, system=free))
-    return *map(duration, times), f"{times[0] / times[1]:.1f}"
+    return (
+        "10,000 cells of the ball",
+        f"{duration(times[0])}: {times[0] / times[1]:.1f} times free fall",
+    )
 
 
 def _gradient():
     def highest(restitution):
         return models.ball(restitution).reach().box.upper[0]
 
-    first, slope = timed(partial(jax.jit(jax.grad(highest)), 0.75))
-    return f"{slope:.5f}", f"{(highest(0.7501) - highest(0.7499)) / 2e-4:.5f}", duration(first)
+    slope, difference = jax.jit(jax.grad(highest))(0.75), (highest(0.7501) - highest(0.7499)) / 2e-4
+    return (
+        "the slope of its top by the restitution",
+        f"{slope:.5f}; by differences {difference:.5f}",
+    )
 
 
-def run(names=PROBLEMS):
-    head = ["problem", "looseness", "verdict", "first call", "warm", "in simulations"]
-    table("Hybrid problems", [*head, "reported for peers"], map(_row, names))
-    table("10,000 cells of the ball", ["bouncing", "in free fall", "ratio"], [fresh(_cells)])
-    head = ["gradient", "central difference", "first call"]
-    table("The ball's highest end, by its restitution", head, [fresh(_gradient)])
+def run():
+    entries = []
+
+    def row(name):
+        entry, looseness, first, simulations = fresh(_measured, name)
+        entries.append(entry)
+        return name, looseness, f"{first / fresh(_unit, name):.1f}", f"{simulations:.0f}"
+
+    head = ["problem", "looseness", "first call, in units", "warm, in simulations"]
+    table("hybrid", head, map(row, PROBLEMS))
+    table("more-hybrid", ["work", "result"], [fresh(_cells), fresh(_gradient)])
+    enter(entries)

@@ -4,7 +4,7 @@ A simulation is one trajectory by SciPy at rtol 1e-9, with the quickest of three
 as in `default.py`.
 """
 
-import sys
+import re
 from functools import partial
 
 import diffrax
@@ -18,7 +18,8 @@ import tira_jax as tira
 
 from . import hard
 from . import linear_models as models
-from .timing import duration, fresh, peak_bytes, table, timed
+from .report import Entry, enter, table
+from .timing import duration, fresh, peak_bytes, timed
 
 PEERS = {
     "space-station F": "CORA.cpp 0.63 s",
@@ -110,32 +111,35 @@ def _measured(folder, name, plain):
         (tira.Verdict.UNSAFE, x) for x in model.fails
     ]
     found = [(verdict, model.verify(*claim)) for verdict, claim in asked]
-    right = sum(
-        x.verdict is verdict and x.guarantee is tira.Guarantee.VALIDATED for verdict, x in found
-    )
+    assert all(x.verdict is y and x.guarantee is tira.Guarantee.VALIDATED for y, x in found), found
     arguments = model.system, model.x0, model.p
     end = tira.reach(*arguments, t1=model.t1, output=model.output).box
     ever = tira.tube(*arguments, ts=[0, model.t1], output=model.output).box
     ranges = _excess(end, model.at_end), _excess(ever, model.ever)
-    return ranges, f"{right} of {len(found)}", first, warm, _simulation(name, model)
+    verdicts = " and ".join(dict.fromkeys(x.verdict.name for _, x in found))
+    told = verdicts, found[0][1].guarantee.name, duration(first), duration(warm)
+    entry = Entry(_title(name), *told, PEERS.get(name, ""))
+    return entry, ranges, first, warm, _simulation(name, model)
 
 
-def _row(folder, name, plain):
-    ranges, right, first, warm, simulation = fresh(_measured, folder, name, plain)
-    times = (
-        duration(warm),
-        f"{warm / simulation:.1f}",
-        f"{(first - warm) / fresh(_unit, folder, name):.1f}",
-    )
-    return name + ", as f" * plain, *ranges, right, *times, PEERS.get(name, "")
+def _title(name):
+    return re.sub(r"heat (\d+)", r"heat, \1³ states", name)
+
+
+def _figures(folder, name, plain):
+    entry, ranges, first, warm, simulation = fresh(_measured, folder, name, plain)
+    added = (first - warm) / fresh(_unit, folder, name)
+    return entry, [*ranges, f"{warm / simulation:.1f}", f"{added:.1f}"]
 
 
 def _large(m):
     jax.config.update("jax_enable_x64", False)
     model = models.heat(m)
-    seconds, found = timed(partial(model.verify, *model.holds[0]))
-    told = found.verdict.name, found.guarantee.name, f"{1e-4 - found.margin[0]:.1e}"
-    return f"{m**3:,}", *told, duration(seconds), f"{peak_bytes() / 1e9:.2f} GB"
+    call = partial(model.verify, *model.holds[0])
+    (first, found), memory, name = timed(call), peak_bytes(), _title(f"heat {m}")
+    times = duration(first), duration(timed(call)[0])
+    entry = Entry(name, found.verdict.name, found.guarantee.name, *times)
+    return entry, (name, f"{1e-4 - found.margin[0]:.0e} above the peak, in {memory / 1e9:.2f} GB")
 
 
 def _nearly_linear(method):
@@ -144,41 +148,25 @@ def _nearly_linear(method):
     bent = tira.ContinuousSystem(lambda t, x, p: model.system.f(t, x, p) + 1e-9 * x**3)
     seconds, result = timed(lambda: model.reach(system=bent, method=method))
     looseness = (np.asarray(result.box.width) / hard.MOTOR_WIDTHS).max()
+    name = "no method named" if method is None else f"`{method.name}()`"
     return (
-        "none" if method is None else method.name,
-        result.method,
-        f"{looseness:.3f}",
-        duration(seconds),
+        f"the motor plus 1e-9 x³, with {name}",
+        f"looseness {looseness:.3f} in {duration(seconds)}",
     )
 
 
-def competition(folder, names=None):
-    head = ["problem", "excess at the end", "over all time", "right and validated", "warm proof"]
-    head += ["in simulations", "first call adds, in units", "reported for peers"]
-    cases = [
-        (name, plain) for name in names or problems(folder) for plain in (False, True)
-        if not plain or name not in ("platoon", "brake", "heat 20")
-    ]  # fmt: skip
-    table("Linear problems", head, (_row(folder, *case) for case in cases))
-
-
-def large():
-    head = ["states", "verdict", "guarantee", "above the peak", "first call", "peak memory"]
-    table("Heat", head, (fresh(_large, m) for m in (50, 100)))
-
-
-def nearly_linear():
-    rows = (fresh(_nearly_linear, method) for method in (None, tira.TaylorModel(), tira.Zonotope()))
-    table("The motor plus 1e-9 x³", ["named", "used", "looseness", "first call"], rows)
-
-
 def run(folder=None):
-    if folder is None:
-        print("\nPass --linear FOLDER for the hospital and the space station.")
-    competition(folder)
-    large()
-    nearly_linear()
+    entries = []
 
+    def row(name):
+        forms = (False,) if name in ("platoon", "brake", "heat 20") else (False, True)
+        found, figures = zip(*(_figures(folder, name, plain) for plain in forms), strict=True)
+        entries.extend(found[: name != "motor"])  # That is no problem of the competition.
+        return _title(name), *(" / ".join(filter(None, x)) for x in zip(*figures, strict=True))
 
-if __name__ == "__main__":
-    run(*sys.argv[1:])
+    head = ["problem", "excess at the end", "over all time", "warm proof, in simulations"]
+    table("linear", [*head, "a first call adds, in units"], map(row, problems(folder)))
+    large, rows = zip(*(fresh(_large, m) for m in (50, 100)), strict=True)
+    bent = (fresh(_nearly_linear, x) for x in (None, tira.TaylorModel(), tira.Zonotope()))
+    table("more-linear", ["problem", "result"], [*rows, *bent])
+    enter([*entries, *large])

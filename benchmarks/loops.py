@@ -1,5 +1,6 @@
 """The library's own loop beside `jax.vmap(diffeqsolve)` with plain Tsit5, on laub-loomis.
 
+A single trajectory goes through `diffeqsolve` here too, with the library's rules for its steps.
 With adaptive steps, diffrax gets the loosest tolerance at which it errs no more than we do.
 """
 
@@ -14,7 +15,8 @@ import tira_jax as tira
 from tira_jax.posing import pose
 
 from .batches import case
-from .timing import duration, fresh, table, timed, warm
+from .report import table
+from .timing import warm
 
 COUNT, T1, STEPS = 1024, 2.0, 40
 TILE, BOXES, ONE = f"{COUNT:,} trajectories", f"{COUNT:,} boxes", "one trajectory"
@@ -42,7 +44,7 @@ def _embedding(y):
     return jnp.stack(_faces(y[:7], y[7:], jnp.maximum) + _faces(y[7:], y[:7], jnp.minimum))
 
 
-def ours(what, steps, tiled=True):
+def ours(what, steps):
     model, boxes, _ = case("laub-loomis")
     boxes, integrator = boxes[:COUNT], tira.Integrator(steps=steps)
     if what == BOXES:
@@ -53,7 +55,7 @@ def ours(what, steps, tiled=True):
 
         return bounds
     problem = pose(model.system, model.x0, None, 0, T1, model.args, integrator).problem
-    flow = jax.jit(lambda x: replace(problem, tiled=tiled).flow(x, problem.p.center))
+    flow = jax.jit(lambda x: replace(problem, tiled=what == TILE).flow(x, problem.p.center))
     starts = boxes.center if what == TILE else boxes.center[0]
     return lambda: flow(starts)
 
@@ -79,11 +81,7 @@ def plain(what, steps, rtol):
     return lambda: run(starts)
 
 
-def _first_call(make, *args):
-    return timed(make(*args))[0]
-
-
-def _rows(what, steps):
+def _ratio(what, steps):
     exact = plain(what, None, 1e-14)()
 
     def error(call):
@@ -94,17 +92,10 @@ def _rows(what, steps):
         other = plain(what, steps, rtol)
         if steps or error(other) <= error(own):
             break
-    loops = {"own": (own, ours, what, steps), "plain diffrax": (other, plain, what, steps, rtol)}
-    if what == ONE:
-        loops["`flow`, by diffeqsolve"] = ours(what, steps, False), ours, what, steps, False
-    times = warm(*(call for call, *_ in loops.values()))
-    for (name, (call, *recipe)), time in zip(loops.items(), times, strict=True):
-        first = duration(fresh(_first_call, *recipe))
-        ratio = f"{time / times[0]:.1f}"
-        yield what, steps or "adaptive", name, f"{error(call):.0e}", duration(time), ratio, first
+    fast, slow = warm(own, other)
+    return f"{slow / fast:.1f}"
 
 
 def run():
-    head = ["problem", "steps", "loop", "error", "warm", "over own", "first call"]
-    cases = [(what, steps) for what in (TILE, BOXES, ONE) for steps in (STEPS, None)]
-    table("Loops", head, (row for one in cases for row in _rows(*one)))
+    rows = ((what, _ratio(what, STEPS), _ratio(what, None)) for what in (TILE, BOXES, ONE))
+    table("loops", ["work", f"{STEPS} equal steps", "adaptive"], rows)

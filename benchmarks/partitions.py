@@ -11,7 +11,8 @@ import tira_jax as tira
 from tira_jax import models
 
 from . import batches
-from .timing import duration, fresh, table, timed, warm
+from .report import table
+from .timing import duration, fresh, timed, warm
 
 CELLS, SAMPLED, HORIZON = 100, 37, 2.0
 """The cells along each axis, and one in how many is simulated."""
@@ -39,10 +40,9 @@ def _rotating(name):
     first, widths = zip(*map(timed, calls), strict=True)
     times, hulls = warm(*calls, rounds=4), _hull_widths(f, grid.cells()[::SAMPLED])
     loose = (np.median(np.max(width[::SAMPLED] / hulls, 1)) for width in widths)
-    each = zip(loose, times, first, strict=True)
-    shown = (f"{x:.3g} in {duration(a)} / {duration(b)}" for x, a, b in each)
-    ratios = times[1] / times[0], np.max(widths[1] / widths[0]), times[2] / times[1]
-    return name, *shown, *(f"{ratio:.2f}" for ratio in ratios)
+    shown = (f"{x:.3g} in {duration(time)}" for x, time in zip(loose, times, strict=True))
+    firsts = "; ".join(f"{seconds:.1f}" for seconds in first) + " s"
+    return name, *shown, firsts, f"{np.max(widths[1] / widths[0]):.3f}"
 
 
 def _proved(name):
@@ -54,18 +54,12 @@ def _proved(name):
     calls = [lambda v=v: model.reach(x0=boxes, t1=t1, validated=v) for v in (False, True)]
     (plain, proved), (fast, slow) = (call() for call in calls), warm(*calls, rounds=2)
     wider = f"{np.max(proved.box.width / plain.box.width):.3f}"
-    return name, plain.method, duration(fast), duration(slow), f"{slow / fast:.1f}", wider
+    return name, duration(fast), duration(slow), wider
 
 
 def run():
-    head = ["system", "Embedding()", "default", "validated", "default over Embedding()"]
-    table(
-        f"{CELLS**2:,} cells: median looseness in the warm time / first call",
-        [*head, "its widest cell over Embedding()'s", "validated over default"],
-        (fresh(_rotating, name) for name in ROTATING),
-    )
-    table(
-        f"{batches.BOXES:,} boxes, with and without a proof",
-        ["system", "default", "warm", "validated", "ratio", "widest ratio"],
-        (fresh(_proved, name) for name in ("traffic", "vehicle", "laub-loomis")),
-    )
+    head = ["system", "`Embedding()`", "the default", "`validated=True`", "first calls"]
+    rows = (fresh(_rotating, name) for name in ROTATING)
+    table("rotating", [*head, "widest cell of the default over `Embedding`'s"], rows)
+    head = [f"{batches.BOXES:,} boxes", "the default", "`validated=True`", "widest ratio"]
+    table("proved", head, (fresh(_proved, x) for x in ("traffic", "vehicle", "laub-loomis")))

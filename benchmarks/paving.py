@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .timing import duration, fresh, table, timed
+from .report import table
+from .timing import duration, fresh, timed
 
 _POINTS, _STEPS = 40_000, 1600
 
@@ -57,8 +58,9 @@ def _paved(name):
     square = tira.Interval([-3, -3], [3, 3])
     seconds, found = timed(lambda: tira.pave(system, square, t1=t1, spec=spec, progress=False))
     wrong = (_covered(found.inside, starts) & ~good) | (_covered(found.outside, starts) & good)
-    told = found.guarantee.name, f"{found.shares[2]:.2%}", f"{found.pieces:,}"
-    return name, *told, f"{wrong.sum()} of {_POINTS:,}", duration(seconds)
+    assert found.guarantee is tira.Guarantee.VALIDATED
+    told = f"`pave`, in {found.pieces:,} boxes", f"{found.shares[2]:.2%}", f"{wrong.mean():.2%}"
+    return name, *told, duration(seconds)
 
 
 def _level_sets(count):
@@ -95,22 +97,14 @@ def _level_sets(count):
     return np.mean((jax.vmap(partial(grid.interpolate, values))(starts) <= 0) != good), seconds
 
 
-def peer():
-    if importlib.util.find_spec("hj_reachability") is None:
-        print("\nhj-reachability is not installed: pip install '.[benchmark]'")
-        return
-
-    def rows():
-        for count in (61, 81, 101, 121, 161):
-            wrong, seconds = fresh(_level_sets, count)
-            yield f"{count}²", f"{wrong:.2%}", duration(seconds)
-            if wrong < 0.01:
-                return
-
-    table("hj-reachability on van-der-pol", ["grid", "on the wrong side", "first call"], rows())
+def _rows():
+    yield from (fresh(_paved, name) for name in ("rotation", "van-der-pol"))
+    for count in (61, 101, 121, 161) if importlib.util.find_spec("hj_reachability") else ():
+        wrong, seconds = fresh(_level_sets, count)
+        yield "van-der-pol", f"hj-reachability, on {count}²", "", f"{wrong:.2%}", duration(seconds)
+        if wrong < 0.01:
+            return
 
 
 def run():
-    head = ["problem", "guarantee", "undecided", "boxes", "contradictions", "first call"]
-    table("Pavings", head, (fresh(_paved, name) for name in ("rotation", "van-der-pol")))
-    peer()
+    table("paving", ["problem", "by", "undecided", "wrong", "first call"], _rows())

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 HAS_IMMRAX = importlib.util.find_spec("immrax") is not None
-MISSING = "immrax is not installed: pip install '.[benchmark]' (it needs libcdd-dev and libgmp-dev)"
 
 
 def natural_embedding(model, t1, steps, f=None):

@@ -6,7 +6,8 @@ import numpy as np
 import tira_jax as tira
 from tira_jax import models
 
-from .timing import table, warm
+from .report import table
+from .timing import warm
 
 CASES = {"traffic": (32, 30), "unicycle": (32, 4), "laub-loomis": (4, 2), "van-der-pol": (180, 2)}
 
@@ -23,13 +24,10 @@ def _row(name):
     inward = np.maximum(rough.lower - exact.lower, exact.upper - rough.upper)
     size = np.maximum(-exact.lower, exact.upper).max(0)
     slow, fast = warm(lambda: solve(True), lambda: solve(False), rounds=3)
-    parts = (np.median(np.abs(inward) / size), (inward / size).max(), (inward / exact.width).max())
-    return name, f"{len(exact):,}", *(f"{part:.0e}" for part in parts), f"{slow / fast:.1f}"
+    shifts = np.median(np.abs(inward) / size), (inward / size).max(), (inward / exact.width).max()
+    return name, *(f"{x:.0e}" if x > 0 else "none" for x in shifts), f"{slow / fast:.1f}"
 
 
 def run():
-    table(
-        "Float32 beside float64, with the default tolerances of each",
-        ["system", "cells", "typical shift / size", "worst inward / size", "/ width", "speed-up"],
-        map(_row, CASES),
-    )
+    head = ["system", "typical shift", "worst inward", "of the width", "speed-up"]
+    table("float32", head, map(_row, CASES))

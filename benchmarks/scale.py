@@ -10,7 +10,8 @@ import tira_jax as tira
 from tira_jax import models
 
 from . import peer
-from .timing import duration, fresh, peak_bytes, table, timed, warm
+from .report import table
+from .timing import duration, fresh, peak_bytes, timed, warm
 
 STEPS = 30
 METHODS = ["Embedding", "MixedMonotone", "GrowthBound"]
@@ -58,7 +59,7 @@ def mean_field(n):
 SYSTEMS = {
     "traffic": (models.traffic, 6),
     "lattice": (lattice, 5),
-    "graph": (graph, 5),
+    "random graph": (graph, 5),
     "mean field": (mean_field, 5),
 }
 
@@ -72,39 +73,28 @@ def measure(name, n, method):
     return first, again, peak_bytes()
 
 
-def rows(name, method):
-    before = None
-    for power in range(4, SYSTEMS[name][1] + 1):
-        first, again, memory = fresh(measure, name, 10**power, method)
-        growth = f"{again / before:.1f}" if before else ""
-        yield (
-            name,
-            method,
-            f"10^{power}",
-            duration(again),
-            growth,
-            duration(first),
-            f"{memory / 1e9:.2f} GB",
-        )
-        before = again
+def _row(name, method):
+    """The warm time at each size. The first call and the memory are of the largest."""
+    powers = range(4, SYSTEMS[name][1] + 1)
+    found = [fresh(measure, name, 10**power, method) for power in powers]
+    times, (first, _, memory) = [duration(again) for _, again, _ in found], found[-1]
+    return name, method, *[*times, ""][:3], duration(first), f"{memory / 1e9:.2f} GB"
 
 
 def _beside_immrax():
     model = models.traffic(999)
     options = dict(method=tira.Embedding(), integrator=tira.Integrator(steps=STEPS))
     solve = peer.natural_embedding(model, model.t1, STEPS)
-    fast, slow = warm(lambda: model.reach(**options), lambda: solve(model.x0))
-    box = model.reach(**options).box
-    gap = np.abs(np.stack([box.lower, box.upper]) - np.stack(solve(model.x0))).max()
-    return duration(fast), duration(slow), f"{slow / fast:.0f}", f"{gap:.0e}"
+    times, box = (
+        warm(lambda: model.reach(**options), lambda: solve(model.x0)),
+        model.reach(**options).box,
+    )
+    np.testing.assert_allclose([box.lower, box.upper], solve(model.x0), 1e-10)
+    return 999, "Embedding", *map(duration, times)
 
 
 def run():
     if peer.HAS_IMMRAX:
-        head = ["Embedding", "immrax", "ratio", "largest difference"]
-        table(f"Traffic with 999 links, {STEPS} Tsit5 steps, warm", head, [_beside_immrax()])
-    table(
-        f"Sparse systems, {STEPS} Tsit5 steps",
-        ["system", "method", "states", "warm", "growth", "first call", "peak memory"],
-        (row for name in SYSTEMS for method in METHODS for row in rows(name, method)),
-    )
+        table("traffic", ["links", "method", "warm", "immrax"], [_beside_immrax()])
+    head = ["system", "method", "10⁴ states", "10⁵", "10⁶", "first call", "memory"]
+    table("scale", head, (_row(name, method) for name in SYSTEMS for method in METHODS))

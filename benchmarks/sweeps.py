@@ -5,7 +5,8 @@ import tempfile
 import tira_jax as tira
 from tira_jax import models
 
-from .timing import duration, fresh, peak_bytes, table, timed
+from .report import table
+from .timing import duration, fresh, peak_bytes, timed
 
 OPTIONS = dict(t1=30.0, method=tira.Embedding(), integrator=tira.Integrator(steps=3))
 
@@ -33,18 +34,13 @@ def _on_disk():
 
 def _row(name, measure):
     cells, seconds, memory = fresh(measure)
+    rate = f"{cells / seconds / 1e6:.1f} million a second"
     return (
-        name,
-        f"{cells:,}",
-        duration(seconds),
-        f"{cells / seconds / 1e6:.2f} M/s",
-        f"{memory / 1e9:.2f} GB",
+        f"{name}, {cells:,} cells, 3 steps",
+        f"{duration(seconds)}: {rate}, in {memory / 1e9:.2f} GB",
     )
 
 
 def run():
-    table(
-        "Cells of traffic-3, 3 Tsit5 steps",
-        ["", "cells", "time", "rate", "peak memory"],
-        (_row(*case) for case in (("reach, warm", _in_memory), ("sweep, first call", _on_disk))),
-    )
+    cases = ("a warm `reach`", _in_memory), ("a first `sweep`", _on_disk)
+    table("throughput", ["work", "time"], (_row(*case) for case in cases))

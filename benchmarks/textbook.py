@@ -1,7 +1,7 @@
 """The default of `reach`, in float32, on textbook models that it was not developed on.
 
 The reference is the hull of runs by SciPy in float64. It lies inside the exact box, so the
-looseness beside it can only be too large. The table goes to standard output, and what each
+looseness beside it can only be too large. A row for each goes to standard output, and what each
 result that misses the mark printed goes to standard error.
 """
 
@@ -14,10 +14,12 @@ import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from docs.pages import line
 from tira_jax import ClosedLoop, DiscreteSystem, Status
 
+from .report import table
 from .textbook_models import MODELS
-from .timing import duration, table
+from .timing import duration
 
 TIGHT, SLOW, THIN, SEGMENTS = 1.5, 20, 1e-5, 64
 
@@ -100,7 +102,7 @@ def reference(model, rtol=1e-10):
 
 
 def measure(name):
-    """A row of the table, and whether the box is validated, tight and holds the reference."""
+    """A row of the table, whether the box is validated, tight and sound, and the seconds."""
     with jax.enable_x64(True):
         lower, upper = reference(MODELS[name]())
     with jax.enable_x64(False):
@@ -108,9 +110,10 @@ def measure(name):
         try:
             result = jax.block_until_ready(model.reach(throw=False))
         except Exception as error:
-            seconds = duration(time.perf_counter() - start)
+            seconds = time.perf_counter() - start
             print(f"{name}: {error!r}\n", file=sys.stderr)
-            return [name, len(lower), "", f"**{type(error).__name__}**", "", "", seconds], False
+            row = [name, len(lower), "", f"**{type(error).__name__}**", "", "", duration(seconds)]
+            return row, False, seconds
         seconds, printed = time.perf_counter() - start, str(result)
     low, high = np.asarray(result.box.lower, float), np.asarray(result.box.upper, float)
     size = np.maximum(np.abs(lower), np.abs(upper))
@@ -127,25 +130,20 @@ def measure(name):
     if not sound:
         guarantee += ", **UNSOUND: THE BOX MISSES A SIMULATED RUN**"
     figures = ["none" if x is None else f"{float(x):.3g}" for x in (looseness, result.looseness)]
-    return [name, len(lower), result.method, guarantee, *figures, duration(seconds)], good
+    return [name, len(lower), result.method, guarantee, *figures, duration(seconds)], good, seconds
 
 
 def run(names=()):
-    names, rest = names or list(MODELS), []
-
-    def rows():
-        for name in names:
-            row, good = measure(name)
-            if not good:
-                rest.append(name)
-            yield row
-
-    head = ["system", "states", "method", "guarantee", "looseness", "its own", "first call"]
-    table("The default on textbook models, in float32", head, rows())
-    print(
-        f"\n{len(names) - len(rest)} of {len(names)} are VALIDATED with looseness at most {TIGHT}. "
-        f"The rest: {', '.join(rest) or 'none'}."
+    names, rest, seconds = names or list(MODELS), [], []
+    for name in names:
+        row, good, spent = measure(name)
+        print(line(row), flush=True)
+        (seconds if good else rest).append(spent if good else [name, *row[3:5], row[-1]])
+    times = (
+        f"median {duration(np.median(seconds))}, most {duration(max(seconds))}" if seconds else ""
     )
+    passed = [f"{len(seconds)} of {len(names)}", "VALIDATED", f"at most {TIGHT}", times]
+    table("textbook", ["models", "result", "looseness", "first call"], [passed, *rest])
 
 
 def main():

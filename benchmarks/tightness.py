@@ -1,11 +1,12 @@
-"""Looseness and time of `TaylorModel`, `refine` and `verify`."""
+"""Looseness and time of `TaylorModel()` and of `refine`."""
 
 import numpy as np
 
 import tira_jax as tira
 from tira_jax import models
 
-from .timing import duration, fresh, table, timed
+from .report import table
+from .timing import duration, fresh, timed
 
 # The widths of the hulls of simulated end states; for laub-loomis, of the fourth state.
 HULLS = {
@@ -16,17 +17,6 @@ HULLS = {
     "laub-loomis 0.05": [0.012624],
     "laub-loomis 0.1": [0.025505],
 }
-PROPERTIES = {
-    "x2, x4 < 2.75": lambda t, x: 2.75 - x[1::2],
-    "x4 < 4.5": lambda t, x: 4.5 - x[3],
-    "x4 < 5": lambda t, x: 5 - x[3],
-}
-QUESTIONS = [
-    ("coupled-van-der-pol", "x2, x4 < 2.75"),
-    ("laub-loomis 0.05", "x4 < 4.5"),
-    ("laub-loomis 0.1", "x4 < 5"),
-    ("laub-loomis 0.1", "x4 < 4.5"),
-]
 
 
 def _model(case):
@@ -42,31 +32,20 @@ def _looseness(case, box):
 def _twice(call):
     first, result = timed(call)
     again = min(timed(call)[0] for _ in range(1 if first > 12 else 3))
-    return result, duration(again), duration(first)
+    return result, f"{duration(again)} / {duration(first)}"
 
 
-def _reach(case, method):
-    result, *times = _twice(lambda: _model(case).reach(method=method, throw=False))
-    return case, _looseness(case, result.box) if result.ok else "fails", *times
+def _reach(case):
+    result, times = _twice(lambda: _model(case).reach(method=tira.TaylorModel(), throw=False))
+    return _looseness(case, result.box) if result.ok else "fails", times
 
 
 def _refine(case):
-    found, *times = _twice(lambda: tira.refine(**_model(case).arguments, progress=False))
-    gap = np.max(found.outer.width / found.inner.width) - 1
-    return case, found.stopped, found.pieces, f"{gap:.1%}", *times
-
-
-def _verify(case, claim):
-    options = dict(margin=PROPERTIES[claim], progress=False)
-    found, *times = _twice(lambda: tira.verify(**_model(case).arguments, **options))
-    return case, claim, found.verdict.name, found.pieces, *times
+    found, times = _twice(lambda: tira.refine(**_model(case).arguments, progress=False))
+    assert found.converged, found
+    return found.pieces, times
 
 
 def run():
-    unsplit, times = [case for case in HULLS if "coupled" not in case], ["warm", "first call"]
-    rows = (fresh(_reach, case, tira.TaylorModel()) for case in unsplit)
-    table("TaylorModel()", ["system", "looseness", *times], rows)
-    head = ["system", "stopped", "pieces", "gap", *times]
-    table("refine(rtol=0.05)", head, (fresh(_refine, case) for case in list(HULLS)[1:]))
-    head = ["system", "property", "verdict", "pieces", *times]
-    table("verify", head, (fresh(_verify, *question) for question in QUESTIONS))
+    head = ["system", "`TaylorModel()`: looseness", "time", "`refine(rtol=0.05)`: pieces", "time"]
+    table("tightness", head, ((x, *fresh(_reach, x), *fresh(_refine, x)) for x in list(HULLS)[1:]))

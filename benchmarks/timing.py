@@ -1,4 +1,4 @@
-"""Measure calls side by side, and print tables."""
+"""Measure calls side by side."""
 
 import multiprocessing
 import resource
@@ -43,10 +43,3 @@ def peak_bytes():
 
 def duration(seconds):
     return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
-
-
-def table(title, head, rows):
-    """Print Markdown, a row as soon as it is measured."""
-    print(f"\n## {title}\n\n| {' | '.join(head)} |\n{'|---' * len(head)}|", flush=True)
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
