@@ -361,3 +361,17 @@ def test_a_stiff_tube_of_an_output():
     found = tira.tube(system, Interval([1, 1], [2, 2]), ts=ts, output=np.array([[1.0, -0.5]]))
     assert found.method == "StiffTaylorModel"
     assert_proved(found, 0.500001 * np.array([[np.exp(-1)], [2 * np.exp(-0.5)]]), 1.05, 1e-9)
+
+
+@pytest.mark.slow
+def test_under_jit_a_batch_too_dear_for_taylor_models_still_does_not_wrap():
+    def chain(t, x, p):
+        angles, speeds = x[:3], x[3:]
+        return jnp.concatenate(
+            [speeds, 0.3 * jnp.sin(jnp.roll(angles, 1) - angles) - jnp.sin(angles)]
+        )
+
+    centers = np.random.default_rng(0).uniform(-1, 1, (256, 6))
+    cells, system = tira.Interval(centers - 1e-3, centers + 1e-3), tira.ContinuousSystem(chain)
+    # The flow keeps volumes and hardly stretches. Plain boxes would grow some 10,000 times.
+    assert jax.jit(lambda x0: tira.reach(system, x0, t1=8).box.width)(cells).max() < 0.05

@@ -112,8 +112,8 @@ class Result(eqx.Module):
         assumptions: what the user stated and the guarantee rests on.
         details: what else the method reports, as arrays of shape `batch` by name.
         looseness: with no method named, for up to 16 boxes: at most how many times as wide as the
-            exact box `box` is, in its worst state, judged by simulations. NaN if those failed.
-            Otherwise None.
+            exact box `box` is, in its worst state, judged by simulations, or for a linear system
+            by the method. NaN if those failed. Otherwise None.
         notes: what else the default has to say, such as why it could prove nothing.
     """
 

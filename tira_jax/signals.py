@@ -13,7 +13,7 @@ from .layout import Layout
 class Signal(eqx.Module):
     """`signal(t)` is `values[k]` from `times[k]` until `times[k + 1]`. The first time is `t0`.
 
-    To replay it in diffrax, use `signal(t)` as the input and pass `jump_ts=signal.switches` to the
+    To replay it in diffrax, use `signal(t)` as the input and pass `jump_ts=signal.jump_ts` to the
     step size controller.
     """
 
@@ -30,6 +30,11 @@ class Signal(eqx.Module):
     def switches(self) -> np.ndarray:
         """The times at which the value changes. There are none if it is constant."""
         return self.times[1:]
+
+    @property
+    def jump_ts(self) -> np.ndarray | None:
+        """The switches as diffrax takes them, which is None if there are none."""
+        return self.switches if len(self.switches) else None
 
     def __call__(self, t: ArrayLike) -> PyTree:
         passed = (jnp.asarray(t)[..., None] >= self.switches).sum(-1)

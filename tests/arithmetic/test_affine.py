@@ -8,9 +8,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax import nn
 
-from tests.arithmetic.differential import linear_bounds
+from tests.arithmetic.differential import BOUNDS, linear_bounds
 from tests.arithmetic.sampling import program_of
 from tests.arithmetic.test_compositions import OPERATIONS, STEP, composition, defined
+from tira_jax import Interval
 
 
 def bounds_of(function, centers, generators):
@@ -66,6 +67,17 @@ def test_a_deep_network_of_every_activation():
         return x
 
     assert np.isfinite(check(network)).all()
+
+
+def test_taylor_models_at_an_index_that_the_box_decides_or_not():
+    def picked(x):
+        return x[x[:2].argmax()][None] * 3
+
+    program = program_of(picked, jax.ShapeDtypeStruct((3,), float))
+    for lower, hull in (([2.5, 1, 0], [7.5, 9]), ([1.5, 1, 0], [3, 9])):
+        box = BOUNDS["taylor"](picked, program, Interval(lower, [3, 2, 1]))
+        assert box.lower[0] <= max(hull[0], 4.5) and hull[1] <= box.upper[0]
+        assert hull[0] - 1e-9 < box.lower[0] and box.upper[0] < hull[1] + 1e-9
 
 
 def test_the_bands_are_the_narrowest():

@@ -1,5 +1,6 @@
 """Hybrid systems against closed forms. The campaign has random ones."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -207,6 +208,16 @@ def test_runs_of_one_batch_take_different_numbers_of_transitions():
         model = models.ball()
     ends = tira.plot.end_states(model.system, model.x0, t1=1.13)
     assert np.isfinite(ends).all() and ends[:, 1].min() < -3 and ends[:, 1].max() > 2
+
+
+@slow
+def test_samples_with_a_solver_that_cannot_adapt():
+    options = dict(
+        method=tira.MonteCarlo(key=0), integrator=tira.Integrator(diffrax.Euler(), steps=9)
+    )
+    box, states = BALL.reach(t1=1.13, **options).box, bouncing(*points(BALL.x0, 101).T, 1.13)
+    assert (box.width <= 1.001 * np.ptp(states, axis=0)).all()
+    assert (box.width > 0.8 * np.ptp(states, axis=0)).all() and box.contains(states.mean(0))
 
 
 @slow

@@ -28,6 +28,36 @@ def test_kinds_of_matrices(kind):
     assert_same(tira.reach(LinearSystem(kind(A), kind(B)), BOX, INPUT, t1=12.0).box, HULL, 2e-3)
 
 
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_negative_index_of_a_bcoo_counts_from_the_end(declared):
+    indices = np.array([[0, 0], [-1, -1], [1, -3], [3, 0], [0, 3]])  # The last two are padding.
+    matrix = jax_sparse.BCOO((np.array([1.0, 2, 3, 4, 5]), indices), shape=(3, 3))
+    plain = tira.DiscreteSystem(lambda t, x, p: matrix @ x)
+    system, x = LinearSystem(matrix, discrete=True) if declared else plain, np.array([1.0, 10, 100])
+    assert_allclose(matrix @ x, [1, 3, 200])
+    assert_same(tira.reach(system, x, method=tira.Embedding()).box, [[1, 3, 200]] * 2)
+
+
+@slow
+def test_a_signal_replays_in_diffrax():
+    for times, total in (([0.0], 2), ([0.0, 0.5], -2)):
+        signal = tira.Signal(np.array(times), np.array([[1.0], [-5 / 3]])[: len(times)])
+        run = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, x, u: u(t)[0]), diffrax.Tsit5(), 0.0, 2.0, None, 0.0,
+            signal, stepsize_controller=diffrax.PIDController(1e-6, 1e-9, jump_ts=signal.jump_ts),
+        )  # fmt: skip
+        assert_allclose(run.ys[0], total, 1e-9)
+
+
+def test_an_interrupted_refinement_claims_nothing_false(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tira_jax.search.budget.Budget.call", interrupt)
+    found = tira.refine(LinearSystem(A, B), BOX, INPUT, t1=12.0)
+    assert found.stopped == "interrupted" and np.isinf(found.outer.width).all()
+
+
 def test_named_states_and_a_vector_for_b():
     box = tira.reach(
         LinearSystem(A, B[:, 0]), {"a": BOX[0], "b": BOX[1]}, {"u": INPUT[0]}, t1=12.0
@@ -58,6 +88,10 @@ def test_other_methods_add_the_feedthrough_too():
     assert_same(box, states.sum(1, keepdims=True) + np.array([[-0.15], [0.05]]))
 
 
+class Plant(control.StateSpace):
+    pass
+
+
 @pytest.mark.parametrize(
     "make, message",
     [
@@ -75,6 +109,10 @@ def test_other_methods_add_the_feedthrough_too():
         (lambda: LinearSystem.from_state_space(signal.lti([], [-1], 1)), "transfer function"),
         (lambda: LinearSystem.from_state_space(signal.dlti(A, B, C, D)), "no sampling period"),
         (lambda: LinearSystem.from_state_space(control.ss(A, B, C, D, True)), "no sampling period"),
+        (lambda: LinearSystem.from_state_space(signal.dlti(A, B, C, D, dt=0)), "no sampling"),
+        (lambda: LinearSystem.from_state_space(signal.dlti(A, B, C, D, dt=None)), "no sampling"),
+        (lambda: LinearSystem.from_state_space(Plant(A, B, C, D, None)), "no sampling"),
+        (lambda: LinearSystem.from_state_space(control.ss([], [], [], [[2]])), "static gain"),
         (lambda: LinearSystem.from_state_space((A, B)), r"LinearSystem\(A, B\)"),
         (lambda: tira.reach(LinearSystem(A, B), BOX, t1=1), "B has 1 columns"),
         (lambda: tira.reach(LinearSystem(A), BOX, INPUT, t1=1), "leave p out"),

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from ..checks import usual_promotion
 from ..interval import Interval
 from ..program.graph import Program
 from ..program.reading.tracing import trace
@@ -35,6 +36,7 @@ def enclose(fn: Callable[..., Any], *, rounding: bool = False) -> Callable[..., 
     if not callable(fn):
         raise TypeError(f"enclose takes a function, but got {fn!r}. Write enclose(fn)(box).")
 
+    @usual_promotion()
     def enclosure(*args: PyTree, **kwargs: PyTree) -> PyTree:
         program, inputs, outputs = trace(_call, (), (fn, args, kwargs))
         boxes = enclose_program(program.strict if rounding else program, rounding, inputs)

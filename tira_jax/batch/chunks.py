@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import DTypeLike, PyTree
 
-from ..checks import is_traced
+from ..checks import is_traced, usual_promotion
 from ..compiling import differentiating, stored, tile_options
 from ..jax_internals import is_staging
 from ..limits import cores, require_memory, shown
@@ -143,11 +143,11 @@ def in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int)
 
 
 def with_own_precision(work: Callable[..., Any]) -> Callable[..., Any]:
-    """`work` for another thread, which does not inherit this one's `jax.enable_x64`."""
+    """`work` for another thread, which does not inherit this one's settings of JAX."""
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def in_context(*arguments: PyTree) -> Any:
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), usual_promotion():
             return work(*arguments)
 
     return in_context

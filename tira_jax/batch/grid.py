@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ..checks import is_traced, positive_integer
+from ..checks import is_traced, positive_integer, usual_promotion
 from ..interval import Interval, between, is_interval
 from ..layout import Layout, read_box
 from ..limits import require_memory, require_room_for_boxes, shown
@@ -66,6 +66,7 @@ class Grid(eqx.Module):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @usual_promotion()
     def cells(self) -> PyTree[Interval]:
         """All the cells, as a batch of shape `(size, n)`."""
         require_room_for_boxes(self.size, 2 * len(self.shape) * self.box.dtype.itemsize)
@@ -84,6 +85,7 @@ class Grid(eqx.Module):
             edges.append(numpy.append(numpy.minimum(inner.astype(lower.dtype), high), high))
         return edges
 
+    @usual_promotion()
     def inside(self, boxes: PyTree[Interval]) -> np.ndarray:
         """A mask of the cells that lie wholly in a box, or in one of a batch: for safe sets
         and targets."""
@@ -91,6 +93,7 @@ class Grid(eqx.Module):
             boxes, lambda cells, box: (cells[0] >= box[0]) & (cells[1] <= box[1]), 1e-3
         )
 
+    @usual_promotion()
     def touching(self, boxes: PyTree[Interval]) -> np.ndarray:
         """A mask of the cells that share a point with a box, or with one of a batch: for
         obstacles."""
@@ -119,6 +122,7 @@ class Grid(eqx.Module):
             mask[np.ix_(*(test((line[:-1], line[1:]), side) for line, side in pairs))] = True
         return mask
 
+    @usual_promotion()
     def index(self, x: PyTree) -> Int[Array, "*batch"]:
         """The number of the cell that holds each point, or -1 for a point outside the grid.
 

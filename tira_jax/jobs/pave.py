@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..batch.source import Source, gather
-from ..checks import Numbers
+from ..checks import Numbers, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval
 from ..layout import Layout
@@ -68,6 +68,7 @@ class Paving:
         return "\n".join(lines)
 
 
+@usual_promotion()
 def pave(
     system: AbstractSystem,
     x0: PyTree,

@@ -7,7 +7,7 @@ from dataclasses import replace
 from jaxtyping import ArrayLike, PyTree
 
 from ..batch.source import Source, gather
-from ..checks import Numbers
+from ..checks import Numbers, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..methods.base import AbstractMethod
 from ..planning.plan import make_plan
@@ -19,6 +19,7 @@ from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
 
 
+@usual_promotion()
 def reach(
     system: AbstractSystem,
     x0: PyTree,

@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.kernel import Boxes, solve_one
 from ..batch.source import gather
+from ..checks import usual_promotion
 from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
@@ -183,6 +184,7 @@ def _of_both_sides(values: np.ndarray) -> np.ndarray:
     return np.tile(values.reshape(2, -1).sum(0), 2)
 
 
+@usual_promotion()
 def refine(
     system: AbstractSystem,
     x0: PyTree,
@@ -214,7 +216,7 @@ def refine(
         method: a guaranteed method for the pieces: by default `SupportFunction` on a linear
             system, which needs no pieces; with constant inputs,
             `TaylorModel` on a small smooth system, or else `Zonotope` on a closed loop or a
-            network; otherwise what `reach` would use.
+            network; otherwise what `reach` would use under `jit`, if that proves.
         max_pieces: the most pieces to bound.
         max_seconds: the time, from the call on, after which it returns what it has. Only a
             compilation in progress is waited for.
@@ -228,10 +230,10 @@ def refine(
         searchable("refine", source),
         Budget(max_pieces, max_seconds, progress, started),
     )
-    n = len(source.problem.x0)
+    n, stopped = len(source.problem.x0), None
     if plan := make_linear_plan(source, method):
         plan.assumptions(check)
-        with contextlib.suppress(OutOfTime):
+        try:
             found = _by_supports(plan, rtol, budget)
             # Pieces may still close the gap of uncertain matrices, or of a set that is curved.
             if found and (
@@ -239,11 +241,15 @@ def refine(
             ):
                 budget.bar.close()
                 return found
+        except OutOfTime:
+            pass
+        except KeyboardInterrupt:
+            stopped = "interrupted"
     require_affordable_ascents("refine", source.problem, 2 * n)
     plan = make_search_plan(source, method)
     plan.assumptions(check)
     search = _Search(plan, rtol, budget)
-    stopped, best = search.run(seed), search.best
+    stopped, best = stopped or search.run(seed), search.best
 
     def unknown(size: int) -> np.ndarray:
         return np.full((2 * n, size), np.nan, source.problem.x0.dtype)

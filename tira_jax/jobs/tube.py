@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.source import gather
-from ..checks import Numbers
+from ..checks import Numbers, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..methods.base import AbstractMethod
 from ..result import Result
@@ -18,6 +18,7 @@ from ..systems.system import AbstractSystem
 from .reach import answer
 
 
+@usual_promotion()
 def tube(
     system: AbstractSystem,
     x0: PyTree,

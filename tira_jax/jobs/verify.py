@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.source import Source, gather
-from ..checks import Numbers
+from ..checks import Numbers, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval
 from ..layout import Layouts
@@ -156,6 +156,7 @@ def _verification(
     )  # fmt: skip
 
 
+@usual_promotion()
 def verify(
     system: AbstractSystem,
     x0: PyTree,

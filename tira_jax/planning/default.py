@@ -170,6 +170,8 @@ def one_method(problem: Problem, boxes: int) -> AbstractMethod:
     if n <= _MOST_STATES and model.round_seconds(problem) * boxes <= LONGEST_ROUND:
         if linked or may_turn(problem):
             return model
+    elif boxes > FEW_BOXES and expansion_pays(problem, boxes):
+        return default_method(problem, _MOST_BOXES + 1)
     elif linked and n + len(problem.p) <= _MOST_LINKED:
         return Zonotope()
     affordable = (

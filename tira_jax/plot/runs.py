@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.grid import Grid
-from ..checks import Numbers
+from ..checks import Numbers, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR
 from ..pieces import start_at, whole_piece
 from ..posing import pose, pose_output
@@ -24,6 +24,7 @@ from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
 
 
+@usual_promotion()
 def trajectories(
     system: AbstractSystem,
     x0: PyTree,

@@ -143,7 +143,7 @@ def _collocation(powers: int) -> tuple[np.ndarray, np.ndarray]:
     """The value and the slope of each power of time at Radau's points, which damp fast modes."""
     series = np.zeros(powers)
     series[-2:] = 1
-    points, k = (1 - legendre.legroots(series))[:, None] / 2, np.arange(powers)
+    points, k = (1 - legendre.legroots(series).real)[:, None] / 2, np.arange(powers)
     return points**k, k * points ** np.maximum(k - 1, 0)
 
 

@@ -22,7 +22,7 @@ from ..program.graph import Program
 from ..sets.polynomial import PolynomialSet
 
 _ROUNDINGS = 4
-"""A bound moves out by so many `eps`, which covers the rounding of `x0` and the times as well."""
+"""A bound moves out by so many `eps`. One would do; the rest is room for numbers as typed."""
 
 
 def can_widen(problem: Problem) -> bool:

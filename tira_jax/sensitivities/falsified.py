@@ -13,7 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..checks import checked_key, is_traced
+from ..checks import checked_key, is_traced, usual_promotion
 from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
@@ -146,6 +146,7 @@ class Falsification(eqx.Module):
         return f"No point was found to break the bounds, which proves nothing. Nearest: {place}."
 
 
+@usual_promotion()
 def falsify(
     system: AbstractSystem,
     x0: PyTree,

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..arithmetic.interval.bounds import magnitude
-from ..checks import is_traced
+from ..checks import is_traced, usual_promotion
 from ..fields.gauges import Trajectory
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, lift
@@ -95,6 +95,7 @@ def inverse_sizes(box: Interval) -> Array:
     return jnp.where(size > 0, 1 / size, 0)
 
 
+@usual_promotion()
 def sensitivity(
     system: AbstractSystem,
     x0: PyTree,

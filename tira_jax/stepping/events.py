@@ -181,8 +181,11 @@ def _solved(
     control = diffrax.PIDController(rtol, atol, dtmax=longest)  # pyright: ignore[reportArgumentType]
     saved = [diffrax.SubSaveAt(ts=jnp.clip(problem.times, start, end)), diffrax.SubSaveAt(t1=True)]
     bisection = optimistix.Bisection(0, float(limits.tiny), flip=False)  # pyright: ignore[reportCallIssue]
+    # Steps between events always adapt, which needs a solver that estimates its error.
+    solver = problem.integrator.solver
+    solver = solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.Tsit5()
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), problem.integrator.solver,
+        diffrax.ODETerm(lambda t, y, _: value(flow, clocked(t, y))), solver,
         start, end, jnp.maximum(_STALL * horizon, 8 * limits.eps * jnp.abs(start)), at.y,
         stepsize_controller=control, saveat=diffrax.SaveAt(subs=saved),
         event=diffrax.Event(condition, bisection, direction=True),

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ..arithmetic.interval.directed import moved
 from ..batch.grid import Grid, cells_at, unravel
 from ..batch.source import Source, gather
-from ..checks import Numbers, accepts
+from ..checks import Numbers, accepts, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR, Integrator, relative_tolerance
 from ..interval import Interval, as_interval
 from ..limits import MONTH, Job, require_memory
@@ -49,6 +49,7 @@ class _Layout(NamedTuple):
         return stored_shape(self.shape, self.translated)
 
 
+@usual_promotion()
 def abstract(
     system: AbstractSystem,
     grid: Grid,

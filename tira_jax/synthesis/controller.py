@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..checks import Numbers, checked_key, is_traced, positive_integer
+from ..checks import Numbers, checked_key, is_traced, positive_integer, usual_promotion
 from ..integrator import DEFAULT_INTEGRATOR
 from ..interval import as_interval, lift
 from ..posing import pose
@@ -41,6 +41,7 @@ class Controller(Setting):
     steps: Array | None
     choices: Array
 
+    @usual_promotion()
     def __call__(self, x: PyTree) -> Float[Array, "*batch inputs"]:
         """The first allowed input, or NaN if there is none.
 
@@ -50,17 +51,20 @@ class Controller(Setting):
         allowed = self.allowed(x)
         return self._input(allowed, allowed.argmax(-1))
 
+    @usual_promotion()
     def wins(self, x: PyTree) -> Bool[Array, "*batch"]:
         """Whether the state is in the winning set."""
         cell = self.index(x)
         return self.winning.ravel()[cell] & (cell >= 0)
 
+    @usual_promotion()
     def allowed(self, x: PyTree) -> Bool[Array, "*batch count"]:
         """For each row of `inputs`, whether it may be applied."""
         cell = self.index(x)
         bits = jnp.unpackbits(self.choices[cell], -1, len(self.inputs))
         return bits.astype(bool) & (cell >= 0)[..., None]
 
+    @usual_promotion()
     def shield(self, x: PyTree, u: Numbers) -> Float[Array, "*batch inputs"]:
         """The allowed input that is nearest to `u`, or NaN if there is none."""
         allowed, u = self.allowed(x), jnp.atleast_1d(jnp.asarray(u))
@@ -77,6 +81,7 @@ class Controller(Setting):
             allowed.any(-1, keepdims=True), self.inputs[choice].astype(self.grid.box.dtype), jnp.nan
         )
 
+    @usual_promotion()
     def simulate(
         self,
         system: AbstractSystem,

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from ..checks import Numbers
+from ..checks import Numbers, usual_promotion
 from .abstraction import Abstraction
 from .controller import Controller
 from .ranges import Ranges
 from .setting import packed_length
 
 
+@usual_promotion()
 def solve_safety(abstraction: Abstraction, safe: Numbers, *, progress: bool = False) -> Controller:
     """The largest set of cells from which the state can be kept in `safe` for ever.
 
@@ -39,6 +40,7 @@ def solve_safety(abstraction: Abstraction, safe: Numbers, *, progress: bool = Fa
     return _controller(abstraction, winning, allowed, None)
 
 
+@usual_promotion()
 def solve_reach_avoid(
     abstraction: Abstraction,
     target: Numbers,

@@ -17,8 +17,9 @@ _Function = Callable[..., PyTree]
 class Transition(eqx.Module):
     """A change of mode, taken when `guard(t, x, p, *args)` rises through zero.
 
-    That is, when it goes from at most zero to above zero, as for an event of SciPy or diffrax. A
-    guard that is positive when its mode is entered does not fire until it has come back to zero.
+    That is, when it goes from at most zero to above zero, as for a diffrax event with
+    `direction=True`. A guard that is positive when its mode is entered does not fire until it has
+    come back to zero.
 
     Attributes:
         source: the name of the mode that it leaves.

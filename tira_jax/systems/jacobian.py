@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..checks import accepts
+from ..checks import accepts, usual_promotion
 from ..fields.dynamics import Dynamics, Time
 from ..interval import Interval, as_interval, between, lift
 from ..layout import Layouts
@@ -26,6 +26,7 @@ GivenBounds = tuple[Interval, Interval | None] | Frozen
 """A user's `(Jx, Jp)`, or their function of boxes that returns those."""
 
 
+@usual_promotion()
 def jacobian_bounds(
     system: AbstractSystem, t: Time, x: PyTree, p: PyTree = None, *, args: tuple[PyTree, ...] = ()
 ) -> tuple[Interval, Interval]:

@@ -15,7 +15,7 @@ from scipy import sparse
 from ..checks import is_traced
 from ..interval import Interval, between, real_array
 from ..layout import ShapeError
-from ..program.reading.sparse import product
+from ..program.reading.sparse import from_the_start, product
 from .system import AbstractPlainSystem
 
 _DENSE_UP_TO = 64 * 64
@@ -137,11 +137,16 @@ class LinearSystem(AbstractPlainSystem):
         """
         if not all(hasattr(model, name) for name in ("A", "B", "C", "D", "dt")):
             raise TypeError(_not_state_space(model))
-        period, from_control = model.dt, type(model).__module__.startswith("control")
-        if period is True or (period is None and from_control):
+        if not np.size(model.A):
+            raise ValueError("The model is a static gain, which has no states for x0 to bound.")
+        period, kinds = model.dt, type(model).__mro__
+        # With python-control, None leaves the kind of time open. With SciPy, the class decides.
+        is_open = period is None and any(x.__module__.startswith("control.") for x in kinds)
+        is_sampled = any(x.__name__ == "dlti" for x in kinds)
+        if period is True or is_open or (is_sampled and not period):
             raise ValueError(
                 f"The model has dt={period}, so it has no sampling period. Give it one, such as "
-                "dt=0.1, or dt=0 if it is continuous. Or pass LinearSystem(A, B, discrete=True)."
+                "dt=0.1. A continuous model is an lti in SciPy, and has dt=0 in python-control."
             )
         system = LinearSystem(
             model.A, model.B, constant_input=constant_input, discrete=bool(period)
@@ -209,6 +214,7 @@ def _read(matrix: Any, name: str) -> tuple[_Matrix, Interval | None]:
         if getattr(matrix, "n_sparse", 0) != 2 or matrix.ndim != 2:
             return _read(matrix.todense(), name)
         indices = matrix.indices if is_traced(matrix.indices) else np.asarray(matrix.indices)
+        indices = from_the_start(indices, matrix.shape)
         entries = _Entries(_finite(matrix.data, name), indices[:, 0], indices[:, 1])
         return _Matrix(entries, None, matrix.shape), None
     if sparse.issparse(matrix) and matrix.ndim == 2 and np.prod(matrix.shape) > _DENSE_UP_TO:

@@ -161,7 +161,10 @@ class _Linearising:
         if not (isinstance(a, AffineArray) and isinstance(b, AffineArray)):
             truth = _on_ranges(node, a, b)
         else:
-            truth = enclosing(node, bound(form.subtract(a, b)), jnp.zeros((), a.center.dtype))
+            # Curved sides may tie at the edge of the set. Their rounding must not decide that.
+            gap, eps = form.subtract(a, b), jnp.finfo(a.center.dtype).eps
+            noise = jnp.where(gap.radius > 0, 8 * eps * (jnp.abs(a.center) + jnp.abs(b.center)), 0)
+            truth = enclosing(node, bound(form.widen(gap, noise)), jnp.zeros((), a.center.dtype))
         self.sides[node] = form.subtract(*((a, b) if node.op in ("gt", "ge") else (b, a)))
         return truth
 

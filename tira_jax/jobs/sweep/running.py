@@ -19,7 +19,7 @@ from ...batch.chunks import Runner
 from ...batch.grid import Grid
 from ...batch.kernel import Boxes
 from ...batch.source import Source, gather
-from ...checks import Numbers, is_traced, positive_integer
+from ...checks import Numbers, is_traced, positive_integer, usual_promotion
 from ...integrator import DEFAULT_INTEGRATOR, Integrator
 from ...interval import between
 from ...jax_internals import is_staging
@@ -36,6 +36,7 @@ _CHUNK_BYTES = 2**26
 _DETAIL = "detail_"
 
 
+@usual_promotion()
 def sweep(
     system: AbstractSystem,
     grid: Grid,

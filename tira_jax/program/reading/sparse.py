@@ -22,6 +22,12 @@ def product(values: ArrayLike, rows: ArrayLike, columns: ArrayLike, count: int, 
     return total.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
 
+def from_the_start(indices: Any, shape: tuple[int, ...]) -> Any:
+    """The indices of a `BCOO`, in which a negative one counts from the end."""
+    numpy: Any = np if isinstance(indices, np.ndarray) else jnp
+    return numpy.where(indices < 0, indices + np.array([shape], np.int32), indices)
+
+
 def _bcoo_product(
     values: Array, indices: Array, x: Array, *, dimension_numbers: Any, lhs_spinfo: Any, **_: Any
 ) -> Array | None:
@@ -29,7 +35,7 @@ def _bcoo_product(
     if values.ndim != 1 or indices.shape[1:] != (2,) or len(own) != 1 or batch:
         return None
     kept = 1 - own[0]
-    x = jnp.moveaxis(x, other[0], 0)
+    x, indices = jnp.moveaxis(x, other[0], 0), from_the_start(indices, lhs_spinfo.shape)
     return product(values, indices[:, kept], indices[:, own[0]], lhs_spinfo.shape[kept], x)
 
 
