@@ -375,3 +375,12 @@ def test_under_jit_a_batch_too_dear_for_taylor_models_still_does_not_wrap():
     cells, system = tira.Interval(centers - 1e-3, centers + 1e-3), tira.ContinuousSystem(chain)
     # The flow keeps volumes and hardly stretches. Plain boxes would grow some 10,000 times.
     assert jax.jit(lambda x0: tira.reach(system, x0, t1=8).box.width)(cells).max() < 0.05
+
+
+@pytest.mark.slow
+def test_a_gradient_by_a_python_float():
+    def highest(k):
+        system = tira.ContinuousSystem(lambda t, x, p, k: -k * x**2)
+        return tira.reach(system, tira.Interval([1], [2]), t1=1, args=(k,)).box.upper[0]
+
+    assert jax.grad(highest)(0.5) == pytest.approx(-4 / (1 + 2 * 0.5) ** 2, 0.02)

@@ -357,3 +357,25 @@ def test_a_deadline_is_broken_just_before_the_mode_ends():
     inside, home = tira.Always(lambda t, x: 1.1 - x[0]), {"b": lambda t, x: 1 + x[0]}
     assert verified([inside, tira.Eventually(home, (0, 1.05))]).verdict is tira.Verdict.SAFE
     assert verified([inside, tira.Eventually(home, (0, 0.95))]).failed == 1
+
+
+@slow
+@pytest.mark.parametrize("square", [False, True])
+def test_a_varying_input_does_not_carry_a_thermostat_past_its_guards(square):
+    """After some cycles the phase is unknown, so the room may be anywhere from 293 to 295 K."""
+
+    def room(power):
+        return lambda t, x, p: (power - 40 * (x - p)) / 4e5
+
+    def hot(t, x, p):
+        return x[0] ** 2 - 295**2 if square else x[0] - 295
+
+    transitions = [
+        tira.Transition("on", "off", hot),
+        tira.Transition("off", "on", lambda t, x, p: 293 - x[0]),
+    ]
+    system = tira.HybridSystem({"on": room(2000), "off": room(0)}, transitions, start="on")
+    box = tira.reach(
+        system, tira.Interval([293.5], [294]), tira.Interval([272], [278]), t1=7200
+    ).box
+    assert 292.5 < box.lower[0] <= 293 and 295 <= box.upper[0] < 295.5

@@ -1,5 +1,6 @@
 import control
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -81,6 +82,18 @@ def test_a_state_space_model_gives_its_output(make, constant):
     assert_allclose(result.set.support([1.0]), hull[1], rtol=0.005)
 
 
+@slow
+def test_a_verdict_says_that_its_margin_reads_the_states():
+    system = LinearSystem.from_state_space(signal.StateSpace(A, B, C, D))
+    found = tira.verify(system, BOX, INPUT, t1=1, margin=lambda t, x: -x[0] - 9)
+    assert "not the model's output" in repr(found) and "violation is proved" in repr(found)
+
+
+def test_a_matrix_beyond_float32_is_told_what_to_do():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="1e\\+40.*jax_enable_x64"):
+        LinearSystem([[-1e40]])
+
+
 def test_other_methods_add_the_feedthrough_too():
     system = LinearSystem.from_state_space(signal.StateSpace(A, B, C, D, dt=0.1))
     box = tira.reach(system, BOX, INPUT, t1=1, method=tira.Embedding()).box
@@ -101,6 +114,8 @@ class Plant(control.StateSpace):
         (lambda: LinearSystem(A * np.nan), "A holds NaN"),
         (lambda: LinearSystem(A, [np.inf, 0]), "B holds a number that is infinite"),
         (lambda: LinearSystem(sparse.eye_array(99) * np.nan), "A holds NaN"),
+        (lambda: tira.reach(control.ss(A, B, C, D), BOX, INPUT, t1=1), "from_state_space"),
+        (lambda: tira.reach(LinearSystem(A, discrete=True), BOX, t1=0.1), "Count steps"),
         (lambda: LinearSystem(1j * A), "real numbers"),
         (lambda: LinearSystem(control.ss(A, B, C, D)), "from_state_space"),
         (lambda: LinearSystem(control.tf([1], [1, 1])), "transfer function"),

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -77,3 +78,17 @@ def test_the_response_against_mpmath(seed, size):
     assert (np.abs(flows) <= peak).all()
     below = np.minimum(np.abs(flows[1:]), np.abs(flows[:-1])) * np.diff(times)[:, None, None]
     assert (0.9 * below.sum(0) <= area).all()
+
+
+@slow
+def test_searches_take_implicit_steps_unasked():
+    """The slow state is 1 / (1 + t) at most, and the fast one follows it within a millionth."""
+    with jax.enable_x64(False):
+        system = ContinuousSystem(lambda t, x, p: jnp.array([1e6 * (x[1] - x[0]), -(x[1] ** 2)]))
+        x0, options = Interval([0.9, 0.9], [1, 1]), dict(t1=9, max_pieces=9, progress=False)
+        for level, verdict in ((0.0985, tira.Verdict.SAFE), (0.099, tira.Verdict.UNSAFE)):
+            found = tira.verify(system, x0, margin=lambda t, x, y=level: x[0] - y, **options)
+            assert found.verdict is verdict
+        tight = tira.refine(system, x0, **options)
+    assert tight.converged and tight.method == "StiffTaylorModel"
+    assert_contains(tight.outer, [[0.9 / 9.1] * 2, [0.1] * 2], 1e-6)

@@ -1,5 +1,6 @@
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,3 +91,14 @@ def test_an_escape_and_bad_input():
 @pytest.mark.parametrize("radius", [None, 0.01, 0.05, 0.1])
 def test_the_larger_problems_converge(radius):
     assert refine(models.laub_loomis(radius) if radius else models.coupled_van_der_pol()).converged
+
+
+@pytest.mark.slow
+def test_a_narrow_box_far_from_zero_is_refined_in_float32():
+    with jax.enable_x64(False):
+        system = tira.ContinuousSystem(lambda t, x, p: 300 - x * x / 300)
+        found = tira.refine(system, tira.Interval([290], [296]), t1=1, rtol=1e-3, max_pieces=9)
+    lower, upper = 300 * np.tanh(1 + np.arctanh(np.array([290, 296]) / 300))
+    assert found.converged and found.outer.dtype == np.float32
+    assert found.outer.lower[0] <= lower and upper <= found.outer.upper[0]
+    assert found.outer.width[0] < 1.001 * (upper - lower)

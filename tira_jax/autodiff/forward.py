@@ -59,7 +59,7 @@ def by_jacobian(function: Quick[..., T], *args: PyTree) -> T:
 
 @jax.jit
 def _along(slopes: Arrays, changes: Arrays) -> Arrays:
-    change = jnp.concatenate([x.ravel() for x in changes])
+    change = jnp.concatenate([jnp.ravel(x) for x in changes])
     return [(rows @ change).astype(rows.dtype) for rows in slopes]
 
 
@@ -78,7 +78,7 @@ def _with_slopes(function: Quick, moving: tuple[int, ...], args: tuple[PyTree, .
     def joined(parts: Arrays) -> Any:
         pairs = zip(parts, values, strict=True)
         flat = jnp.concatenate(
-            [s.reshape(*s.shape[: s.ndim - x.ndim], x.size) for s, x in pairs], -1
+            [s.reshape(*s.shape[: s.ndim - jnp.ndim(x)], jnp.size(x)) for s, x in pairs], -1
         )
         return jnp.where(jnp.isfinite(flat), flat, 0)
 

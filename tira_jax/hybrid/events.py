@@ -15,13 +15,13 @@ from ..arithmetic.taylor import model
 from ..arithmetic.taylor.model import TaylorArray, as_model, upward
 from ..interval import Interval, between
 from ..problem import Problem
-from ..propagation.modelled import modelled
+from ..propagation.modelled import followed_inputs, modelled
 from ..sets.polynomial import PolynomialSet
 from ..systems.automaton import Automaton
 from .branches import Branch, Cuts
 from .conditions import Curves, conditioned, stacked, window
 from .crossing import at_time, freed, meeting_time
-from .watching import Watch, joined
+from .watching import Watch, joined, on_guard
 
 _STALL = 2.0**-20
 """As a part of the horizon: a transition so soon after the last has taken no time."""
@@ -103,7 +103,10 @@ def child(
     count, space, source = len(automaton.sources), at.states.space, parent.states
     k, size = event % count, len(source)
     resets = modelled(replace(problem, dynamics=automaton.resets), space, problem.t0, None)
-    after = as_model(resets(at.states), space)
+    # An input that varies spreads a crossing over many steps, whose branches are then merged.
+    spread = followed_inputs(problem) and max(automaton.relations.sole) >= 0
+    before = on_guard(problem, automaton, at.states, event) if spread else at.states
+    after = as_model(resets(before), space)
     after = jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:])[k], after)
     polynomial, generators, fresh = source.mapped(after)
     others = after.terms[:, len(space.monomials) + size :, 0]

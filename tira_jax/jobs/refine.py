@@ -10,9 +10,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
@@ -26,9 +27,12 @@ from ..interval import Interval, between
 from ..layout import Layout
 from ..linear.worst_runs import Course, Runs
 from ..methods.base import AbstractMethod
+from ..methods.stiff_taylor_model import StiffTaylorModel
+from ..methods.taylor_model import TaylorModel
 from ..pieces import on_piece, start_at, starts_at
 from ..planning.plan import Plan, make_linear_plan, make_search_plan
 from ..problem import Problem
+from ..propagation.wide import Widest, narrowed, with_wide_floats
 from ..result import Guarantee, Status, aligned, describe_guarantee, show_bounds
 from ..search.ascent import Points
 from ..search.branch_and_bound import (
@@ -42,6 +46,7 @@ from ..search.budget import Budget, OutOfTime, describe_stop, now
 from ..search.simulator import Simulator
 from ..search.varying import extreme_runs
 from ..signals import Signal
+from ..sizes import Size
 from ..stepping.rough import Lost
 from ..systems.system import AbstractSystem
 
@@ -113,6 +118,12 @@ class _Search(BranchAndBound):
         problem = plan.source.problem
         super().__init__(problem, _side, np.arange(2 * len(problem.x0)), budget)
         self.method, self.rtol = plan.method, rtol
+        # No split gets a Taylor model below the rounding that it gathers in float32.
+        flows = isinstance(plan.method, TaylorModel) and not problem.discrete
+        self.widest = Widest.of(problem) if flows else Widest(problem, False)
+        if isinstance(plan.method, StiffTaylorModel) and not Size.of(problem).implicit:
+            implicit = replace(self.accurate.integrator, solver=diffrax.Kvaerno5())
+            self.accurate = replace(self.accurate, integrator=implicit)
         self.simulator = Simulator(problem, budget) if Simulator.suits(problem) else None
         self.varied: Points | None = None
         self.finenesses = list(_SIGNAL_PARTS)
@@ -148,12 +159,19 @@ class _Search(BranchAndBound):
         self.climb(seen.points[np.nan_to_num(np.hstack([-ends, ends]), nan=-np.inf).argmax(0)])
         return "failed" if np.isnan(ends).any() else None
 
-    def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
-        return _bound, self.method, self.problem, piece
+    def compiling(self) -> contextlib.AbstractContextManager[object]:
+        with self.widest.precision():
+            return self.budget.compiling(*self._bounding(self.whole))
+
+    def _bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
+        piece = with_wide_floats(piece) if self.widest.was_narrow else piece
+        return _bound, self.method, self.widest.problem, piece
 
     def bound(self, piece: Interval) -> Bounds:
-        found = self.budget.call(*self.bounding(piece))
-        return on_sides(found.box, found.hints)
+        with self.widest.precision():
+            found = self.budget.call(*self._bounding(piece))
+        hints = found.hints and found.hints._replace(box=narrowed(found.hints.box, piece.dtype))
+        return on_sides(narrowed(found.box, piece.dtype), hints)
 
     def unmet(self) -> np.ndarray:
         return ~(_of_both_sides(self.upper - self.inner) <= self._allowed())
@@ -214,7 +232,7 @@ def refine(
             `integrator` and `check`.
         rtol: the gap to reach, as a part of each state's inner width.
         method: a guaranteed method for the pieces: by default `SupportFunction` on a linear
-            system, which needs no pieces; with constant inputs,
+            system, which needs no pieces; `StiffTaylorModel` on a stiff one; with constant inputs,
             `TaylorModel` on a small smooth system, or else `Zonotope` on a closed loop or a
             network; otherwise what `reach` would use under `jit`, if that proves.
         max_pieces: the most pieces to bound.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +77,7 @@ class Verification:
         guarantee: what the verdict, `SAFE` or `UNSAFE`, and the proved margin rest on.
         failed: unless it is `SAFE`, the place in `spec` of the part that the counterexample
             breaks, or of the first that is not proved.
+        notes: what else should be known to read the verdict.
     """
 
     verdict: Verdict
@@ -90,6 +91,7 @@ class Verification:
     layouts: Layouts = field(default=Layouts(), kw_only=True)
     failed: int | None = field(default=None, kw_only=True)
     parts: tuple[str, ...] = field(default=("Always",), kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         proved = f"at least {self.margin[0]:.6g}; " if self.margin[0] > -np.inf else ""
@@ -98,7 +100,12 @@ class Verification:
             *describe_guarantee(self.method, self.guarantee, self.assumptions),
             f"margin     {proved}the least simulated is {self.margin[1]:.6g}",
             describe_stop(self.stopped, self.pieces),
+            *(f"note       {note}" for note in self.notes),
         ]
+        if self.counterexample:
+            proved = self.guarantee is Guarantee.VALIDATED
+            how = "is proved" if proved else "is beyond the estimated error of its computation"
+            lines[2] = f"guarantee  {self.guarantee.name}: the violation {how}"
         if self.failed is not None and self.parts != ("Always",):
             fate = "broken" if self.counterexample else "not proved"
             lines.insert(
@@ -199,4 +206,6 @@ def verify(
     budget = Budget(pieces, max_seconds, progress, started, extensible=max_pieces is None)
     with budget.bar:
         found = decide(source, parts, method, budget, seed, check)
-    return _verification(source, parts, found, budget.used)
+    has_output = getattr(system, "output", None) is not None
+    notes = ("margins read the states x, and not the model's output C x + D p",) * has_output
+    return replace(_verification(source, parts, found, budget.used), notes=notes)

@@ -31,6 +31,7 @@ from .default import (
     verifying_method,
 )
 from .hybrid import hybrid_method
+from .ladder import stiff_method
 from .linear import linear_method
 from .spot_check import spot_check
 from .users import following_changes
@@ -187,6 +188,8 @@ def make_search_plan(source: Source, method: AbstractMethod | None, proof: bool 
     plan, choose = None, verifying_method if proof else search_method
     plain = source.problem.automaton is None
     if plain and method is None and (preferred := choose(source.problem)) is not None:
+        if preferred.guarantee is Guarantee.VALIDATED:
+            preferred = stiff_method(source.problem) or preferred
         with contextlib.suppress(TooCostlyError):
             plan = make_plan(source, preferred)
     plan = (plan or make_plan(source, method, linear=False)).guaranteed()

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from ..compiling import Quick, quick_options
 from ..interval import between
 from ..methods.base import AbstractMethod
+from ..methods.stiff_taylor_model import StiffTaylorModel
 from ..methods.taylor_model import TaylorModel
 from ..pieces import start_count
 from ..problem import Problem
@@ -45,8 +46,8 @@ class _Memory(NamedTuple):
 
 
 def can_resume(method: AbstractMethod, problem: Problem) -> bool:
-    """Any subclass may carry more than its set, and a domain is applied to finished boxes."""
-    return type(method) is TaylorModel and problem.domain is None
+    """A user's subclass may carry more than its set, and a domain is applied to finished boxes."""
+    return type(method) in (TaylorModel, StiffTaylorModel) and problem.domain is None
 
 
 class ResumingProver(Prover):

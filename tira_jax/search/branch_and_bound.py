@@ -7,6 +7,7 @@ variables give values that are not exceeded.
 from __future__ import annotations
 
 import abc
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 
@@ -16,8 +17,6 @@ from jaxtyping import PyTree
 
 from ..batch.source import Source
 from ..checks import is_traced
-from ..compiling import Quick
-from ..interval import Interval
 from ..jax_internals import is_staging
 from ..limits import Cost, require
 from ..pieces import middle
@@ -92,8 +91,8 @@ class BranchAndBound(Branching):
         """Climb from the best of a first survey. Returns why to stop, if there is a reason."""
 
     @abc.abstractmethod
-    def bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
-        """The compiled function that `bound` calls, and its arguments."""
+    def compiling(self) -> AbstractContextManager[object]:
+        """Within this, another thread compiles what `bound` calls."""
 
     @abc.abstractmethod
     def unmet(self) -> np.ndarray:
@@ -131,7 +130,7 @@ class BranchAndBound(Branching):
             return "interrupted"
 
     def _search(self, seed: int) -> str:
-        with self.budget.compiling(*self.bounding(self.whole)):
+        with self.compiling():
             seen = survey(self.objective, self.accurate, self.labels, seed, self.budget)
         self.slopes = np.abs(seen.slopes).reshape(-1, *self.slopes.shape).mean(0)
         if reason := self.begin(seen):

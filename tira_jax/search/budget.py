@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -76,14 +76,14 @@ class Budget:
     def extend(self, factor: int) -> None:
         self.pieces = self.bar.total = factor * self.pieces
 
-    @contextlib.contextmanager
-    def compiling(self, function: Quick, *arguments: PyTree) -> Iterator[None]:
-        """While the body runs, another thread compiles a function for arguments like these."""
+    def compiling(self, function: Quick, *arguments: PyTree) -> ThreadPoolExecutor:
+        """Trace a function for arguments like these. While the body of a `with` on the result
+        runs, another thread compiles it."""
         if self.is_late():
             raise OutOfTime
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(with_own_precision(function.lower(*arguments)))
-            yield
+        pool = ThreadPoolExecutor(1)
+        pool.submit(with_own_precision(function.lower(*arguments)))
+        return pool
 
     def call(self, function: Quick, *arguments: PyTree) -> PyTree:
         """The result of a function, in NumPy, or `OutOfTime`.

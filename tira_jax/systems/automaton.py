@@ -39,12 +39,14 @@ class Relations(NamedTuple):
         inherits: for each guard, the ones that have its value, which that reset does not change.
         zeroes: the guards that are exactly zero after its own has fired.
         exact: whether the sign of its guard is not subject to rounding.
+        sole: if its guard is continuous and reads one entry of `y` alone, that entry; or else -1.
     """
 
     keeps: tuple[bool, ...]
     inherits: tuple[_Table, ...]
     zeroes: _Table
     exact: tuple[bool, ...]
+    sole: tuple[int, ...]
 
 
 @jax.tree_util.register_dataclass
@@ -192,8 +194,9 @@ def _relations(guards: Program, resets: Program, constant_input: bool) -> Relati
         exact = [_has_exact_sign(node) for node in nodes]
     unchanged = ~(reads & ~kept[:, None]).any(2) & steady
     inherits, zeroes = unchanged[:, :, None] & same, unchanged & (same | opposite) & steady[:, None]
+    sole = np.where(steady & (reads.sum(1) == 1), reads.argmax(1), -1)
     return Relations(
-        *(_nested(x.tolist()) for x in (kept.all(1), inherits, zeroes, np.array(exact)))
+        *(_nested(x.tolist()) for x in (kept.all(1), inherits, zeroes, np.array(exact), sole))
     )
 
 

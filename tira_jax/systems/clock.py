@@ -83,7 +83,10 @@ def _time(value: Any, name: str, ndim: int, discrete: bool) -> Any:
     if not traced and not np.isfinite(array).all():
         raise ValueError(f"{name} is NaN or infinite. Give a finite time.")
     if discrete and array.dtype.kind == "f" and (traced or (array % 1).any()):
-        raise ValueError(f"A discrete system has integer times, but {name} is {value!r}.")
+        raise ValueError(
+            f"A discrete system has integer times, but {name} is {value!r}. Count steps: divide "
+            "by the sampling period."
+        )
     return array
 
 

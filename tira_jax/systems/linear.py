@@ -249,6 +249,11 @@ def _finite(values: Any, name: str) -> Any:
     array = np.asarray(array, array.dtype if array.dtype == np.float32 else float)
     limit = np.finfo(jax.dtypes.canonicalize_dtype(array.dtype)).max
     if not (np.abs(array) <= limit).all():
+        if np.isfinite(array).all():
+            raise ValueError(
+                f"{name} holds {np.abs(array).max():.3g}, which is infinite in {limit.dtype}. "
+                "Rescale the states or the time, or turn on jax_enable_x64."
+            )
         kind = "NaN" if np.isnan(array).any() else f"a number that is infinite in {limit.dtype}"
         raise ValueError(f"{name} holds {kind}. Give a finite number for every entry.")
     return array

@@ -112,6 +112,11 @@ def _read_programs(
 
 def _check(system: AbstractSystem, args: object) -> None:
     if not isinstance(system, AbstractSystem):
+        if hasattr(system, "dt"):
+            raise TypeError(
+                f"Expected a system, but got a {type(system).__name__}. Pass "
+                "LinearSystem.from_state_space(model)."
+            )
         raise TypeError(
             f"Expected a system, but got {system!r}. Wrap the dynamics in ContinuousSystem(f) "
             "or DiscreteSystem(f)."
