@@ -73,6 +73,13 @@ def test_nor_do_the_instants_of_verify():
     assert found.verdict is tira.Verdict.UNSAFE
 
 
+@slow
+def test_a_jump_just_after_the_end_refutes_nothing():
+    jumping = tira.ImpulsiveSystem(lambda t, x, p: -(x**3), lambda t, x, p: x + 1, times=[1 + 1e-8])
+    found = tira.verify(jumping, X0, t1=1, margin=lambda t, x: 0.5 - x[0], progress=False)
+    assert found.verdict is tira.Verdict.SAFE
+
+
 def test_a_period_beyond_the_floats_still_samples_at_the_start():
     loop = tira.ClosedLoop(driven, jnp.ones_like, period=1e300)
     assert_moved(tira.reach(loop, SINGLE, ts=np.arange(1, 9) / 8, method=EMBEDDING), 1)

@@ -116,21 +116,18 @@ class Course:
     def _laid_out(self) -> tuple[np.ndarray, list[tuple[int, _Move]]]:
         """The times at which the inputs may change, and each move with the one that it uses."""
         problem = self.problem
-        jumps = np.asarray(
-            switch_times(problem.at_times(np.array([self.t], problem.t0.dtype))), float
-        )
+        jumps, seen = switch_times(problem.at_times(np.array([self.t], problem.t0.dtype)))
         grid = np.concatenate([[self.t0, self.t], self._grid(), jumps.clip(self.t0, self.t)])
         times = np.unique(grid.astype(problem.t0.dtype))
-        places = set(
-            np.searchsorted(times, jumps.clip(self.t0, self.t).astype(times.dtype)).tolist()
-        )
+        places = np.searchsorted(times, jumps.clip(self.t0, self.t).astype(times.dtype))
         moves: list[tuple[int, _Move]] = []
         if self.timed:
             ends = times.astype(float)
             self._rows(problem.dynamics, np.append(ends, ends[:-1] + np.diff(ends) / 2).tolist())
         for k, start in enumerate(times.tolist()):
-            if k in places and problem.jump is not None:
-                moves.append((k, _by_matrix(self._matrix(problem.jump, start, kept=True))))
+            for own in seen[slice(*np.searchsorted(places, [k, k + 1]))].tolist():
+                assert problem.jump is not None
+                moves.append((k, _by_matrix(self._matrix(problem.jump, own, kept=True))))
             if k + 1 < len(times):
                 moves += [(k, move) for move in self._across(start, times[k + 1].item())]
         return times, moves

@@ -134,7 +134,7 @@ def _times(problem: Problem) -> np.ndarray:
     """The problem's, and others that show the sizes of the states and what a tube holds."""
     t0, t1, own = float(problem.t0), float(problem.t1), np.asarray(problem.times, float)
     more = np.linspace(t0, t1, _SAMPLES_IN_TUBE if problem.query.throughout else 2)
-    more = np.append(more, switch_times(problem) if problem.query.throughout else [])
+    more = np.append(more, switch_times(problem)[0] if problem.query.throughout else [])
     more = np.append(more, t1 - (t1 - t0) * np.array([0.5, 0.05]))
     return np.unique(np.append(own, more.round() if problem.discrete else more))
 

@@ -45,24 +45,32 @@ class Lost(Exception):
         self.time, self.broke = time, broke
 
 
-def switch_times(problem: Problem, stops: Sequence[float] = ()) -> np.ndarray:
-    """Those within the horizon. Raises `Lost` if they are too many."""
+def switch_times(problem: Problem, stops: Sequence[float] = ()) -> tuple[np.ndarray, np.ndarray]:
+    """When those within the horizon happen, and the time that each one's jump sees. They differ for
+    one within a few roundings of an output time or a stop. Raises `Lost` if they are too many."""
     schedule, t0, t1 = problem.schedule, float(problem.t0), float(problem.t1)
     if schedule is None:
-        return np.zeros(0)
+        return np.zeros(0), np.zeros(0)
     if schedule.period is None:
-        times = np.asarray(schedule.times, float)
+        times, spacing, origin = np.asarray(schedule.times, float), t1 - t0, 0
     else:
-        count = min(int((t1 - t0) / float(schedule.period)), MOST_STOPS) + 2
-        times = t0 + np.arange(count) * float(schedule.period)
-    times = np.append([t0] * schedule.at_start, times[times > t0])
+        spacing, origin = float(schedule.period), abs(t0)
+        counts = np.arange(min(int((t1 - t0) / spacing), MOST_STOPS) + 2, dtype=problem.t0.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            times = (np.asarray(problem.t0) + counts * np.asarray(schedule.period)).astype(float)
+
+    def slack(t: np.ndarray | float) -> np.ndarray:
+        """As that of the schedule, in NumPy."""
+        eps = 0 if problem.discrete else np.finfo(schedule.written_in or problem.t0.dtype).eps
+        return np.minimum(4 * float(eps) * np.maximum(np.abs(t), origin), spacing / 256)
+
+    times = np.append([t0] * schedule.at_start, times[times > t0 + slack(t0)])
     if len(times) > MOST_STOPS:
         raise Lost(t0, broke=False)
-    # A switch within a few roundings of an output time comes at that time.
     ends = np.sort(np.append(np.asarray(problem.times, float), stops))
-    nearest = ends[np.minimum(np.searchsorted(ends, times - 1e-6 * (t1 - t0)), len(ends) - 1)]
-    times = np.where(np.abs(nearest - times) <= 1e-6 * (t1 - t0), nearest, times)
-    return times[times <= t1]
+    nearest = ends[np.minimum(np.searchsorted(ends + slack(ends), times), len(ends) - 1)]
+    moved = np.where(np.abs(nearest - times) <= slack(nearest), nearest, times)
+    return moved[moved <= t1], times[moved <= t1]
 
 
 def simulate(
@@ -76,7 +84,7 @@ def simulate(
 ) -> Runs:
     """Runs from the rows of `x0`. `inputs[k]` has a row for each, and holds from `edges[k]` on."""
     f, jump = on_lanes(problem.dynamics), problem.jump and on_lanes(problem.jump)
-    switches = switch_times(problem, watcher.stops)
+    switches, seen = switch_times(problem, watcher.stops)
     t, t1, (lanes, n) = float(problem.t0), float(problem.t1), x0.shape
     if problem.discrete and t1 - t > MOST_STOPS:
         raise Lost(t, broke=False)
@@ -88,8 +96,8 @@ def simulate(
     with np.errstate(all="ignore"):
         for start, end in zip(stops, [*stops[1:], None], strict=True):
             p = inputs[np.searchsorted(edges, start, "right") - 1]
-            for _ in range(np.count_nonzero(switches == start) if jump else 0):
-                z = jump(start, z, p)  # pyright: ignore[reportOptionalCall]
+            for own in seen[switches == start].tolist():
+                z = jump(own, z, p)  # pyright: ignore[reportOptionalCall]
             if not np.isfinite(z).all():
                 raise Lost(start, broke=True)
             runs.states[times == start] = z[:, :n]
