@@ -32,10 +32,10 @@ def assert_proved(result, hull, most, tolerance=1e-6):
     [
         ("traffic", 1.001, "ValidatedEmbedding"),
         ("van-der-pol", 1.03, "TaylorModel"),
-        pytest.param("oscillator", 1.0001, "TaylorModel", marks=slow),
+        pytest.param("oscillator", 1.0001, "SupportFunction", marks=slow),
         pytest.param("unicycle", 1.007, "ValidatedEmbedding", marks=slow),
         pytest.param("protein", 1.001, "ValidatedEmbedding", marks=slow),
-        pytest.param("time-varying", 1.04, "TaylorModel", marks=slow),
+        pytest.param("time-varying", 1.04, "SupportFunction", marks=slow),
         pytest.param("building", 1.001, "TaylorModel", marks=slow),
     ],
 )
@@ -357,10 +357,11 @@ def test_the_gradient_by_the_time_of_a_look_up_is_refused(index):
 
 @slow
 def test_a_stiff_tube_of_an_output():
-    system, ts = ContinuousSystem(lambda t, x, p: jnp.array([1e6 * (x[1] - x[0]), -x[1]])), [0.5, 1]
-    found = tira.tube(system, Interval([1, 1], [2, 2]), ts=ts, output=np.array([[1.0, -0.5]]))
+    system = ContinuousSystem(lambda t, x, p: jnp.array([1e6 * (x[1] - x[0]), -(x[1] ** 2)]))
+    found = tira.tube(system, Interval([1, 1], [2, 2]), ts=[0.5, 1], output=np.array([[1.0, -0.5]]))
     assert found.method == "StiffTaylorModel"
-    assert_proved(found, 0.500001 * np.array([[np.exp(-1)], [2 * np.exp(-0.5)]]), 1.05, 1e-9)
+    # The slow state is x0 / (1 + x0 t), and the fast one lags by its square over a million.
+    assert_proved(found, np.array([[0.25 + 0.25e-6], [0.5 + 1e-6]]), 1.05, 1e-9)
 
 
 @pytest.mark.slow

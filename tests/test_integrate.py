@@ -72,7 +72,8 @@ def test_tiny_units_keep_their_accuracy():
 def test_an_implicit_solver_finds_its_roots_to_the_tolerances_given():
     integrator = Integrator(diffrax.Kvaerno3(), rtol=0, atol=1e-8)
     box = embed(LOGISTIC, [0.2], t1=3, integrator=integrator).box
-    assert_allclose(box.upper, logistic(0.2, 3), atol=1e-6)
+    assert_allclose(box.center, logistic(0.2, 3), atol=1e-6)
+    assert box.contains([logistic(0.2, 3)]) and box.width < 1e-5
 
 
 def test_running_out_of_steps():

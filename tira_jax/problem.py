@@ -186,7 +186,8 @@ class Problem:
         return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, self)
 
     def f(self, t: ArrayLike, x: Float[Array, " n"], p: Float[Array, " m"]) -> Float[Array, " n"]:
-        """The dynamics at a point."""
+        """The dynamics at a point. Its derivatives are JAX's own, so an undefined branch of a
+        `where` makes them NaN. Those of `flow` and `enclose` are finite."""
         return self.dynamics.at(p, true_slopes=True)(self._time(t), x)
 
     def enclose(self, t: Time, x: Interval | Array, p: Interval | Array) -> Interval:

@@ -55,7 +55,7 @@ class Simulated(tira.AbstractMethod):
 
     def propagate(self, problem):
         def rate(t, y):
-            return problem.f(t, y, problem.p.center) + 0.01 * y * y * problem.p.radius
+            return problem.enclose(t, y, problem.p.center).lower + 0.01 * y * y * problem.p.radius
 
         gauge = Trajectory(*jax.lax.stop_gradient((problem.dynamics, problem.p.center)))
         found = solve(
@@ -102,12 +102,12 @@ def objective(method, integrator=ADAPTIVE, system=continuous, call=tira.reach, t
     return total
 
 
-def check(total, v, forward=False, rtol=1e-4, early=True):
+def check(total, v, forward=False, rtol=1e-4):
     point, unravel = ravel_pytree(v)
     both = jax.jit(jax.value_and_grad(lambda z: total(unravel(z)), has_aux=True))
     (_, good), gradient = both(point)
     assert good[0].all() and not good[1:, -1].any()
-    assert good[1, 0] == (early and good.shape[1] > 1)
+    assert good[1, 0] == (good.shape[1] > 1)
     directions = np.random.default_rng(0).normal(size=(3, len(point)))
     steps = 1e-6 * directions
     differences = [(both(point + h)[0][0] - both(point - h)[0][0]) / 2e-6 for h in steps]
@@ -151,7 +151,7 @@ def test_a_batch_with_failures():
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_in_both_modes(name):
     v = variables(0.0 if name == "monotone" else 0.7)
-    check(objective(METHODS[name]), v, forward=name != "default", early=name != "monotone")
+    check(objective(METHODS[name]), v, forward=name != "default")
 
 
 @slow

@@ -141,7 +141,7 @@ class _Solver:
         options["max_step"] = self.longest
         first = min(self.length or 1e-4 * self.horizon, end - t)
         if self.stiff:
-            pattern = sparse.block_diag([np.ones((size, size))] * lanes, "csc")
+            pattern = sparse.block_diag([sparse.coo_array(np.ones((size, size)))] * lanes, "csc")
             solver = BDF(rate, t, z.ravel(), end, jac_sparsity=pattern, **options)
         else:
             solver = RK45(rate, t, z.ravel(), end, first_step=first, **options)
