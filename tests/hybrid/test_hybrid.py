@@ -211,6 +211,13 @@ def test_runs_of_one_batch_take_different_numbers_of_transitions():
 
 
 @slow
+def test_no_run_sticks_to_an_oblique_guard_by_rounding():
+    model = models.gearbox()
+    ends = tira.plot.end_states(model.system, model.x0, t1=model.t1)
+    assert (ends[:, 4] > 16.68).all() and (ends[:, 4] < 16.97).all()
+
+
+@slow
 def test_samples_with_a_solver_that_cannot_adapt():
     options = dict(
         method=tira.MonteCarlo(key=0), integrator=tira.Integrator(diffrax.Euler(), steps=9)

@@ -102,12 +102,12 @@ def objective(method, integrator=ADAPTIVE, system=continuous, call=tira.reach, t
     return total
 
 
-def check(total, v, forward=False, rtol=1e-4):
+def check(total, v, forward=False, rtol=1e-4, early=True):
     point, unravel = ravel_pytree(v)
     both = jax.jit(jax.value_and_grad(lambda z: total(unravel(z)), has_aux=True))
     (_, good), gradient = both(point)
     assert good[0].all() and not good[1:, -1].any()
-    assert good[1, 0] == (good.shape[1] > 1)
+    assert good[1, 0] == (early and good.shape[1] > 1)
     directions = np.random.default_rng(0).normal(size=(3, len(point)))
     steps = 1e-6 * directions
     differences = [(both(point + h)[0][0] - both(point - h)[0][0]) / 2e-6 for h in steps]
@@ -150,8 +150,8 @@ def test_a_batch_with_failures():
 @slow
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_in_both_modes(name):
-    v = variables(0.0 if name == "monotone" else 0.7)
-    check(objective(METHODS[name]), v, forward=name != "default")
+    v = variables(0.01 if name == "monotone" else 0.7)
+    check(objective(METHODS[name]), v, forward=name != "default", early=name != "monotone")
 
 
 @slow

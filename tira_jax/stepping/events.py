@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..compiling import Quick
 from ..fields.dynamics import Dynamics
 from ..problem import Problem
+from ..program.analysis.noise import noise
 from ..program.operations import apply
 from ..result import Status, first_failure, status_where
 from ..systems.automaton import Automaton
@@ -25,6 +26,8 @@ _FEWEST_STEPS = 256
 _MOST_STEPS, _MOST_STALLED = 2**17, 16
 _STALL = 2.0**-20
 """As a part of the horizon: a transition so soon after the last has taken no time."""
+_ROUNDINGS = 4
+"""By so many a guard may differ between two places, since XLA fuses products in only some."""
 
 
 class HybridRun(NamedTuple):
@@ -104,7 +107,10 @@ def hybrid_run(problem: Problem, x0: Array, p: Array) -> HybridRun:
         # A guard that is exactly zero now must not seem to be beyond that.
         zeroes = jnp.pad(jnp.asarray(automaton.relations.zeroes)[k] & (event < count), (0, count))
         zeroes = jnp.where(moves, zeroes, np.arange(2 * count) == event)
-        levels = jnp.where(zeroes, jnp.maximum(events(after, mode), 0), 0)
+        inputs = [after[-1], after, p, *automaton.guards.parameters]
+        errors = jnp.asarray(noise(automaton.guards.program, 2).evaluate(apply, inputs)[0])
+        room = _ROUNDINGS * jnp.nan_to_num(errors, posinf=0)
+        levels = jnp.where(zeroes, jnp.maximum(events(after, mode), 0) + room, 0)
 
         within = (times >= start) & (times <= t) & (status == int(Status.OK))
         place = jnp.where(moves, at.taken, automaton.most)
