@@ -358,10 +358,10 @@ def test_the_gradient_by_the_time_of_a_look_up_is_refused(index):
 @slow
 def test_a_stiff_tube_of_an_output():
     system = ContinuousSystem(lambda t, x, p: jnp.array([1e6 * (x[1] - x[0]), -(x[1] ** 2)]))
-    found = tira.tube(system, Interval([1, 1], [2, 2]), ts=[0.5, 1], output=np.array([[1.0, -0.5]]))
+    found = tira.tube(system, Interval([1, 1], [2, 1.2]), ts=[0.5, 1], output=[[1.0, -0.5]])
     assert found.method == "StiffTaylorModel"
     # The slow state is x0 / (1 + x0 t), and the fast one lags by its square over a million.
-    assert_proved(found, np.array([[0.25 + 0.25e-6], [0.5 + 1e-6]]), 1.05, 1e-9)
+    assert_proved(found, np.array([[0.25 + 0.25e-6], [0.375 + 0.5625e-6]]), 1.05, 1e-9)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -187,7 +188,7 @@ def test_the_default_is_at_most_a_hundredth_wider(name, method):
 
 @pytest.mark.slow
 def test_the_default_for_a_batch_names_only_methods_that_can_apply():
-    mixing = tira.DiscreteSystem(lambda t, x, p: (x + x[::-1] ** 2) / 2)
+    mixing = tira.DiscreteSystem(lambda t, x, p: (x + jnp.exp(x[::-1] - 1)) / 2)
     name = tira.reach(mixing, tira.Grid(tira.Interval([0, 0], [1, 1]), 5), t1=3).method
     assert "MixedMonotone" in name and "GrowthBound" not in name and "SampledData" not in name
 

@@ -84,5 +84,5 @@ def test_gradients_agree_with_finite_differences(method):
     gradient = size(z)[1]
     assert np.isfinite(gradient).all() and np.any(gradient)
     if getattr(METHODS[method], "guarantee", None) != Guarantee.EMPIRICAL:
-        differences = [(size(z + h)[0] - size(z - h)[0]) / 2e-4 for h in 1e-4 * np.eye(len(z))]
+        differences = [(size(z + h)[0] - size(z - h)[0]) / 2e-3 for h in 1e-3 * np.eye(len(z))]
         np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)

@@ -97,6 +97,21 @@ def _without_nan(_: Arrays, cotangents: Arrays) -> Arrays:
     return [jnp.where(x == x, x, 0) for x in cotangents]
 
 
+@jax.custom_jvp
+def with_finite_tangent(x: Array) -> Array:
+    """The same value. An entry of its tangent that is not finite counts as zero."""
+    return x
+
+
+@with_finite_tangent.defjvp
+def _finite_tangent(values: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    def finite(_: Arrays, vector: Arrays) -> Arrays:
+        return [jnp.where(jnp.isfinite(x), x, 0) for x in vector]
+
+    (tangent,) = linear_map(finite, finite, [], tangents, values)
+    return with_finite_tangent(*values), tangent
+
+
 def cleared(given: Arrays, found: Arrays) -> list[Array]:
     """The cotangents `found` from those `given`, with no NaN if all of those are zero."""
     used = reduce(jnp.logical_or, ((y != 0).any() for y in given), False)

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ...autodiff.isolation import with_finite_tangent
+
 
 class OneStep(NamedTuple):
     y: Array
@@ -30,8 +32,13 @@ def one_step(
     tolerance: float,
 ) -> OneStep:
     """`tolerance` is that of a root finder which has none of its own."""
+    # The derivative of an implicit step solves a linear system, which raises on a NaN. So a box
+    # that has failed would stop all the others.
+    cleaned = (
+        (lambda rate: rate) if isinstance(solver, diffrax.AbstractERK) else with_finite_tangent
+    )
     solved: PyTree = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: rate(jnp.asarray(t), y)),
+        diffrax.ODETerm(lambda t, y, _: cleaned(rate(jnp.asarray(t), y))),
         _Sealed(_prepared(solver, tolerance)),
         *span,
         None,
