@@ -71,7 +71,7 @@ def ends(name):
 @pytest.mark.slow
 def test_a_nonlinear_flow_in_two_calls(name, method):
     system, states = models.van_der_pol().system, MAKERS[name]()
-    method = Zonotope(pieces=4) if method == "zonotope" else METHODS[method]
+    method = {**METHODS, "zonotope": Zonotope(pieces=4), "taylor": TaylorModel(3)}[method]
     for _ in range(2):
         states = tira.reach(system, states, t1=0.5, method=method).set
     assert ((ends(name) @ DIRECTIONS.T).max(0) <= states.support(DIRECTIONS)).all()
