@@ -6,7 +6,7 @@ import numpy as np
 
 import tira_jax as tira
 from tests.arithmetic.sampling import boxes, faults, joined, lowered, points, program_of, survey
-from tira_jax.arithmetic.affine.arithmetic import expanded
+from tira_jax.arithmetic.affine.arithmetic import LinearBounds, expanded
 from tira_jax.arithmetic.affine.form import Frame
 from tira_jax.arithmetic.taylor.arithmetic import modelling
 from tira_jax.arithmetic.taylor.model import TaylorArray, bound
@@ -22,7 +22,7 @@ def _rounded(function, program, box):
 def linear_bounds(program, center, generators):
     """On a zonotope, the output is within `error` of `value + matrix @ (z - center)`."""
     (y,) = expanded(program, lambda z: [z], center, Frame(generators.T))
-    return y.center, jnp.moveaxis(y.slopes, 0, -1), y.radius
+    return LinearBounds(y.center, jnp.moveaxis(y.slopes, 0, -1), y.radius)
 
 
 def _affine(function, program, box):

@@ -26,6 +26,7 @@ from ..methods.embedding import Embedding
 from ..planning.plan import Plan, make_plan
 from ..planning.scouting import brief_wrapping
 from ..problem import Problem
+from ..systems.hybrid import HybridSystem
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem
 from .abstraction import Abstraction, corners, stored_shape
@@ -91,7 +92,7 @@ def abstract(
         raise TypeError(f"abstract takes a Grid(box, shape), not {type(grid).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple of the arguments of f after u: write args=(value,).")
-    if isinstance(system, AbstractSwitchedSystem):
+    if isinstance(system, AbstractSwitchedSystem | HybridSystem):
         raise TypeError(
             f"abstract takes a ContinuousSystem or a DiscreteSystem, not a {type(system).__name__}."
         )
