@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import tira_jax as tira
 from tests.cases import assert_same
+from tira_jax import measures, plot
 
 slow = pytest.mark.slow
 DECAY, START = tira.ContinuousSystem(lambda t, x, p: -(x**2)), tira.Interval([0.5, 1], [1, 3])
@@ -67,3 +69,41 @@ def test_synthesis(strict):
         grid.index([0.7])
     ].contains([0.7])
     np.testing.assert_array_equal(controller(jnp.array([[2.2], [7.9]])), [[1.25], [-1.25]])
+
+
+def test_boxes_and_measures(strict):
+    boxes = tira.Interval([[0, 0], [1, 1]], [[1, 2], [2, 4]])
+    assert boxes.contains([0.5, 0.5]).tolist() == [True, False]
+    assert_same(boxes.hull(START)[0], [[0, 0], [1, 3]])
+    assert_same(boxes.intersect(START)[0], [[0.5, 1], [1, 2]])
+    assert START.contains(START.sample(0, 3)).all()
+    np.testing.assert_allclose(START.support([[1, 0], [1, 1]]), [1, 4], 1e-6)
+    np.testing.assert_allclose(measures.log_volume(boxes), np.log([2, 3]), 1e-6)
+    np.testing.assert_allclose(measures.margin_inside(boxes, START), [-1, -1], 1e-6)
+    np.testing.assert_allclose(
+        measures.margin_outside(boxes, tira.Interval([3, 0], [4, 9])), [2, 1]
+    )
+    np.testing.assert_allclose(measures.margin_below(boxes, [1, 1], 7), [4, 1], 1e-5)
+
+
+@slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tira.sets.Zonotope([1, 0], np.eye(2)),
+        lambda: tira.sets.Ellipsoid([1, 0], np.eye(2)),
+        lambda: tira.sets.Polytope([[1, 0], [0, 1], [0, -1], [-1, 0]], [2, 1, 1, 0]),
+        lambda: tira.reach(
+            tira.DiscreteSystem(lambda t, x, p: x[::-1]), tira.Interval([-1, 0], [1, 2]), t1=1,
+            method=tira.TaylorModel(),
+        ).set,
+    ],
+)  # fmt: skip
+def test_sets_and_their_pictures(strict, make):
+    found = make()
+    assert_same(found.box, [[0, -1], [2, 1]], 1e-4)
+    np.testing.assert_allclose(found.support([[1, 0], [0, -1]]), [2, 1], 1e-4)
+    assert found.box.contains(found.sample(0, 5)).all()
+    ax = Figure().subplots()
+    plot.boxes(found.box, ax=plot.outline(found, ax=ax))
+    assert np.allclose(ax.dataLim.extents, [0, -1, 2, 1], atol=1e-2)

@@ -183,3 +183,21 @@ def test_sensitivity_has_a_gradient():
 
     z = jnp.array([0.5, 2.0, 1.5])
     assert_allclose(jax.jit(jax.grad(slope))(z), jax.grad(lambda z: (1 + z.prod()) ** -2)(z), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        tira.Embedding(),
+        pytest.param(tira.GrowthBound(), marks=pytest.mark.slow),
+        pytest.param(tira.Zonotope(), marks=pytest.mark.slow),
+        pytest.param(tira.MonteCarlo(key=0), marks=pytest.mark.slow),
+    ],
+)
+def test_integrals_of_a_state_that_is_only_rounding(method):
+    def f(t, x, p):
+        return jnp.array([jnp.cos(t), jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2 - 1, x[1], x[2]])
+
+    box = tira.reach(tira.ContinuousSystem(f), np.array([0.3, 0, 0, 0]), t1=5, method=method).box
+    np.testing.assert_allclose([box.lower[0], box.upper[0]], 0.3 + np.sin(5), 1e-6)
+    np.testing.assert_allclose([box.lower[1:], box.upper[1:]], 0, atol=1e-10)

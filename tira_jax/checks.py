@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,14 +15,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 Numbers = ArrayLike | Sequence["Numbers"]
 """A number, an array, or nested lists of those, as users write them."""
-
-
-@contextmanager
-def usual_promotion() -> Iterator[None]:
-    """Within this, shapes and dtypes are promoted as by default, however strict the user has made
-    JAX. The library's own code relies on that. It is also a decorator."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 def is_traced(*trees: PyTree) -> bool:

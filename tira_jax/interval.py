@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, DTypeLike
 
 from .checks import Numbers, checked_key, is_traced, positive_integer
+from .settings import usual_promotion
 
 _CONCRETE = jax.Array | np.ndarray | np.generic
 
@@ -84,6 +85,7 @@ class Interval:
         """The box itself. With `support` and `sample`, this lets a box stand for any set."""
         return self
 
+    @usual_promotion()
     def support(self, directions: Numbers) -> Array:
         """For each direction `d`, the greatest `d @ x` in the box, rounded up.
 
@@ -98,6 +100,7 @@ class Interval:
         slack = roundings.astype(d.dtype) * jnp.finfo(d.dtype).eps * jnp.abs(d * corner).sum(-1)
         return (d * corner).sum(-1) + jax.lax.stop_gradient(jnp.nan_to_num(slack))
 
+    @usual_promotion()
     def sample(self, key: Array | int, count: int) -> Array:
         """Uniformly random points, of shape `(count, *self.shape)`."""
         if not is_traced(self) and not np.isfinite([self.lower, self.upper]).all():
@@ -106,6 +109,7 @@ class Interval:
         shares = jax.random.uniform(checked_key(key), shape, self.dtype, -1, 1)
         return jnp.clip(self.center + shares * self.radius, self.lower, self.upper)
 
+    @usual_promotion()
     def contains(self, other: Interval | Numbers) -> Bool[Array, "..."]:
         """Whether each box holds the point or box `other`, its boundary included.
 
@@ -118,12 +122,14 @@ class Interval:
         inside = (self.lower <= other.lower) & (other.upper <= self.upper)
         return inside.all(-1) if self.ndim else inside
 
+    @usual_promotion()
     def hull(self, other: Interval | Numbers) -> Interval:
         """The smallest box that holds both."""
         other = as_interval(other)
         _check_compatible(self, other)
         return between(jnp.fmin(self.lower, other.lower), jnp.fmax(self.upper, other.upper))
 
+    @usual_promotion()
     def intersect(self, other: Interval | Numbers) -> Interval:
         """The common part. Entries with nothing in common are NaN, the empty set."""
         other = as_interval(other)

@@ -16,10 +16,12 @@ from jaxtyping import Array, Float
 from .checks import Numbers
 from .interval import Interval, as_interval, between
 from .result import Result
+from .settings import usual_promotion
 
 __all__ = ["log_volume", "margin_below", "margin_inside", "margin_outside"]
 
 
+@usual_promotion()
 def log_volume(box: Interval | Numbers, *, floor: float | None = None) -> Float[Array, "*batch"]:
     """The sum of the logarithms of the widths.
 
@@ -35,6 +37,7 @@ def log_volume(box: Interval | Numbers, *, floor: float | None = None) -> Float[
     return jnp.where(bounded.all(-1), logarithms.sum(-1), jnp.inf).astype(width.dtype)
 
 
+@usual_promotion()
 def margin_inside(box: Interval | Numbers, safe: Interval) -> Float[Array, "*batch"]:
     """How far the box is from the nearest side of `safe`: at least 0 exactly if it lies inside.
 
@@ -46,6 +49,7 @@ def margin_inside(box: Interval | Numbers, safe: Interval) -> Float[Array, "*bat
     return _settled(_least(slacks, safe, box), box, bounds)
 
 
+@usual_promotion()
 def margin_outside(box: Interval | Numbers, obstacle: Interval) -> Float[Array, "*batch"]:
     """The widest gap between the box and `obstacle` along one axis.
 
@@ -58,6 +62,7 @@ def margin_outside(box: Interval | Numbers, obstacle: Interval) -> Float[Array, 
     return _settled(0 - _least(depths, obstacle, box), box, bounds)
 
 
+@usual_promotion()
 def margin_below(
     box: Interval | Numbers, normal: Numbers, offset: Numbers
 ) -> Float[Array, "*batch"]:

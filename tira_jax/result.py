@@ -196,10 +196,12 @@ class Result(eqx.Module):
         return "\n".join([*lines, *_table(lower, upper, self.layout)])
 
 
-def describe_guarantee(method: str, guarantee: Guarantee, assumptions: Iterable[str]) -> list[str]:
+def describe_guarantee(
+    method: str, guarantee: Guarantee, assumptions: Iterable[str], meaning: str | None = None
+) -> list[str]:
     return [
         f"method     {method}",
-        f"guarantee  {guarantee.name}: {guarantee.value}",
+        f"guarantee  {guarantee.name}: {meaning or guarantee.value}",
         *(f"assuming   {assumption}" for assumption in assumptions),
     ]
 

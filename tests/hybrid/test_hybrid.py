@@ -10,7 +10,11 @@ from matplotlib import pyplot
 import tira_jax as tira
 from benchmarks import hybrid_models as models
 from tira_jax import HybridSystem, Interval, Status, Transition
+from tira_jax.arithmetic.taylor import model
+from tira_jax.arithmetic.taylor.space import Space
+from tira_jax.batch.source import gather
 from tira_jax.cli import main
+from tira_jax.hybrid.guards import on_guard
 
 slow = pytest.mark.slow
 pyplot.switch_backend("agg")
@@ -386,3 +390,26 @@ def test_a_varying_input_does_not_carry_a_thermostat_past_its_guards(square):
         system, tira.Interval([293.5], [294]), tira.Interval([272], [278]), t1=7200
     ).box
     assert 292.5 < box.lower[0] <= 293 and 295 <= box.upper[0] < 295.5
+
+
+@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=slow), np.float64])
+def test_a_state_put_on_its_guard_keeps_the_zero(dtype):
+    """One step finds the zero of a line to rounding, and narrows that of a curve."""
+    rising = {"rising": lambda t, x, p: 1 + 0 * x}
+    guards = lambda t, x, p: 3 * x[0] - 7, lambda t, x, p: x[0] ** 2 - 5
+    system = HybridSystem(
+        rising, [Transition("rising", "rising", g) for g in guards], start="rising"
+    )
+    known = Interval(*np.array([[2, 0], [3, 1]], dtype))
+    problem = gather(system, np.zeros(1, dtype), None, 0, 1, (), tira.Integrator()).problem
+
+    @jax.jit
+    def placed(event):
+        states = model.as_model(known, Space(1, 1, 2, 1))
+        return model.bound(on_guard(problem, problem.automaton, states, event))
+
+    line, curve, at_a_time = map(placed, (0, 1, 4))
+    assert float(line.lower[0]) < 7 / 3 < float(line.upper[0])
+    assert float(curve.lower[0]) < 5**0.5 < float(curve.upper[0])
+    assert line.width[0] < 100 * np.finfo(dtype).eps and curve.width[0] < 0.11
+    assert line[1].contains(known[1]) and at_a_time.contains(known)

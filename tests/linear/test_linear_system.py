@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import control
 import diffrax
 import jax
@@ -57,6 +59,22 @@ def test_an_interrupted_refinement_claims_nothing_false(monkeypatch):
     monkeypatch.setattr("tira_jax.search.budget.Budget.call", interrupt)
     found = tira.refine(LinearSystem(A, B), BOX, INPUT, t1=12.0)
     assert found.stopped == "interrupted" and np.isinf(found.outer.width).all()
+
+
+def test_an_interrupted_refinement_keeps_the_bound_that_it_has(monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tira_jax.linear.worst_runs.Course.worst", interrupt)
+    found = tira.refine(LinearSystem(A, B), BOX, INPUT, t1=12.0)
+    assert found.stopped == "interrupted" and np.isnan(found.inner.lower).all()
+    assert_contains(found.outer, HULL)
+    assert looseness(found.outer, HULL) < 1.05 and "interrupted" in repr(found)
+
+
+def test_a_sparse_matrix_with_no_entries_is_no_static_gain():
+    model = SimpleNamespace(A=sparse.csr_array((2, 2)), B=B, C=C, D=D, dt=0)
+    assert LinearSystem.from_state_space(model).sizes == (2, 1)
 
 
 def test_named_states_and_a_vector_for_b():

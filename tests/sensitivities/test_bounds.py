@@ -55,6 +55,19 @@ def test_sensitivity_at_an_equilibrium_and_beyond_an_escape():
         tira.sensitivity(SHEAR, X0, P, t1=1)
 
 
+def test_a_derivative_that_a_symmetry_keeps_at_zero():
+    """A body moves in a straight line, however it spins. Its position is integrated twice more."""
+
+    def f(t, x, p):
+        angle, spin, u, v = x[:4]
+        speed = jnp.cos(angle) * u - jnp.sin(angle) * v
+        return jnp.array([spin, 0, spin * v, -spin * u, speed, x[4], x[5]])
+
+    slopes, _ = tira.sensitivity(tira.ContinuousSystem(f), [0, 0, 0.3, 0.7, 0, 0, 0], t1=6.0)
+    np.testing.assert_allclose(slopes[4:, 1], 0, atol=1e-10)
+    np.testing.assert_allclose(slopes[4:, 2], [6, 18, 36], 1e-8)
+
+
 def test_interval_bounds_are_exact_on_a_shear():
     np.testing.assert_allclose(slopes_from(tira.IntervalSensitivity(steps=5)), SLOPES, atol=1e-6)
 

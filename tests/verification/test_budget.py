@@ -35,7 +35,7 @@ def clock(monkeypatch):
 @pytest.fixture
 def ticking(clock, monkeypatch):
     """Each run of compiled code takes a second."""
-    wrap = budget.with_own_precision
+    wrap = budget.for_another_thread
 
     def timed(work):
         def run():
@@ -45,7 +45,7 @@ def ticking(clock, monkeypatch):
 
         return wrap(run)
 
-    monkeypatch.setattr(budget, "with_own_precision", timed)
+    monkeypatch.setattr(budget, "for_another_thread", timed)
     monkeypatch.setattr(budget, "cores", lambda: 2)
     return clock
 

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from ..checks import usual_promotion
 from ..interval import Interval
 from ..program.graph import Program
 from ..program.reading.tracing import trace
+from ..settings import usual_promotion
 from .interval import enclosing
 from .interval.bounds import Value, as_box
 from .rounded import rounded

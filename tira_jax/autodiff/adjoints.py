@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..jax_internals import Primitive
-from ..program.products import highest_precision
+from ..settings import own_settings
 
 T = TypeVar("T")
 Arrays = Sequence[Any]
@@ -31,11 +31,11 @@ def with_derivative(function: Callable[..., T], rule: Callable[..., PyTree]) -> 
 
     # JAX calls these later, when the caller's choice of precision is no longer in force.
     def value(inputs: Arrays) -> T:
-        with highest_precision():
+        with own_settings():
             return function(inputs)
 
     def derivative(inputs: Arrays, tangents: Arrays) -> PyTree:
-        with highest_precision():
+        with own_settings():
             return rule(*inputs, *tangents)
 
     custom = jax.custom_jvp(value)
@@ -84,12 +84,12 @@ def linear_map(
 
 
 def _evaluate(*args: Array, forward: Map, count: int, **_: object) -> list[Any]:
-    with highest_precision():
+    with own_settings():
         return list(forward(args[:count], args[count:]))
 
 
 def _transpose(cotangents: Arrays, *args: Array, backward: Map, count: int, **_: object) -> Arrays:
-    with highest_precision():
+    with own_settings():
         found = backward(args[:count], [ad.instantiate_zeros(y) for y in cotangents])
     pairs = zip(args[count:], found, strict=True)
     return [None] * count + [y if ad.is_undefined_primal(x) else None for x, y in pairs]

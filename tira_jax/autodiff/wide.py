@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from ..compiling import differentiating
 from ..jax_internals import ClosedJaxpr, Primitive, call_jaxpr
-from ..program.products import highest_precision
+from ..settings import own_settings
 from .adjoints import Arrays, is_float, perturbed, picked, replaced, tangent_of, with_derivative
 
 T = TypeVar("T")
@@ -59,7 +59,7 @@ def with_x64(function: Callable[..., T], *args: PyTree) -> T:
 
 def _bound(function: Callable[[Arrays], T], arrays: Arrays) -> T:
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
-    with jax.enable_x64(True), differentiating(False), highest_precision():
+    with jax.enable_x64(True), differentiating(False), own_settings():
         closed, results = jax.make_jaxpr(function, return_shape=True)(shapes)
     return jax.tree.unflatten(
         jax.tree.structure(results), _wide.bind(*arrays, traced=_Kept(closed))

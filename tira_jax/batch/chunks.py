@@ -16,12 +16,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import DTypeLike, PyTree
 
-from ..checks import is_traced, usual_promotion
+from ..checks import is_traced
 from ..compiling import differentiating, stored, tile_options
 from ..jax_internals import is_staging
 from ..limits import cores, require_memory, shown
 from ..methods.base import AbstractMethod
 from ..result import DEFERRED
+from ..settings import for_another_thread
 from .kernel import Boxes, solve_many, tile_size
 from .source import Source
 
@@ -137,20 +138,9 @@ def in_threads(work: Callable[[Any], None], chunks: Sequence[Any], workers: int)
         return
     pool = ThreadPoolExecutor(workers)
     try:
-        list(pool.map(with_own_precision(work), chunks))
+        list(pool.map(for_another_thread(work), chunks))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def with_own_precision(work: Callable[..., Any]) -> Callable[..., Any]:
-    """`work` for another thread, which does not inherit this one's settings of JAX."""
-    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def in_context(*arguments: PyTree) -> Any:
-        with jax.enable_x64(wide), usual_promotion():
-            return work(*arguments)
-
-    return in_context
 
 
 def _mesh() -> Mesh:

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ..checks import is_traced, positive_integer, usual_promotion
+from ..checks import is_traced, positive_integer
 from ..interval import Interval, between, is_interval
 from ..layout import Layout, read_box
 from ..limits import require_memory, require_room_for_boxes, shown
 from ..sets.base import AbstractSet
 from ..sets.named import NamedSet
+from ..settings import usual_promotion
 
 
 class Grid(eqx.Module):

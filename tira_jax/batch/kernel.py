@@ -23,12 +23,12 @@ from ..interval import Interval, between
 from ..jax_internals import HAS_ONE_KERNEL
 from ..methods.base import AbstractMethod, attempt
 from ..problem import Problem
-from ..program.products import highest_precision
 from ..propagation.hints import Hints
 from ..propagation.outcome import Outcome, common_part
 from ..result import Guarantee, Status, first_failure, status_where
 from ..sets.images import ModelledStates
 from ..sets.polynomial import PolynomialSet
+from ..settings import own_settings
 from ..stepping.solving import allows_lanes
 
 _TILE_BYTES = 2**16
@@ -156,7 +156,7 @@ def _require_unchecked_shards(problem: Problem) -> None:
         )
 
 
-@highest_precision()
+@own_settings()
 def _settled(method: AbstractMethod, problem: Problem, outcome: Outcome) -> Rows:
     """Give each box its final status, and make every failed one the whole space."""
     (boxes, status, *_), query = outcome, problem.query

@@ -18,13 +18,15 @@ from ..arithmetic.affine.form import total
 from ..arithmetic.interval.bounds import span
 from ..autodiff.rows import largest_row
 from ..interval import Interval, between
-from ..program.analysis.noise import lost_terms, noise
+from ..program.analysis.noise import carried, lost_terms, noise
 from .dynamics import Dynamics
 from .paths import swept
 from .views import Faces, Values, View, Watch
 
 CANCELLATION = 4
 """In units of `eps` times a radius: the rounding of a bound far smaller than that radius."""
+_GENERATIONS = 3
+"""Each integration smooths noise, so after so many it no longer shortens the steps."""
 
 
 class _Gauge:
@@ -40,6 +42,26 @@ class _Gauge:
 
     def sizes(self, magnitudes: Array) -> Array:
         return magnitudes
+
+    def inherited(self, t: Array, y: Array, h: Array, noise: Array) -> Array:
+        # Tiles are spared the time to compile it: a box with a width outgrows such noise.
+        if y.ndim > 2 and isinstance(self.p, Interval):
+            return jnp.zeros_like(y)
+        drowned = jnp.where(noise > jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y), noise, 0)
+        still = jnp.zeros((len(y), *self.p.shape), y.dtype)
+
+        def onward(_: Array, found: Array) -> Array:
+            return h * self._carried(t, y[0], drowned + found, still)
+
+        return lax.fori_loop(0, _GENERATIONS, onward, jnp.zeros_like(y))
+
+    def _carried(self, t: Array, x: Array, in_x: Array, in_p: Array) -> Array:
+        """What each row of errors in `x` and `p` can add to `f`."""
+        view = View(self.dynamics, jax.tree.leaves(self.p)[0])
+        count = len(view.program.inputs) - len(self.dynamics.parameters) - 1
+        errors = view.vector(carried(view.program, count, view.moving))
+        found = jax.vmap(lambda dx, dp: errors(t, x, dx, dp).upper)(in_x, in_p)
+        return jnp.nan_to_num(found, nan=0, posinf=0)
 
     def _at_corners(self, lost: bool, t: Array, corners: Array) -> Array:
         """The noise of `f`, or the terms that it loses, at the lowest corner and the highest."""
@@ -80,6 +102,7 @@ class Trajectory(_Gauge):
 
     Args:
         per_unit: for each row, what turns the units of a state into its own; 0 if that is unknown.
+        seeds: for each derivative, that of `p`.
         widths: for each derivative, the width of its variable, if its error need only be small
             beside what all the variables add to the width of the state.
         watched: whether steps must not jump over a feature of `f`.
@@ -90,11 +113,13 @@ class Trajectory(_Gauge):
         dynamics: Dynamics,
         p: Array,
         per_unit: Array | float = 1.0,
+        seeds: Array | None = None,
         widths: Array | None = None,
         *,
         watched: bool = True,
     ) -> None:
-        self.view, self.per_unit, self.widths = View(dynamics, p), per_unit, widths
+        self.view = View(dynamics, p)
+        self.per_unit, self.seeds, self.widths = per_unit, seeds, widths
         super().__init__(dynamics, p, [self.view] * watched)
 
     def sizes(self, magnitudes: Array) -> Array:
@@ -105,7 +130,12 @@ class Trajectory(_Gauge):
 
     def noise(self, t: Array, y: Array) -> Array:
         own = rounding_at(self.dynamics, t, y[0], self.view.p, False)  # pyright: ignore[reportArgumentType]
-        return jnp.broadcast_to(self.per_unit * own, y.shape)
+        found = jnp.broadcast_to(self.per_unit * own, y.shape)
+        if self.seeds is None:
+            return found
+        # A symmetry can keep a derivative at zero, so that it is only the rounding of its terms.
+        terms = self._carried(t, y[0], jnp.abs(y[1:]), jnp.abs(self.seeds))
+        return found.at[1:].add(CANCELLATION * jnp.finfo(y.dtype).eps * terms)
 
     def clearance(self, times: Array, path: Array) -> tuple[Array, Array]:
         return self.watches[0].clearance(times, path[:, 0])

@@ -21,7 +21,8 @@ from ..systems.automaton import Automaton
 from .branches import Branch, Cuts
 from .conditions import Curves, conditioned, stacked, window
 from .crossing import at_time, freed, meeting_time
-from .watching import Watch, joined, on_guard
+from .guards import on_guard
+from .watching import Watch, joined
 
 _STALL = 2.0**-20
 """As a part of the horizon: a transition so soon after the last has taken no time."""

@@ -3,39 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
-from ..arithmetic.interval import enclosing
-from ..arithmetic.interval.bounds import WHOLE, choose
-from ..arithmetic.rounded import rounded
-from ..arithmetic.rounded.outward import normal, widened
+from ..arithmetic.rounded.outward import normal
 from ..arithmetic.taylor import model
 from ..arithmetic.taylor.arithmetic import modelling
 from ..arithmetic.taylor.model import TaylorArray, as_model, tiny
-from ..fusion import once
-from ..interval import Interval, between, is_interval, lift
 from ..problem import Problem
-from ..program import build
-from ..program.analysis.derivative import tangents
-from ..program.graph import Node, Program
-from ..program.operations import MOVES
 from ..propagation.modelled import modelled
 from ..systems.automaton import Automaton
 from .branches import Branch
 from .conditions import Curves, cancelling, conditioned, stacked
 from .crossing import least_slope
+from .guards import guard_rates
 
 WIDEST = 1.5
 """In steps: the longest time over which runs may cross, for the crossing to be taken as a map."""
-_SLOPE_RULES = ("kink", "jump", "direction")
-"""Operations that only derivatives have."""
 
 
 class Watch(NamedTuple):
@@ -111,7 +100,7 @@ def watch(
     crosses = (below[:count].max(1) >= 0) & (above[:count].max(1) >= 0) & from_here
     crosses = lax.cond(
         crosses.any(),
-        lambda: crosses & ~(_rates(problem, automaton, states)[:count] <= 0),
+        lambda: crosses & ~(guard_rates(problem, automaton, states)[:count] <= 0),
         lambda: crosses,
     )
     possible = (above.max(1) >= 0) & jnp.append(crosses, np.isin(range(count), automaton.early))
@@ -130,65 +119,3 @@ def watch(
         possible & jnp.tile(from_here, 2) & ~empty, least_slope(lax.stop_gradient(guards)) > 0,
         spread, empty,
     )  # fmt: skip
-
-
-def _rates(problem: Problem, automaton: Automaton, states: TaylorArray) -> Array:
-    """Upper bounds on how fast the guards change along the flow. An input that varies may jump."""
-    flow, guards, t = problem.frozen().dynamics, lax.stop_gradient(automaton.guards), problem.t0
-    box, p = once(lax.stop_gradient((model.bound(states), normal(problem.p))))
-    (speeds,) = flow.program.strict.evaluate(_apart, [t, box, p, *flow.enclosed_parameters()])
-    still = problem.constant_input | (problem.p.lower == problem.p.upper)
-    jumps = choose(still, lift(jnp.zeros_like(p.lower)), WHOLE)
-    inputs = [lift(speeds), jumps, t, box, p, *guards.enclosed_parameters()]
-    return jnp.asarray(lift(_slopes(guards.program).evaluate(_apart, inputs)[0]).upper)
-
-
-def on_guard(
-    problem: Problem, automaton: Automaton, states: TaylorArray, event: Array
-) -> TaylorArray:
-    """The states at an event. If that is a guard on one entry, the entry is at the guard's zero.
-
-    A step of Newton's method in intervals encloses that zero. It replaces the entry's model if it
-    is narrower than that one's errors, which would otherwise grow from one crossing to the next.
-    """
-    guards, count, p = automaton.guards, len(automaton.sources), normal(problem.p)
-    box, parameters = once(lax.stop_gradient(model.bound(states))), guards.enclosed_parameters()
-    k, center = event % count, normal(box.center)
-    value = lift(
-        guards.program.strict.evaluate(_apart, [problem.t0, lift(center), p, *parameters])[0]
-    )[k]
-    seeds = lift(jnp.ones_like(box.lower)), lift(jnp.zeros_like(p.lower))
-    inputs = lax.stop_gradient([*seeds, problem.t0, box.hull(lift(center)), p, *parameters])
-    slope = lift(_slopes(guards.program).evaluate(_apart, inputs)[0])[k]
-    steep = ((slope.lower > 0) | (slope.upper < 0)) & jnp.isfinite(slope.width)
-    slopes = jnp.where(steep, jnp.stack([slope.lower, slope.upper]), 1)
-    ratios = jnp.stack([value.lower, value.upper])[:, None] / slopes
-    away = widened(between(ratios.min(), ratios.max()), 4)
-    zero = widened(between(lift(center).lower - away.upper, lift(center).upper - away.lower), 2)
-    errors = states.radius + jnp.abs(states.terms[:, len(states.space.monomials) :]).sum((1, 2))
-    own = np.arange(len(errors)) == jnp.asarray(automaton.relations.sole)[k]
-    own &= (event < count) & steep & (zero.radius < errors)
-    return model.where(own, as_model(choose(own, zero, lift(center)), states.space), states)
-
-
-def _apart(node: Node, *args: PyTree) -> PyTree:
-    """Rounded arithmetic. XLA would take minutes over one kernel for a whole chain of it."""
-    value = _slope_rule(node, *args) if node.op in _SLOPE_RULES else rounded(node, *args)
-    return once(value) if is_interval(value) and node.op not in MOVES else value
-
-
-def _slope_rule(node: Node, *args: PyTree) -> Interval:
-    """These pick among their arguments, or take one quotient by a norm. Zeros stay exact."""
-    found = lift(enclosing(node, *map(lift, args)))
-    slack = 64 * model.eps(found) * (node.op == "direction")
-    return between(found.lower - slack, found.upper + slack)
-
-
-@lru_cache(maxsize=64)
-def _slopes(program: Program) -> Program:
-    program = program.strict
-    seeds = {x: build.variable(x.shape, x.dtype) for x in program.inputs[1:3]}
-    with build.strictly():
-        (slope,), (output,) = tangents(program.outputs, seeds), program.outputs
-        slope = slope or build.constant(0, output.dtype, output.shape)
-    return Program((*seeds.values(), *program.inputs), (slope,))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..batch.source import Source, gather
-from ..checks import Numbers, usual_promotion
+from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval
 from ..layout import Layout
@@ -24,8 +24,9 @@ from ..proving.paving import Paver
 from ..proving.spec import pose_spec
 from ..proving.tiles import Tiles
 from ..result import Guarantee, describe_guarantee
-from ..search.branch_and_bound import searchable
 from ..search.budget import Budget, describe_stop, now
+from ..search.searchable import searchable
+from ..settings import usual_promotion
 from ..systems.specification import Margins, Part, read_parts
 from ..systems.system import AbstractSystem
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from jaxtyping import ArrayLike, PyTree
 
 from ..batch.source import Source, gather
-from ..checks import Numbers, usual_promotion
+from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..methods.base import AbstractMethod
 from ..planning.plan import make_plan
@@ -15,6 +15,7 @@ from ..progress import Notice
 from ..result import Result
 from ..search.hybrid_cells import by_groups, shares_models
 from ..search.tuning import is_tuned, tuned
+from ..settings import usual_promotion
 from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
 

@@ -1,56 +1,27 @@
-"""`refine`: the reachable box to a tolerance, from outside and from inside.
-
-The box of initial states and constant inputs is split in rounds, only where a piece sticks out, and
-across the axis that its looseness is due to. Where a Taylor model's slope keeps its sign, a piece
-shrinks to a slab along the face that holds the extreme. A piece's box is cut down to its parent's,
-so the outer box never widens.
-"""
+"""`refine`: the reachable box to a tolerance, from outside and from inside."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..batch.kernel import Boxes, solve_one
 from ..batch.source import gather
-from ..checks import usual_promotion
-from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
 from ..layout import Layout
-from ..linear.worst_runs import Course, Runs
 from ..methods.base import AbstractMethod
-from ..methods.stiff_taylor_model import StiffTaylorModel
-from ..methods.taylor_model import TaylorModel
-from ..pieces import on_piece, start_at, starts_at
 from ..planning.plan import Plan, make_linear_plan, make_search_plan
-from ..problem import Problem
-from ..propagation.wide import Widest, narrowed, with_wide_floats
-from ..result import Guarantee, Status, aligned, describe_guarantee, show_bounds
-from ..search.ascent import Points
-from ..search.branch_and_bound import (
-    BranchAndBound,
-    require_affordable_ascents,
-    searchable,
-    with_variables,
-)
-from ..search.branching import Bounds, on_sides, sides
+from ..result import Guarantee, aligned, describe_guarantee, show_bounds
+from ..search.bracketing import Bracket, by_pieces
 from ..search.budget import Budget, OutOfTime, describe_stop, now
-from ..search.simulator import Simulator
-from ..search.varying import extreme_runs
+from ..search.searchable import require_affordable_ascents, searchable, with_variables
+from ..search.supports import by_supports
+from ..settings import usual_promotion
 from ..signals import Signal
-from ..sizes import Size
-from ..stepping.rough import Lost
 from ..systems.system import AbstractSystem
-
-_SIGNAL_PARTS = 32, 128
 
 
 @dataclass(frozen=True)
@@ -101,107 +72,6 @@ class Refinement:
         return "\n".join(lines + aligned(rows) + ["..."] * (len(outer) > 20))
 
 
-def _side(problem: Problem, point: Array, label: Array) -> tuple[Array, Array]:
-    end = problem.flow(*start_at(problem, point))
-    return jnp.append(-end, end)[label], end
-
-
-@Quick
-def _bound(method: AbstractMethod, problem: Problem, piece: Interval) -> Boxes:
-    return solve_one(method, on_piece(problem, piece).asking(with_hints=True))
-
-
-class _Search(BranchAndBound):
-    """Its objectives are the sides of the box."""
-
-    def __init__(self, plan: Plan, rtol: float, budget: Budget) -> None:
-        problem = plan.source.problem
-        super().__init__(problem, _side, np.arange(2 * len(problem.x0)), budget)
-        self.method, self.rtol = plan.method, rtol
-        # No split gets a Taylor model below the rounding that it gathers in float32.
-        flows = isinstance(plan.method, TaylorModel) and not problem.discrete
-        self.widest = Widest.of(problem) if flows else Widest(problem, False)
-        if isinstance(plan.method, StiffTaylorModel) and not Size.of(problem).implicit:
-            implicit = replace(self.accurate.integrator, solver=diffrax.Kvaerno5())
-            self.accurate = replace(self.accurate, integrator=implicit)
-        self.simulator = Simulator(problem, budget) if Simulator.suits(problem) else None
-        self.varied: Points | None = None
-        self.finenesses = list(_SIGNAL_PARTS)
-
-    def tries_harder(self) -> bool:
-        """With inputs that vary, and then with finer ones if those gained something."""
-        if not (self.simulator and self.best and self.finenesses):
-            return False
-        before, starts = self.inner, (self.varied or self.best).points
-        with contextlib.suppress(Lost):
-            found = extreme_runs(self.simulator, starts, self.finenesses.pop(0))
-            self.varied = found or self.varied
-        if not (self.inner - before > self._allowed() / 2).any():
-            self.finenesses.clear()
-        return True
-
-    def uses_signal(self) -> np.ndarray:
-        """The sides that a varying input takes further than a constant one, beyond their errors."""
-        if not (self.varied and self.best):
-            return np.zeros(len(self.labels), bool)
-        return self.varied.values - self.best.values > 1e-4 * _of_both_sides(self.varied.values)
-
-    @property
-    def inner(self) -> np.ndarray:
-        """A simulation errs a little, so it is never taken to be outside the outer box."""
-        values = self.best.values if self.best else np.nan
-        if self.varied:
-            values = np.where(self.uses_signal(), self.varied.values, values)
-        return np.minimum(values, self.upper)
-
-    def begin(self, seen: Points) -> str | None:
-        ends = seen.details
-        self.climb(seen.points[np.nan_to_num(np.hstack([-ends, ends]), nan=-np.inf).argmax(0)])
-        return "failed" if np.isnan(ends).any() else None
-
-    def compiling(self) -> contextlib.AbstractContextManager[object]:
-        with self.widest.precision():
-            return self.budget.compiling(*self._bounding(self.whole))
-
-    def _bounding(self, piece: Interval) -> tuple[Quick, *tuple[PyTree, ...]]:
-        piece = with_wide_floats(piece) if self.widest.was_narrow else piece
-        return _bound, self.method, self.widest.problem, piece
-
-    def bound(self, piece: Interval) -> Bounds:
-        with self.widest.precision():
-            found = self.budget.call(*self._bounding(piece))
-        hints = found.hints and found.hints._replace(box=narrowed(found.hints.box, piece.dtype))
-        return on_sides(narrowed(found.box, piece.dtype), hints)
-
-    def unmet(self) -> np.ndarray:
-        return ~(_of_both_sides(self.upper - self.inner) <= self._allowed())
-
-    def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.inner, self.inner + self._allowed() / 2
-
-    def describe(self) -> str:
-        widths = np.maximum(_of_both_sides(self.inner), self._allowed())
-        return f"gap {np.max((_of_both_sides(self.upper - self.inner) / widths)[self.unmet()]):.2%}"
-
-    def conclude(self) -> str:
-        return "converged"
-
-    def _allowed(self) -> np.ndarray:
-        """For each side, how much wider than the inner box its state's outer one may be."""
-        both = self.inner.reshape(2, -1)
-        width, size = both.sum(0), np.abs(both).max(0)
-        # A state that ends near zero still has the rounding of what it was made from.
-        parts = self.slopes[: len(size)] @ np.maximum(-self.whole.lower, self.whole.upper)
-        noise = np.finfo(width.dtype).eps ** 0.5 * np.maximum(size, parts / 100)
-        noise += np.finfo(width.dtype).tiny ** 0.5
-        return np.tile(np.where(width > noise, self.rtol * width, 2 * noise), 2)
-
-
-def _of_both_sides(values: np.ndarray) -> np.ndarray:
-    """For each side, the sum over the two sides of its state."""
-    return np.tile(values.reshape(2, -1).sum(0), 2)
-
-
 @usual_promotion()
 def refine(
     system: AbstractSystem,
@@ -248,104 +118,36 @@ def refine(
         searchable("refine", source),
         Budget(max_pieces, max_seconds, progress, started),
     )
-    n, stopped = len(source.problem.x0), None
+    problem, stopped = source.problem, None
     if plan := make_linear_plan(source, method):
         plan.assumptions(check)
         try:
-            found = _by_supports(plan, rtol, budget)
+            found = by_supports(plan, rtol, budget)
             # Pieces may still close the gap of uncertain matrices, or of a set that is curved.
-            if found and (
-                found.converged or not (source.problem.coefficients or source.problem.initial)
-            ):
+            may_close = problem.coefficients or problem.initial
+            if found and (found.stopped != "indivisible" or not may_close):
                 budget.bar.close()
-                return found
+                return _refinement(plan, found)
         except OutOfTime:
             pass
         except KeyboardInterrupt:
             stopped = "interrupted"
-    require_affordable_ascents("refine", source.problem, 2 * n)
+    require_affordable_ascents("refine", problem, 2 * len(problem.x0))
     plan = make_search_plan(source, method)
     plan.assumptions(check)
-    search = _Search(plan, rtol, budget)
-    stopped, best = stopped or search.run(seed), search.best
-
-    def unknown(size: int) -> np.ndarray:
-        return np.full((2 * n, size), np.nan, source.problem.x0.dtype)
-
-    points, ends = best[::2] if best else (unknown(len(search.whole)), unknown(n))
-    x0, p = starts_at(search.problem, points)
-    signals: list[tuple[Any, Any]] = [
-        (source.problem.t0[None], row[None])
-        for row in np.asarray(p)[:, : p.shape[1] - source.problem.choices]
-    ]
-    if search.varied and search.simulator:
-        x0, ends = np.array(x0), np.array(ends)
-        for k in np.flatnonzero(search.uses_signal()):
-            point, ends[k] = search.varied.points[k], search.varied.details[k]
-            x0[k], signals[k] = (
-                search.simulator.starts(point[None])[0],
-                search.simulator.signal(point),
-            )
-    return _refinement(
-        plan, (search.upper, search.inner), (ends, x0, signals), stopped, budget.used
-    )
+    return _refinement(plan, by_pieces(plan, rtol, budget, seed, stopped))
 
 
-def _by_supports(plan: Plan, rtol: float, budget: Budget) -> Refinement | None:
-    """For a linear system, whose worst runs are known. Constant inputs are used if they will do."""
-    problem, dtype = plan.source.problem, plan.source.problem.x0.dtype
-    pace = np.asarray(np.sqrt(np.clip(rtol / 8e-3, 1e-4, 1)), dtype)
-    found = budget.call(solve_one, plan.method, problem.asking(pace=pace))
-    if found.status != Status.OK:
-        return None
-    outer, eye = sides(found.box), np.eye(len(problem.x0))
-    directions, noise = np.vstack([-eye, eye]), np.finfo(dtype).eps ** 0.5
-
-    def attempts() -> Iterator[Runs]:
-        course = Course(problem, problem.t1)
-        yield course.worst(directions, constant=True)
-        if course.varies:
-            yield course.worst(directions)
-            yield Course(problem, problem.t1, fineness=8).worst(directions)
-
-    for runs in attempts():
-        ends = runs.ends.astype(dtype)
-        inner = np.minimum((directions * ends).sum(1).astype(dtype), outer)
-        least = (
-            2 * noise * np.maximum(np.abs(inner), runs.terms / 100) + np.finfo(dtype).tiny ** 0.4
-        )
-        closed = (
-            _of_both_sides(outer - inner) <= np.maximum(rtol * _of_both_sides(inner), least)
-        ).all()
-        simulated = ends, runs.x0, [runs.signal(k) for k in range(len(ends))]
-        found = _refinement(
-            plan, (outer, inner), simulated, "converged" if closed else "indivisible", 1
-        )
-        if closed or budget.is_late():
-            break
-    return found
-
-
-def _refinement(
-    plan: Plan,
-    bounds: tuple[np.ndarray, np.ndarray],
-    runs: tuple[Any, ...],
-    stopped: str,
-    pieces: int,
-) -> Refinement:
-    """From the outer and the inner sides, and the runs' ends, starts and signals."""
+def _refinement(plan: Plan, found: Bracket) -> Refinement:
     (states, inputs), origin = plan.source.layouts, float(plan.source.problem.origin)
-    ends, x0, signals = runs
     outer, inner = (
-        states.unpack(
-            between(*map(jnp.asarray, side.reshape(2, -1) * np.array([[-1], [1]], np.int8)))
-        )
-        for side in bounds
+        states.unpack(between(*map(jnp.asarray, (-below, above))))
+        for below, above in (np.split(found.outer, 2), np.split(found.inner, 2))
     )
-    p = np.stack([values[0] for _, values in signals])
+    p = np.stack([values[0] for _, values in found.signals])
     return Refinement(
-        outer, inner, states.unpack(jnp.asarray(ends)), states.unpack(jnp.asarray(x0)),
-        inputs.unpack(jnp.asarray(p)), stopped, pieces, plan.method.name, plan.guarantee,
-        plan.assumptions(check=False), layout=states,
-        signals=tuple(Signal.on_clock(t, x, origin, inputs) for t, x in signals),
+        outer, inner, states.unpack(jnp.asarray(found.ends)), states.unpack(jnp.asarray(found.x0)),
+        inputs.unpack(jnp.asarray(p)), found.stopped, found.pieces, plan.method.name,
+        plan.guarantee, plan.assumptions(check=False), layout=states,
+        signals=tuple(Signal.on_clock(t, x, origin, inputs) for t, x in found.signals),
     )  # fmt: skip

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.source import gather
-from ..checks import Numbers, usual_promotion
+from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..methods.base import AbstractMethod
 from ..result import Result
+from ..settings import usual_promotion
 from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
 from .reach import answer

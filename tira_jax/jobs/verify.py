@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.source import Source, gather
-from ..checks import Numbers, usual_promotion
+from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval
 from ..layout import Layouts
@@ -19,8 +19,9 @@ from ..methods.base import AbstractMethod
 from ..proving.deciding import Decision, decide
 from ..proving.margins import Run
 from ..result import Guarantee, describe_guarantee
-from ..search.branch_and_bound import searchable, with_variables
 from ..search.budget import Budget, describe_stop, now
+from ..search.searchable import searchable, with_variables
+from ..settings import usual_promotion
 from ..signals import Signal
 from ..stepping.events import Taken, transitions_taken
 from ..systems.specification import Margins, Part, read_parts
@@ -95,22 +96,21 @@ class Verification:
 
     def __repr__(self) -> str:
         proved = f"at least {self.margin[0]:.6g}; " if self.margin[0] > -np.inf else ""
-        lines = [
-            f"verdict    {self.verdict.name}: {self.verdict.value}",
-            *describe_guarantee(self.method, self.guarantee, self.assumptions),
+        lines = [f"verdict    {self.verdict.name}: {self.verdict.value}"]
+        if self.failed is not None and self.parts != ("Always",):
+            fate = "broken" if self.counterexample else "not proved"
+            lines.append(f"failed     spec[{self.failed}], an {self.parts[self.failed]}, is {fate}")
+        meaning = self.counterexample and "the violation " + (
+            "is proved"
+            if self.guarantee is Guarantee.VALIDATED
+            else "is beyond the estimated error of its computation"
+        )
+        lines += [
+            *describe_guarantee(self.method, self.guarantee, self.assumptions, meaning),
             f"margin     {proved}the least simulated is {self.margin[1]:.6g}",
             describe_stop(self.stopped, self.pieces),
             *(f"note       {note}" for note in self.notes),
         ]
-        if self.counterexample:
-            proved = self.guarantee is Guarantee.VALIDATED
-            how = "is proved" if proved else "is beyond the estimated error of its computation"
-            lines[2] = f"guarantee  {self.guarantee.name}: the violation {how}"
-        if self.failed is not None and self.parts != ("Always",):
-            fate = "broken" if self.counterexample else "not proved"
-            lines.insert(
-                1, f"failed     spec[{self.failed}], an {self.parts[self.failed]}, is {fate}"
-            )
         if found := self.counterexample:
             states, inputs = self.layouts
             p = inputs.show(found.p)

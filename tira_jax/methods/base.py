@@ -19,10 +19,10 @@ from ..compiling import differentiating, may_differentiate
 from ..interval import Interval, is_interval
 from ..limits import Cost
 from ..problem import Problem, Query
-from ..program.products import highest_precision
 from ..propagation.outcome import Outcome, diverged_unless_finite
 from ..requirements.claims import Claims, SimulatedRun
 from ..result import Guarantee, Status, first_failure
+from ..settings import own_settings
 from ..sizes import Size
 
 
@@ -164,7 +164,7 @@ def attempt(method: AbstractMethod, problem: Problem) -> Outcome:
         with differentiating(may_differentiate() or method.differentiates):
             return diverged_unless_finite(run())
 
-    with highest_precision():
+    with own_settings():
         outcome = isolated(finite)
     return outcome._replace(boxes=jax.tree.map(lambda b: b.astype(problem.x0.dtype), outcome.boxes))
 

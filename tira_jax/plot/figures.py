@@ -20,6 +20,7 @@ from ..jobs.pave import Paving
 from ..result import Result
 from ..sets.base import AbstractSet
 from ..sets.named import NamedSet
+from ..settings import usual_promotion
 from ..synthesis.controller import Controller
 from .planes import Plane, States, corners, flattened
 
@@ -41,6 +42,7 @@ def boxes(box: PyTree, *, states: States = (0, 1), ax: Axes | None = None, **sty
     return _framed(ax, plane)
 
 
+@usual_promotion()
 def outline(
     shape: PyTree, *, states: States = (0, 1), ax: Axes | None = None, **style: Any
 ) -> Axes:
@@ -76,6 +78,7 @@ def _framed(ax: Axes, plane: Plane) -> Axes:
     return ax
 
 
+@usual_promotion()
 def reach_boxes(
     results: Result | Mapping[str, Any],
     cloud: PyTree = None,
@@ -121,6 +124,7 @@ def reach_boxes(
     return _with_legend(ax)
 
 
+@usual_promotion()
 def tube_in_time(
     result: Result, ts: Numbers, runs: PyTree = None, *, states: States | None = None
 ) -> list[Axes]:
@@ -151,6 +155,7 @@ def tube_in_time(
     return list(grid[:, 0])
 
 
+@usual_promotion()
 def tube_in_plane(
     result: Result, runs: PyTree = None, *, states: States = (0, 1), ax: Axes | None = None
 ) -> Axes:
@@ -165,6 +170,7 @@ def tube_in_plane(
     return _with_legend(ax)
 
 
+@usual_promotion()
 def winning_set(
     controller: Controller,
     runs: PyTree = None,
@@ -203,6 +209,7 @@ def winning_set(
     return _with_legend(ax)
 
 
+@usual_promotion()
 def paving(found: Paving, *, states: States = (0, 1), ax: Axes | None = None) -> Axes:
     """Draw what `pave` gave in the plane of two states or parameters, and return the axes.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..batch.grid import Grid
-from ..checks import Numbers, usual_promotion
+from ..checks import Numbers
 from ..integrator import DEFAULT_INTEGRATOR
 from ..pieces import start_at, whole_piece
 from ..posing import pose, pose_output
@@ -19,6 +19,7 @@ from ..problem import Problem
 from ..result import Status
 from ..sets.named import NamedSet
 from ..sets.sampling import at_fractions, scattered
+from ..settings import usual_promotion
 from ..stepping import simulation
 from ..systems.outputs import Observer
 from ..systems.system import AbstractSystem
@@ -64,6 +65,7 @@ def _simulate(problem: Problem, key: Array, count: int) -> Array:
     return jnp.where(status[..., None] == int(Status.OK), states, jnp.nan)[:-1].swapaxes(0, 1)
 
 
+@usual_promotion()
 def end_states(
     system: AbstractSystem,
     x0: PyTree,

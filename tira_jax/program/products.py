@@ -2,30 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import DTypeLike
 
-from ..checks import usual_promotion
-
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
-
-
-@contextmanager
-def highest_precision() -> Iterator[None]:
-    """Within this, every product that is traced keeps all the digits of its dtype.
-
-    By default a GPU multiplies float32 matrices with 11 bits, and a TPU with 8. That is far more
-    error than any margin or tolerance here allows for. It is also a decorator. Rules for
-    derivatives are traced after a job has returned, so it restores the usual promotion too.
-    """
-    with jax.default_matmul_precision("highest"), usual_promotion():
-        yield
 
 
 def working_dtype(a: np.dtype, b: np.dtype, result: np.dtype) -> np.dtype:

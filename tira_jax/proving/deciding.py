@@ -12,8 +12,8 @@ from ..limits import ONE_BOX
 from ..methods.base import AbstractMethod
 from ..planning.plan import Plan, make_linear_plan, make_plan, make_search_plan
 from ..result import Guarantee
-from ..search.branch_and_bound import require_affordable_ascents
 from ..search.budget import Budget, OutOfTime
+from ..search.searchable import require_affordable_ascents
 from ..systems.specification import Part
 from . import rows
 from .linear import LinearSearch

@@ -15,11 +15,11 @@ from ..interval import Interval
 from ..methods.taylor_model import TaylorModel
 from ..pieces import on_piece
 from ..problem import Problem
-from ..program.products import highest_precision
 from ..propagation.carrying import Carry, SetSteps, chosen
 from ..propagation.choices import choice_of
 from ..result import Status
 from ..sets.polynomial import PolynomialSet
+from ..settings import own_settings
 from ..stepping.driver import drive
 from .havens import Havens
 from .spec import Spec
@@ -110,7 +110,7 @@ def first_place(method: TaylorModel, problem: Problem, spec: Spec) -> Place:
 
 
 def march(method: TaylorModel, problem: Problem, spec: Spec, orders: Orders) -> March:
-    with highest_precision():
+    with own_settings():
         problem = on_piece(problem, orders.box).asking(throughout=orders.sweeps, with_hints=True)
         inner, start = SetSteps(method, problem), orders.start
         own = start.set.part(orders.part).resized(*start.set.generators.shape)

@@ -19,10 +19,10 @@ from ..limits import cores
 from ..methods.base import AbstractMethod
 from ..methods.validated_expansion import ValidatedExpansion
 from ..problem import Problem, Query
-from ..program.products import highest_precision
 from ..propagation.carrying import SetSteps
 from ..result import Status
 from ..search.budget import Budget
+from ..settings import own_settings
 from ..stepping.driver import drive
 from . import rows
 from .spec import Spec
@@ -133,7 +133,7 @@ def _watched(method: ValidatedExpansion, problem: Problem, spec: Spec, instants:
             jnp.where(whole | (spec.signs > 0), last.upper.T, jnp.inf),
         )
 
-    with highest_precision():
+    with own_settings():
         plain = fits_one_kernel(method, replace(problem.first_box(), query=Query()))
         return in_one_kernel(run) if plain else run()
 

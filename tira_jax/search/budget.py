@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -13,11 +13,12 @@ import jax
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from ..batch.chunks import in_threads, with_own_precision
+from ..batch.chunks import in_threads
 from ..checks import positive_integer
 from ..compiling import Quick
 from ..limits import cores
 from ..progress import is_watched
+from ..settings import for_another_thread
 
 T = TypeVar("T")
 _GRACE = 1.1
@@ -76,14 +77,14 @@ class Budget:
     def extend(self, factor: int) -> None:
         self.pieces = self.bar.total = factor * self.pieces
 
-    def compiling(self, function: Quick, *arguments: PyTree) -> ThreadPoolExecutor:
-        """Trace a function for arguments like these. While the body of a `with` on the result
-        runs, another thread compiles it."""
+    @contextlib.contextmanager
+    def compiling(self, function: Quick, *arguments: PyTree) -> Iterator[None]:
+        """Trace a function for arguments like these. Within this, another thread compiles it."""
         if self.is_late():
             raise OutOfTime
-        pool = ThreadPoolExecutor(1)
-        pool.submit(with_own_precision(function.lower(*arguments)))
-        return pool
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(for_another_thread(function.lower(*arguments)))
+            yield
 
     def call(self, function: Quick, *arguments: PyTree) -> PyTree:
         """The result of a function, in NumPy, or `OutOfTime`.
@@ -100,7 +101,7 @@ class Budget:
         if self.is_late():
             raise OutOfTime
         pool = ThreadPoolExecutor(1)
-        running = pool.submit(with_own_precision(lambda: jax.device_get(compiled(*arguments))))
+        running = pool.submit(for_another_thread(lambda: jax.device_get(compiled(*arguments))))
         pool.shutdown(wait=False)
         while not wait([running], _GLANCE).done:
             if self.is_late(_GRACE):

@@ -26,11 +26,11 @@ from ..methods.flowpipe import Flowpipe
 from ..pieces import variable_count
 from ..planning.plan import make_plan
 from ..problem import Problem
-from ..program.products import highest_precision
 from ..progress import Notice
 from ..propagation.outcome import Outcome, diverged_unless_finite
 from ..propagation.wide import can_widen, narrowed
 from ..result import Guarantee, Result, raise_on_failure
+from ..settings import own_settings
 
 _SMALL_ERROR = 0.02
 """As a part of a box's width."""
@@ -49,7 +49,7 @@ def shares_models(source: Source, method: AbstractMethod | None) -> bool:
 
 @Quick
 def _with_ends(method: Flowpipe, problem: Problem) -> tuple[Outcome, Ends]:
-    with highest_precision():
+    with own_settings():
         outcome, ends = method.with_ends(problem)
     return diverged_unless_finite(outcome), ends
 

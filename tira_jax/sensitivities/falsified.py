@@ -13,7 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..checks import checked_key, is_traced, usual_promotion
+from ..checks import checked_key, is_traced
 from ..compiling import Quick
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, between
@@ -23,6 +23,7 @@ from ..posing import pose
 from ..problem import Problem
 from ..progress import Notice
 from ..result import ADVICE, Guarantee, ReachError, Status, first_failure
+from ..settings import usual_promotion
 from ..sizes import Size, require_few_steps
 from ..systems.jacobian import side_by_side
 from ..systems.system import AbstractSystem, interval_pair

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..arithmetic.interval.bounds import magnitude
-from ..checks import is_traced, usual_promotion
+from ..checks import is_traced
 from ..fields.gauges import Trajectory
 from ..integrator import DEFAULT_INTEGRATOR, Integrator
 from ..interval import Interval, lift
@@ -23,6 +23,7 @@ from ..posing import pose
 from ..problem import Problem
 from ..result import ADVICE, ReachError, Status, first_failure, status_where
 from ..sets.base import AbstractSet
+from ..settings import usual_promotion
 from ..sizes import Size, require_few_steps
 from ..stepping.single import Watched, solve_single
 from ..stepping.solving import solve
@@ -85,8 +86,8 @@ def _variational_equation(
 
     start = jnp.vstack([point[:n], directions[:n].T])
     per_unit = jnp.append(1, jnp.abs(directions).T @ inverse_sizes(lift(point)))[:, None]
-    gauge = Trajectory(*lax.stop_gradient((problem.dynamics, point[n:], per_unit)), **control)
-    return Watched(rate, start, gauge)
+    fixed = lax.stop_gradient((problem.dynamics, point[n:], per_unit, directions[n:].T))
+    return Watched(rate, start, Trajectory(*fixed, **control))
 
 
 def inverse_sizes(box: Interval) -> Array:

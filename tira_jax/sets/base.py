@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from ..checks import Numbers, checked_key, is_traced, positive_integer
 from ..interval import Interval, checked_directions, float_dtype, real_array
 from ..layout import Layout, is_tree, read_box
+from ..settings import usual_promotion
 
 if TYPE_CHECKING:
     from .polynomial import PolynomialSet
@@ -23,10 +24,12 @@ class AbstractSet(eqx.Module):
     layout: Layout = eqx.field(static=True, default=Layout(), kw_only=True)
 
     @property
+    @usual_promotion()
     def box(self) -> PyTree[Interval]:
         """A box around the set, rounded outward."""
         return self.layout.unpack(self.as_polynomial().box)
 
+    @usual_promotion()
     def support(self, directions: PyTree) -> Float[Array, "*count"]:
         """For each direction `d`, a bound on the greatest `d @ x` in the set, rounded up.
 
@@ -35,6 +38,7 @@ class AbstractSet(eqx.Module):
         own, directions = self.as_polynomial(), self.layout.pack(directions, "directions")
         return own.furthest(checked_directions(directions, len(own), own.dtype))
 
+    @usual_promotion()
     def sample(self, key: Array | int, count: int) -> PyTree[Array]:
         """Random points of the set, of shape `(count, n)`. They need not be uniform."""
         own = self.as_polynomial()

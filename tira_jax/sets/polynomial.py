@@ -24,6 +24,7 @@ from ..arithmetic.rounded.outward import normal, summing_error
 from ..arithmetic.taylor.model import TaylorArray, close_bound, dot, eps, ratio, split, tiny, upward
 from ..arithmetic.taylor.space import Space
 from ..interval import Interval, between
+from ..settings import usual_promotion
 from .base import AbstractSet
 from .regions import AbstractRegion
 
@@ -107,6 +108,7 @@ class PolynomialSet(AbstractSet):
         return jnp.where(total * tiny(total) > 0.5, jnp.inf, total + tiny(total) ** 0.75)
 
     @property
+    @usual_promotion()
     def box(self) -> Interval:
         if self.limits is not None:
             return self.limits

@@ -14,6 +14,7 @@ from ..arithmetic.taylor.model import dot, split
 from ..checks import Numbers, is_traced
 from ..interval import Interval, between
 from ..layout import Layout
+from ..settings import usual_promotion
 from .base import AbstractSet, finite_arrays, read_center, require_single
 from .polynomial import PolynomialSet
 from .regions import HalfSpaces
@@ -32,6 +33,7 @@ class Polytope(AbstractSet):
     A: Float[Array, "k n"]
     b: Float[Array, " k"]
 
+    @usual_promotion()
     def __init__(self, A: Numbers, b: Numbers, *, names: PyTree = None) -> None:
         A, b = finite_arrays(A=A, b=b)
         if A.ndim != 2 or not A.size or b.shape != A.shape[:1]:

@@ -118,7 +118,7 @@ def drive(
             end, switches = jnp.where(switch < end - slack, switch, end), switch <= end + slack
         if parts is not None:
             cut = t0 + (at.parts + 1).astype(t0.dtype) * parts.length
-            near = roundings(jnp.maximum(jnp.abs(t0), jnp.abs(target)))
+            near = roundings(t0.dtype) * lax.stop_gradient(jnp.maximum(abs(t0), abs(target)))
             sooner, ends_part = cut < end - near, cut <= end + near
             end, switches = jnp.where(sooner, cut, end), switches & ~sooner
         # Where floats are coarse, several parts end near one time, and the clock passes some.

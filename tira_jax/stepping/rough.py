@@ -6,6 +6,7 @@ No box and no proof rests on them.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,18 +53,13 @@ def switch_times(problem: Problem, stops: Sequence[float] = ()) -> tuple[np.ndar
     if schedule is None:
         return np.zeros(0), np.zeros(0)
     if schedule.period is None:
-        times, spacing, origin = np.asarray(schedule.times, float), t1 - t0, 0
+        times = np.asarray(schedule.times, float)
     else:
-        spacing, origin = float(schedule.period), abs(t0)
-        counts = np.arange(min(int((t1 - t0) / spacing), MOST_STOPS) + 2, dtype=problem.t0.dtype)
+        count = min(int((t1 - t0) / float(schedule.period)), MOST_STOPS)
+        counts = np.arange(count + 2, dtype=problem.t0.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             times = (np.asarray(problem.t0) + counts * np.asarray(schedule.period)).astype(float)
-
-    def slack(t: np.ndarray | float) -> np.ndarray:
-        """As that of the schedule, in NumPy."""
-        eps = 0 if problem.discrete else np.finfo(schedule.written_in or problem.t0.dtype).eps
-        return np.minimum(4 * float(eps) * np.maximum(np.abs(t), origin), spacing / 256)
-
+    slack = partial(schedule.slack, problem.t0, problem.t1)
     times = np.append([t0] * schedule.at_start, times[times > t0 + slack(t0)])
     if len(times) > MOST_STOPS:
         raise Lost(t0, broke=False)

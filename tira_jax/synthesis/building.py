@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ..arithmetic.interval.directed import moved
 from ..batch.grid import Grid, cells_at, unravel
 from ..batch.source import Source, gather
-from ..checks import Numbers, accepts, usual_promotion
+from ..checks import Numbers, accepts
 from ..integrator import DEFAULT_INTEGRATOR, Integrator, relative_tolerance
 from ..interval import Interval, as_interval
 from ..limits import MONTH, Job, require_memory
@@ -26,6 +26,7 @@ from ..methods.embedding import Embedding
 from ..planning.plan import Plan, make_plan
 from ..planning.scouting import brief_wrapping
 from ..problem import Problem
+from ..settings import usual_promotion
 from ..systems.hybrid import HybridSystem
 from ..systems.switched import AbstractSwitchedSystem
 from ..systems.system import AbstractSystem

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..checks import Numbers, checked_key, is_traced, positive_integer, usual_promotion
+from ..checks import Numbers, checked_key, is_traced, positive_integer
 from ..integrator import DEFAULT_INTEGRATOR
 from ..interval import as_interval, lift
 from ..posing import pose
 from ..problem import Problem
 from ..sets.named import NamedSet
 from ..sets.sampling import at_fractions
+from ..settings import usual_promotion
 from ..systems.inputs import state_and_input
 from ..systems.system import AbstractSystem
 from . import files

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from ..checks import Numbers, usual_promotion
+from ..checks import Numbers
+from ..settings import usual_promotion
 from .abstraction import Abstraction
 from .controller import Controller
 from .ranges import Ranges

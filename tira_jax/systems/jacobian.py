@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..checks import accepts, usual_promotion
+from ..checks import accepts
 from ..fields.dynamics import Dynamics, Time
 from ..interval import Interval, as_interval, between, lift
 from ..layout import Layouts
 from ..limits import require_memory
 from ..program.reading.frozen import Frozen, freeze
+from ..settings import usual_promotion
 from .reading import read_system, time_dtype
 from .system import AbstractSystem, interval_pair
 

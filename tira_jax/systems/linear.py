@@ -137,7 +137,7 @@ class LinearSystem(AbstractPlainSystem):
         """
         if not all(hasattr(model, name) for name in ("A", "B", "C", "D", "dt")):
             raise TypeError(_not_state_space(model))
-        if not np.size(model.A):
+        if 0 in np.shape(model.A):
             raise ValueError("The model is a static gain, which has no states for x0 to bound.")
         period, kinds = model.dt, type(model).__mro__
         # With python-control, None leaves the kind of time open. With SciPy, the class decides.

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
+
+from ..checks import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -35,15 +38,22 @@ class Schedule:
         assert self.times is not None
         return jnp.isfinite(self.times).all() & (jnp.diff(self.times) >= 0).all()
 
-    def slack(self, t0: Array, t1: Array, t: Array) -> ArrayLike:
-        """A switch so close to the time `t` happens at `t`, as one at `3 * 0.1` does at `0.3`."""
+    def slack(self, t0: Array, t1: Array, t: ArrayLike) -> Any:
+        """A switch so close to the time `t` happens at `t`, as one at `3 * 0.1` does at `0.3`.
+
+        It is in NumPy unless something is traced.
+        """
         if t0.dtype.kind == "i":
             return 0
-        size, spacing = jnp.abs(t), t1 - t0
-        if self.period is not None:
-            size, spacing = jnp.maximum(size, jnp.abs(t0)), self.period
+        values, numpy = (t0, t1, t, self.period), np
+        if is_traced(values):
+            values, numpy = lax.stop_gradient(values), jnp
+        start, end, size, period = jax.tree.map(numpy.asarray, values)
+        size, spacing = abs(size), end - start
+        if period is not None:
+            size, spacing = numpy.maximum(size, abs(start)), period
         # Where floats are coarse, a few roundings could reach another switch.
-        return lax.stop_gradient(jnp.minimum(roundings(size, self.written_in), spacing / 256))
+        return numpy.minimum(roundings(self.written_in or t0.dtype) * size, spacing / 256)
 
     def time(self, t0: Array, t1: Array, count: Array) -> Array:
         """When the next switch is, after `count` of them."""
@@ -56,8 +66,6 @@ class Schedule:
         return jnp.where(later == 0, t0, jnp.append(self.times, never).at[index].get(mode="clip"))
 
 
-def roundings(size: Array, dtype: np.dtype | None = None) -> ArrayLike:
-    """How far apart two computations of one time, of this size, can come out."""
-    if size.dtype.kind == "i":
-        return 0
-    return 4 * float(jnp.finfo(dtype or size.dtype).eps) * lax.stop_gradient(size)
+def roundings(dtype: np.dtype) -> float:
+    """How far apart two computations of one time can come out, as a part of its size."""
+    return 0 if dtype.kind == "i" else 4 * float(jnp.finfo(dtype).eps)

@@ -19,7 +19,7 @@ from ...batch.chunks import Runner
 from ...batch.grid import Grid
 from ...batch.kernel import Boxes
 from ...batch.source import Source, gather
-from ...checks import Numbers, is_traced, positive_integer, usual_promotion
+from ...checks import Numbers, is_traced, positive_integer
 from ...integrator import DEFAULT_INTEGRATOR, Integrator
 from ...interval import between
 from ...jax_internals import is_staging
@@ -28,6 +28,7 @@ from ...methods.base import AbstractMethod
 from ...methods.support_function import SupportFunction
 from ...planning.plan import Plan, make_plan
 from ...result import Guarantee, Result
+from ...settings import usual_promotion
 from ...systems.system import AbstractSystem
 from .fingerprint import callback_values, digest
 from .store import FORMAT, MANIFEST, VERSION, Store, StoreError, open_arrays, read_manifest, verify

@@ -31,6 +31,18 @@ def noise(program: Program, moving: int) -> Program:
 
 
 @lru_cache(maxsize=256)
+def carried(program: Program, count: int, at: int) -> Program:
+    """How errors in the `count` inputs after the first add up in each output, with no cancelling.
+
+    The errors are new inputs, which come at the place `at`.
+    """
+    inputs = program.inputs
+    errors = {x: build.variable(x.shape, x.dtype) for x in inputs[1 : 1 + count]}
+    outputs = _propagated(program, errors, errors, lambda _: None).outputs
+    return Program((*inputs[:at], *errors.values(), *inputs[at:]), outputs)
+
+
+@lru_cache(maxsize=256)
 def lost_terms(program: Program) -> Program:
     """By how much each output may be off because a sum has all but swallowed one of its terms."""
 

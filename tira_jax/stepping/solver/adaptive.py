@@ -27,7 +27,7 @@ from .chatter import Chatter
 from .debt import Debt
 from .equation import Equation, Gauge, Solution, compensated
 from .pacing import Pace
-from .steps import SolverStep, SolverSteps, solver_steps
+from .steps import SolverStep, SolverSteps, is_explicit, solver_steps
 from .tolerance import SUBMERGED, Attempt, Judge, Verdict, underflow
 
 _FIRST_STEP = 1 / 16
@@ -166,7 +166,8 @@ class AdaptiveSteps(Stepper[Progress, tuple[Array, ...]]):
     ) -> AdaptiveSteps:
         rtol, solver = relative_tolerance(options, y0.dtype), solver_steps(equation, gauge, options)
         start, horizon = lax.stop_gradient(y0), lax.stop_gradient(times[-1] - t0)
-        judge = Judge(equation, gauge, start, horizon, rtol, options.atol or 0)
+        explicit = is_explicit(options.solver)
+        judge = Judge(equation, gauge, start, horizon, rtol, options.atol or 0, explicit)
         most = options.max_steps + _STEPS_PER_SWITCH * (gauge.switches or 0)
         lanes = jnp.ones(equation.lane_shape(y0), bool)
         return AdaptiveSteps(judge, solver, most, _Safety.of(options, solver, rtol), lanes)

@@ -43,6 +43,10 @@ class Gauge(Protocol):
         """The rounding error of each entry's rate."""
         ...
 
+    def inherited(self, t: Array, y: Array, h: Array, noise: Array) -> Array:
+        """What an explicit step takes up from entries that are little more than their `noise`."""
+        ...
+
     def clearance(self, times: Array, path: Array) -> tuple[Array, Array]:
         """Two parts of the step: one that is free of features, and one that passes the first."""
         ...

@@ -99,6 +99,7 @@ class Judge:
     horizon: Array
     rtol: float
     atol: float
+    explicit: bool
 
     def __call__(self, step: Attempt, active: Array) -> Verdict:
         largest, floor = self.equation.largest, underflow(step.h)
@@ -145,6 +146,8 @@ class Judge:
         eased = jnp.where(power, jnp.minimum(ratios, pace), ratios)
 
         noise = self._noise(step)
+        if self.explicit:
+            noise += self.gauge.inherited(step.t, y, h, noise)
         noisy = (errors <= noise) & (ratios < jnp.inf)
         excess = self.equation.largest(
             jnp.where(noisy, 0, jnp.where(ratios < jnp.inf, eased, jnp.inf))
