@@ -13,7 +13,7 @@ from tira_jax import models
 from . import peer
 from .batches import STEPS, case
 from .report import table
-from .timing import duration, timed, warm
+from .timing import duration, fresh, timed, warm
 
 CELLS = 1024
 

@@ -16,7 +16,7 @@ from jax import lax
 from jax._src import compiler
 
 from campaign.compiling import USUAL
-from tira_jax.arithmetic.rounded.ulps import BESIDE_ONE, FLUSHED
+from tira_jax.arithmetic.rounded.ulps import BESIDE_ONE, FLUSHED, ulp_margin
 from tira_jax.program.operations import ELEMENTWISE
 
 DTYPES = (np.float32, np.float64)
@@ -156,5 +156,5 @@ if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     print(f"JAX {jax.__version__}: worst error and margin, in float32 and in float64")
     for op in REFERENCES:
-        cells = (f"{worst_error(op, d, count):12.1f} {margin(op, d):8}" for d in DTYPES)
+        cells = (f"{worst_error(op, d, count):12.1f} {ulp_margin(op, d):8}" for d in DTYPES)
         print(f"{op:10}", *cells, flush=True)
