@@ -39,7 +39,7 @@ ROWS = [
 ]  # fmt: skip
 IN_THE_MANUAL = (
     "default", "batch laub-loomis", "batch vehicle", "falsification traffic 99", "refine coupled",
-    "training", "synthesis",
+    "SampledData traffic 99", "training", "synthesis",
 )  # fmt: skip
 LOOPS = [f"{job} {name}" for job in ("loop", "proof") for name in ("pendulum", "acc", "tora")]
 MARGINS = {"van-der-pol": lambda t, x: 2.75 - x[1], "laub-loomis": lambda t, x: 4.5 - x[3]}
