@@ -201,3 +201,9 @@ def test_integrals_of_a_state_that_is_only_rounding(method):
     box = tira.reach(tira.ContinuousSystem(f), np.array([0.3, 0, 0, 0]), t1=5, method=method).box
     np.testing.assert_allclose([box.lower[0], box.upper[0]], 0.3 + np.sin(5), 1e-6)
     np.testing.assert_allclose([box.lower[1:], box.upper[1:]], 0, atol=1e-10)
+
+
+def test_a_steep_start_is_not_taken_for_rounding():
+    system = tira.ContinuousSystem(lambda t, x, p: jnp.array([jnp.cos(t), jnp.log(x[0])]))
+    box = tira.reach(system, np.array([1e-30, 1]), t1=np.pi / 2, method=tira.Embedding()).box
+    np.testing.assert_allclose([box.lower[1], box.upper[1]], 1 - np.pi / 2 * np.log(2), atol=1e-6)

@@ -7,6 +7,7 @@ enclosure of `f` over all that it sweeps, which holds however `f` behaves there.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -91,6 +92,12 @@ def _expected_error(step: Attempt) -> Array:
     return jnp.where(leading > 0, _ERROR_CONSTANT * third * (third / leading), 0)
 
 
+def _least_at_ends(function: Callable[[Array, Array], Array], step: Attempt) -> Array:
+    """One end alone may lie on a steep flank."""
+    ends = jnp.stack([step.t, step.t + step.h]), jnp.stack([step.y, step.y + step.change])
+    return jnp.minimum(*jax.vmap(function)(*ends))
+
+
 @dataclass(frozen=True)
 class Judge:
     equation: Equation
@@ -147,7 +154,7 @@ class Judge:
 
         noise = self._noise(step)
         if self.explicit:
-            noise += self.gauge.inherited(step.t, y, h, noise)
+            noise += _least_at_ends(lambda t, y: self.gauge.inherited(t, y, h, noise), step)
         noisy = (errors <= noise) & (ratios < jnp.inf)
         excess = self.equation.largest(
             jnp.where(noisy, 0, jnp.where(ratios < jnp.inf, eased, jnp.inf))
@@ -200,9 +207,8 @@ class Judge:
         )
 
     def _noise(self, step: Attempt) -> Array:
-        """What rounding in the rate adds over a step. One end alone may lie on a steep flank."""
-        ends = jnp.stack([step.t, step.t + step.h]), jnp.stack([step.y, step.y + step.change])
-        return step.h * jnp.minimum(*jax.vmap(self.gauge.noise)(*ends))
+        """What rounding in the rate adds over a step."""
+        return step.h * _least_at_ends(self.gauge.noise, step)
 
     def _relevant_size(self, y: Array, y1: Array) -> Array:
         """What the error of a step from `y` to `y1` is measured against.
