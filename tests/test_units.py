@@ -164,6 +164,14 @@ def test_a_state_that_settles_at_the_rounding_of_its_rate(dtype):
     assert_allclose(bounds(box), [[9.81 / 7, 0, 0]] * 2, atol=np.finfo(dtype).eps ** 0.5)
 
 
+def test_rounding_that_feeds_back_on_its_state_does_not_widen_the_box():
+    system = tira.ContinuousSystem(lambda t, x, p: [1 - jnp.exp(x[0]), x[0] - x[1]])
+    x0 = np.array([1, 0], "float32")
+    boxes = tira.reach(system, x0, ts=np.arange(100, 200, 20), method=EMBEDDING).boxes
+    assert (boxes.lower <= 0).all() and (boxes.upper >= 0).all()
+    assert boxes.width.max() < 100 * np.finfo("float32").eps
+
+
 def test_a_fast_transient_from_rest_keeps_its_accuracy():
     system = tira.ContinuousSystem(lambda t, x, p: [3000 * (p[0] - x[0]), p[0] - x[0]])
     box = tira.reach(system, [0, 0], [1.0], t1=1, method=EMBEDDING).box

@@ -50,10 +50,13 @@ class _Gauge:
         drowned = jnp.where(noise > jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(y), noise, 0)
         still = jnp.zeros((len(y), *self.p.shape), y.dtype)
 
-        def onward(_: Array, found: Array) -> Array:
-            return h * self._carried(t, y[0], drowned + found, still)
+        def onward(generation: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            found = h * self._carried(t, y[0], drowned + sums[1], still)
+            return jnp.where(generation < _GENERATIONS, found, sums[0]), found
 
-        return lax.fori_loop(0, _GENERATIONS, onward, jnp.zeros_like(y))
+        found, later = lax.fori_loop(0, 2 * _GENERATIONS, onward, (jnp.zeros_like(y),) * 2)
+        # Noise that keeps growing goes round a loop, and a shorter step would damp it.
+        return jnp.where((later <= 2 * found) & (later < jnp.inf), found, 0)
 
     def _carried(self, t: Array, x: Array, in_x: Array, in_p: Array) -> Array:
         """What each row of errors in `x` and `p` can add to `f`."""
