@@ -14,6 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 TYPED = "import importlib.resources as r; assert (r.files('tira_jax') / 'py.typed').is_file()"
+TRAFFIC_UPPER = 247.548
 
 
 def run(folder, *command, status=0):
@@ -41,14 +42,17 @@ def check(folder, source):
 
     for label, words, text in [
         ("--help", "--help", "reach"),
-        ("reach, first run", "reach traffic", "247.548"),
-        ("reach, second run", "reach traffic", "247.548"),
+        ("reach, first run", "reach traffic", "VALIDATED"),
+        ("reach, second run", "reach traffic", "VALIDATED"),
     ]:
         start, before = time.perf_counter(), sum(os.times()[2:4])
         output = run(folder, command, *words.split())
         wall, used = time.perf_counter() - start, sum(os.times()[2:4]) - before
         expect(text, output)
         print(f"  {label:<18}{wall:6.2f} s, {used:6.2f} s of CPU", flush=True)
+    upper = float(output.partition("x[0]")[2].split()[1])
+    if not TRAFFIC_UPPER <= upper <= 1.0001 * TRAFFIC_UPPER:
+        sys.exit(f"Expected x[0] to end just above {TRAFFIC_UPPER} in:\n{output}")
 
     drawing = run(folder, command, "reach", "traffic", "--plot", "a.png", status=2)
     expect("pip install matplotlib", drawing)
