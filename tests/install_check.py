@@ -32,6 +32,13 @@ def expect(text, output):
         sys.exit(f"Expected '{text}' in:\n{output}")
 
 
+def expect_traffic_box(output):
+    expect("VALIDATED", output)
+    upper = float(output.partition("x[0]")[2].split()[1])
+    if not TRAFFIC_UPPER <= upper <= 1.0001 * TRAFFIC_UPPER:
+        sys.exit(f"Expected x[0] to end just above {TRAFFIC_UPPER} in:\n{output}")
+
+
 def check(folder, source):
     run(folder, sys.executable, "-m", "venv", "venv")
     python, command = folder / "venv/bin/python", folder / "venv/bin/tira-jax"
@@ -40,19 +47,16 @@ def check(folder, source):
     run(folder, python, "-c", TYPED)
     print(" ", run(folder, python, "-c", "import jax; print('JAX', jax.__version__)"), end="")
 
-    for label, words, text in [
-        ("--help", "--help", "reach"),
-        ("reach, first run", "reach traffic", "VALIDATED"),
-        ("reach, second run", "reach traffic", "VALIDATED"),
+    for label, words, judge in [
+        ("--help", "--help", lambda output: expect("reach", output)),
+        ("reach, first run", "reach traffic", expect_traffic_box),
+        ("reach, second run", "reach traffic", expect_traffic_box),
     ]:
         start, before = time.perf_counter(), sum(os.times()[2:4])
         output = run(folder, command, *words.split())
         wall, used = time.perf_counter() - start, sum(os.times()[2:4]) - before
-        expect(text, output)
+        judge(output)
         print(f"  {label:<18}{wall:6.2f} s, {used:6.2f} s of CPU", flush=True)
-    upper = float(output.partition("x[0]")[2].split()[1])
-    if not TRAFFIC_UPPER <= upper <= 1.0001 * TRAFFIC_UPPER:
-        sys.exit(f"Expected x[0] to end just above {TRAFFIC_UPPER} in:\n{output}")
 
     drawing = run(folder, command, "reach", "traffic", "--plot", "a.png", status=2)
     expect("pip install matplotlib", drawing)
